@@ -1,0 +1,33 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN = $(VENV)/bin
+
+.PHONY: demo test lint validate bench
+
+demo: $(VENV)/installed-demo
+	$(BIN)/liftrom run klein-gordon-2d
+
+test: $(VENV)/installed-test
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# mypy does not follow the package-dir mapping, so it reads a copy in the installed shape.
+lint: $(VENV)/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/staged && mkdir -p build/staged
+	cp -r liftrom build/staged/ && cp -r flows tasks build/staged/liftrom/
+	cd build/staged && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy liftrom
+	cd build/staged && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
+
+validate: $(VENV)/installed-demo
+	$(BIN)/python -m benchmarks.validate
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks.speed
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/installed-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".$(if $(filter demo,$*),,[$*])"
+	touch $@

@@ -1,0 +1,1 @@
+"""Prefect flows, the choice of cluster and the command line."""

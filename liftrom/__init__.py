@@ -1,0 +1,1 @@
+"""Energy-conserving reduced models of nonlinear wave equations."""

@@ -1,0 +1,1 @@
+"""Blockwise randomized SVD, the snapshot matrices it works on, and DEIM."""

@@ -1,0 +1,1 @@
+"""From a potential to auxiliary variables that make its energy quadratic."""

@@ -1,0 +1,1 @@
+"""Discretised spaces, the wave and KGZ equations, and full-order stepping."""

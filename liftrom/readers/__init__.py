@@ -1,0 +1,1 @@
+"""Users' matrix, snapshot and table files."""

@@ -1,0 +1,1 @@
+"""Lifted, PSD and spDEIM models and their integrators."""

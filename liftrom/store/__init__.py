@@ -1,0 +1,1 @@
+"""The zarr layout, checked reads and queries."""

@@ -1,0 +1,1 @@
+"""Users' expressions: parsed from an allow-list, printed and evaluated."""

@@ -1,0 +1,1 @@
+"""Units of work: read the store, call the library, write the store."""
