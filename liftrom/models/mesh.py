@@ -1,0 +1,142 @@
+"""A user's own discretisation: M q'' = -K q - m∘g'(q)."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from liftrom.arrays import Array
+from liftrom.errors import InputError, LiftromWarning
+
+_ROUNDING = 1e-8
+"""Relative. Matrices are often saved as text, with fewer digits than a double has."""
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    stiffness: sparse.csr_array
+    mass: sparse.csr_array
+    nodal_weights: Array
+    positions: Array
+    """(n, d), and (n, 0) where the user gave none."""
+
+    @property
+    def size(self) -> int:
+        return len(self.nodal_weights)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
+    @cached_property
+    def diagonal_mass(self) -> bool:
+        return bool(self.mass.count_nonzero() == self.size)
+
+    @cached_property
+    def mass_factors(self) -> tuple[sparse.csr_array, SuperLU]:
+        """C with CᵀC = M, and the factorisation that solves with M."""
+        factors = _symmetric_factors(self.mass)
+        root = sparse.diags_array(factors.U.diagonal() ** -0.5) @ sparse.csc_array(factors.U)
+        return sparse.csr_array(root[:, factors.perm_c]), factors
+
+    def coordinates(self, rows: slice) -> dict[str, Array]:
+        return dict(zip("xyz", self.positions[rows].T, strict=False))
+
+    def weights(self, rows: slice) -> Array:
+        return self.nodal_weights[rows]
+
+    def mass_rows(self, rows: slice) -> sparse.csr_array:
+        return self.mass[rows]
+
+    def stiffness_rows(self, rows: slice) -> sparse.csr_array:
+        return self.stiffness[rows]
+
+    def solver(self, mass: float, stiffness: float, weights: float) -> Callable[[Array], Array]:
+        """b ↦ (mass M + stiffness K + weights diag(m))⁻¹ b, factorised once."""
+        lumped = sparse.diags_array(self.nodal_weights)
+        return _symmetric_factors(mass * self.mass + stiffness * self.stiffness + weights * lumped).solve
+
+
+def _symmetric_factors(matrix: sparse.csr_array) -> SuperLU:
+    """LU without pivoting, which is L D Lᵀ: SciPy has no sparse Cholesky."""
+    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _is_definite(matrix: sparse.csr_array, margin: float) -> bool:
+    """Whether, scaled to a unit diagonal, the matrix has no pivot below the margin."""
+    if (matrix.diagonal() <= 0).any():
+        return False
+    scaling = sparse.diags_array(matrix.diagonal() ** -0.5)
+    try:
+        factors = _symmetric_factors(scaling @ matrix @ scaling)
+    except RuntimeError:
+        return False
+    return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > margin)
+
+
+def _symmetric(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
+    skew = abs(matrix - matrix.T).tocoo()
+    if skew.nnz and skew.data.max() > _ROUNDING * abs(matrix).max():
+        i, j = skew.row[skew.data.argmax()], skew.col[skew.data.argmax()]
+        triangular = not (sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero())
+        raise InputError(
+            f"{where} is not symmetric: entry ({i + 1}, {j + 1}) is {matrix[i, j]:.6g} and "
+            f"({j + 1}, {i + 1}) is {matrix[j, i]:.6g}, counting from 1. "
+            + ("Save both triangles." if triangular else "Remove fixed nodes' columns as well as their rows.")
+        )
+    return sparse.csr_array((matrix + matrix.T) / 2)
+
+
+def _default_weights(mass: sparse.csr_array, where: str) -> Array:
+    row_sums, diagonal = mass.sum(axis=1), mass.diagonal()
+    if (row_sums > _ROUNDING * diagonal).all():
+        return row_sums
+    warnings.warn(
+        f"{where} has row sums that are not positive, as higher-order elements do. The nodal weights are "
+        "its diagonal, scaled to the total mass. Give `weights` to choose others.",
+        LiftromWarning,
+        stacklevel=2,
+    )
+    return diagonal * (row_sums.sum() / diagonal.sum())
+
+
+def checked_mesh(
+    stiffness: sparse.csr_array,
+    mass: sparse.csr_array | None = None,
+    weights: Array | None = None,
+    positions: Array | None = None,
+    *,
+    describe: Callable[[str], str] = "the {}".format,
+) -> Mesh:
+    """A Mesh, or the reason why these matrices have no conserved energy.
+
+    `describe` turns "stiffness", "mass" or "weights" into what a message calls it.
+    """
+    size = stiffness.shape[0]
+    mass = sparse.eye_array(size, format="csr") if mass is None else mass
+    if mass.shape != stiffness.shape:
+        raise InputError(
+            f"{describe('mass')} is {mass.shape[0]} × {mass.shape[1]}, but {describe('stiffness')} is "
+            f"{size} × {size}. Their sizes must match."
+        )
+    stiffness, mass = _symmetric(stiffness, describe("stiffness")), _symmetric(mass, describe("mass"))
+    if not _is_definite(mass, 1e-11):
+        raise InputError(
+            f"{describe('mass')} is singular or not positive definite. Remove the nodes that have no mass."
+        )
+    slack = 100 * _ROUNDING * sparse.diags_array(np.where(stiffness.diagonal(), abs(stiffness.diagonal()), 1))
+    if not _is_definite(stiffness + slack, 0):
+        negated = _is_definite(slack - stiffness, 0)
+        raise InputError(
+            f"{describe('stiffness')} "
+            + ("has the wrong sign: it is negative semidefinite" if negated else "has negative eigenvalues")
+            + ". In M q'' = -K q - g'(q), K is positive semidefinite, like minus the Laplacian."
+        )
+    weights = _default_weights(mass, describe("mass")) if weights is None else weights
+    if (weights <= 0).any():
+        raise InputError(f"{describe('weights')}: entry {np.argmax(weights <= 0) + 1} is not positive.")
+    return Mesh(stiffness, mass, weights, np.empty((size, 0)) if positions is None else positions)
