@@ -1,0 +1,201 @@
+"""From a file, a bundled name or a dict to a checked Study."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from liftrom.errors import InputError
+from liftrom.readers.text import read_text
+from liftrom.study.catalogue import bundled_studies, bundled_text
+from liftrom.study.consistency import check_study
+from liftrom.study.document import Document, apply_override, normalise, parse_toml
+from liftrom.study.messages import locate, quote, suggest, warn
+from liftrom.study.parameters import ParametersTable, Point
+from liftrom.study.schema import (
+    GridTable,
+    KgzModel,
+    MatricesTable,
+    ReduceTable,
+    SnapshotTable,
+    Study,
+    TimeTable,
+    WaveModel,
+)
+from liftrom.study.values import Refusal, Scope, Table
+
+_Table = TypeVar("_Table", bound=Table)
+_TOP_LEVEL = ("name", "model", "grid", "matrices", "time", "parameters", "snapshots", "reduce")
+_MODELS: dict[str, type[WaveModel] | type[KgzModel]] = {"wave": WaveModel, "kgz": KgzModel}
+_HOMES = {"model": WaveModel, "grid": GridTable, "time": TimeTable, "reduce": ReduceTable}
+
+
+def load_study(study: str | Path | Mapping[str, Any] | Study, overrides: Sequence[str] = ()) -> Study:
+    """Read and check a study file, a bundled study, or a dict of the same shape as a file.
+
+    Each override is KEY=VALUE with a dotted key, such as "reduce.ranks=[4, 8]".
+    No data file is opened and no field is evaluated.
+    """
+    if isinstance(study, Study) and not overrides:
+        return study
+    tables, name, origin, folder = _read(study)
+    document = normalise(tables, origin)
+    for override in overrides:
+        apply_override(document, override)
+    loaded = _assemble(document, name, origin, folder)
+    check_study(loaded)
+    return loaded
+
+
+def _read(study: str | Path | Mapping[str, Any] | Study) -> tuple[Mapping[str, Any], str, str, Path]:
+    """The tables, the default name, the label for messages, and the folder that paths start from."""
+    if isinstance(study, Study):
+        return study.document, study.name, study.origin, study.folder
+    if isinstance(study, Mapping):
+        return study, "study", "study", Path.cwd()
+    origin = str(study)
+    path = Path(os.path.expanduser(study)).absolute()  # noqa: PTH111 (Path's raises for an unknown user)
+    # Not is_file(): a pipe will do. A folder must not hide the bundled study of its name.
+    if os.access(path, os.F_OK) and not path.is_dir():
+        return parse_toml(read_text(path), origin), path.stem, origin, path.parent
+    if origin.lower() in bundled_studies():
+        return parse_toml(bundled_text(origin), origin), origin, origin, Path.cwd()
+    nearby = sorted(str(file) for file in Path(study).parent.glob("*.toml"))[:20]
+    way_out = suggest(origin, [*bundled_studies(), *nearby])
+    raise InputError(f"{origin}: this is neither a study file nor a bundled study. {way_out}")
+
+
+def _assemble(document: Document, default_name: str, origin: str, folder: Path) -> Study:
+    _check_outline(document, origin)
+    scope = Scope(folder)
+
+    def table(kind: type[_Table], key: str) -> _Table:
+        return _validate(kind, document.get(key, {}), key, origin, scope)
+
+    snapshots = tuple(
+        _validate(SnapshotTable, run, f"snapshots #{number}", origin, scope)
+        for number, run in enumerate(document.get("snapshots", ()), 1)
+    )
+    if snapshots:
+        train, test = _imported_points(snapshots, origin)
+    else:
+        train, test = _swept_points(table(ParametersTable, "parameters"), origin)
+    grid = table(GridTable, "grid") if "grid" in document else None
+    matrices = table(MatricesTable, "matrices") if "matrices" in document else None
+    dimensions = len(grid.domain) if grid else 3 if matrices and matrices.coordinates else 0
+    scope = replace(scope, parameters=tuple(train[0]), axes=tuple("xyz"[:dimensions]))
+    return Study(
+        name=str(document.get("name", default_name)),
+        origin=origin,
+        folder=folder,
+        document=document,
+        model=table(_model_kind(document["model"], origin), "model"),
+        grid=grid,
+        matrices=matrices,
+        time=table(TimeTable, "time"),
+        reduce=table(ReduceTable, "reduce"),
+        snapshots=snapshots,
+        train_points=train,
+        test_points=test,
+    )
+
+
+def _check_outline(document: Document, origin: str) -> None:
+    """Check which tables there are, before what they hold."""
+
+    def error(table: str, key: str, message: str) -> InputError:
+        return InputError(locate(origin, table, key, message))
+
+    for key in document:
+        if key not in _TOP_LEVEL:
+            homes = [f"It belongs in [{home}]." for home, kind in _HOMES.items() if key in kind.key_names()]
+            raise error("", key, f"unknown table or key. {homes[0] if homes else suggest(key, _TOP_LEVEL)}")
+    if isinstance(document.get("name"), dict | list) or not str(document.get("name")).strip():
+        raise error(
+            "", "name", f"{quote(document['name'])} is not a name. Give some text, or remove the key."
+        )
+    if not isinstance(document.get("model"), dict):
+        raise error("model", "", "this table is missing. liftrom init writes a complete study to start from.")
+    if "grid" in document and "matrices" in document:
+        raise error("matrices", "", "it takes the place of [grid]. Keep one of the two.")
+    if "grid" not in document and "matrices" not in document:
+        raise error("grid", "", "this table is missing. Give [grid], or your own [matrices].")
+    if not isinstance(document.get("snapshots", []), list):
+        raise error("snapshots", "", "this is a list of tables. Start each run with [[snapshots]].")
+    if document.get("snapshots") and "parameters" in document:
+        way_out = "Give each run its own, as in parameters = { mu = 0.5 }."
+        raise error("parameters", "", f"with [[snapshots]] the points come from the runs. {way_out}")
+
+
+def _model_kind(model: Document, origin: str) -> type[WaveModel] | type[KgzModel]:
+    equation = str(model.get("equation", "wave"))
+    if equation not in _MODELS:
+        cause = f"{quote(equation)} is unknown. {suggest(equation, _MODELS)}"
+        raise InputError(locate(origin, "model", "equation", cause))
+    if "equation" not in model and "psi0" in model:
+        raise InputError(locate(origin, "model", "psi0", 'this is a start of KGZ. Add equation = "kgz".'))
+    return _MODELS[equation]
+
+
+def _validate(kind: type[_Table], value: Any, table: str, origin: str, scope: Scope) -> _Table:
+    """Validate one table, and put pydantic's first complaint into our own words."""
+    try:
+        return kind.model_validate(value, context=scope)
+    except ValidationError as error:
+        found = error.errors()[0]
+    keys = [key for key in found["loc"] if isinstance(key, str) and key != "[key]"]
+    context, given = found.get("ctx", {}), found["input"]
+    match found["type"]:
+        case "value_error":
+            message = str(context["error"])
+            keys += context["error"].key.split(".") if isinstance(context["error"], Refusal) else []
+        case "missing":
+            message = "missing. Add this key; it has no default."
+        case "literal_error":
+            choices = re.findall(r"'(.*?)'", context["expected"])
+            message = f"{quote(given)} is unknown. {suggest(str(given), choices)}"
+        case "dict_type":
+            message = f"{quote(given)} is not a table of parameters. Write one such as {{ mu = 0.5 }}."
+        case _:
+            message = f"{quote(given)} cannot be used. {found['msg']}."
+    if kind is ParametersTable and keys and keys[0] in kind.key_names():
+        table += f".{keys.pop(0)}"
+    elif kind is ParametersTable and keys:
+        message += " A parameter goes under [parameters.train] or [parameters.test]."
+    raise InputError(locate(origin, table, ".".join(keys), message))
+
+
+def _swept_points(parameters: ParametersTable, origin: str) -> tuple[list[Point], list[Point]]:
+    asked_train, asked_test = parameters.points("train"), parameters.points("test")
+    train = _distinct(asked_train)
+    test = _distinct(train + asked_test)[len(train) :]
+    if dropped := len(asked_train) - len(train):
+        warn(origin, "parameters.train", "", f"left out {dropped} of its points, as repeats.")
+    if dropped := len(asked_test) - len(test):
+        warn(
+            origin, "parameters.test", "", f"left out {dropped} of its points, as repeats or training points."
+        )
+    return train, test
+
+
+def _imported_points(runs: tuple[SnapshotTable, ...], origin: str) -> tuple[list[Point], list[Point]]:
+    names = runs[0].parameters.keys()
+    points: dict[str, list[Point]] = {"train": [], "test": []}
+    for number, run in enumerate(runs, 1):
+        if differing := names ^ run.parameters.keys():
+            cause = (
+                f"{min(differing)} is in only one of this run and the first. Name the same ones in every run."
+            )
+            raise InputError(locate(origin, f"snapshots #{number}", "parameters", cause))
+        points[run.regime].append({name: run.parameters[name] for name in names})
+    if not points["train"]:
+        raise InputError(locate(origin, "snapshots", "regime", 'every run is a test. Make one "train".'))
+    return _distinct(points["train"]), _distinct(points["test"])
+
+
+def _distinct(points: list[Point]) -> list[Point]:
+    return list({tuple(point.values()): point for point in points}.values())

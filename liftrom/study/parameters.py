@@ -1,0 +1,99 @@
+"""The [parameters] tables, and the points that they span."""
+
+import math
+from collections.abc import Mapping
+from decimal import Decimal
+from itertools import product
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, PlainValidator, TypeAdapter, model_validator
+
+from liftrom.study.messages import suggest
+from liftrom.study.values import Count, Number, OneOrMore, Refusal, Table
+from liftrom.symbolic.expressions import check_parameter_name
+
+MAX_POINTS = 10_000
+
+Point = dict[str, float]
+
+
+class ValueRange(Table):
+    """`count` values from `start` to `stop`, both included."""
+
+    start: Number = Field(alias="from")
+    stop: Number = Field(alias="to")
+    count: Count
+    spacing: Literal["linear", "log"] = "linear"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.count == 1 and self.start != self.stop:
+            raise Refusal("count", "one value cannot reach both ends. Use 2 or more, or give a plain number.")
+        if self.spacing == "log" and min(self.start, self.stop) <= 0 <= max(self.start, self.stop):
+            raise Refusal("spacing", "a log range cannot touch or cross zero. Give both ends the same sign.")
+        return self
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, index: int) -> float:
+        # Decimal arithmetic, so that 0.3 is 0.3 and the middle of -0.1..0.2 holds an exact zero.
+        start, stop, last = Decimal(str(self.start)), Decimal(str(self.stop)), max(self.count - 1, 1)
+        if self.spacing == "log":
+            return float(f"{start * (stop / start) ** (Decimal(index) / last):.15g}")
+        return float(f"{(start * (last - index) + stop * index) / last:.15g}") + 0.0
+
+
+_NUMBERS: TypeAdapter[tuple[float, ...]] = TypeAdapter(OneOrMore[Number])
+
+
+def _values(value: Any) -> tuple[float, ...] | ValueRange:
+    return ValueRange.model_validate(value) if isinstance(value, dict) else _NUMBERS.validate_python(value)
+
+
+def _checked_name(name: str) -> str:
+    check_parameter_name(name)
+    return name
+
+
+Name = Annotated[str, AfterValidator(_checked_name)]
+Values = Annotated[tuple[float, ...] | ValueRange, PlainValidator(_values)]
+
+
+class ParametersTable(Table):
+    """The values of each parameter, for training and for testing."""
+
+    train: dict[Name, Values] = Field(default_factory=dict)
+    test: dict[Name, Values] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for name in self.test:
+            if name not in self.train:
+                way_out = suggest(name, self.train) if self.train else "Give them under [parameters.train]."
+                raise Refusal(f"test.{name}", f"this parameter has no training values. {way_out}")
+        for name, values in self.train.items():
+            if self.test and name not in self.test and len(values) > 1:
+                raise Refusal(
+                    f"test.{name}", "missing, and it has several training values. Say which to test."
+                )
+        for regime, table in (("train", self.train), ("test", self.test)):
+            if math.prod(map(len, table.values())) > MAX_POINTS:
+                sizes = " × ".join(f"{len(values):,}" for values in table.values())
+                raise Refusal(
+                    regime,
+                    f"{sizes} points are more than the limit of {MAX_POINTS:,}. "
+                    "Use fewer, and reach the others with liftrom predict.",
+                )
+        return self
+
+    def points(self, regime: Literal["train", "test"]) -> list[Point]:
+        """The product of the values, the last parameter varying fastest. It may hold repeats."""
+        if regime == "train":
+            return _product(self.train)
+        return _product(self.train | self.test) if self.test else []
+
+
+def _product(table: Mapping[str, tuple[float, ...] | ValueRange]) -> list[Point]:
+    axes = [[values[index] for index in range(len(values))] for values in table.values()]
+    return [dict(zip(table, point, strict=True)) for point in product(*axes)]
