@@ -31,7 +31,12 @@ from liftrom.study.values import Refusal, Scope, Table
 _Table = TypeVar("_Table", bound=Table)
 _TOP_LEVEL = ("name", "model", "grid", "matrices", "time", "parameters", "snapshots", "reduce")
 _MODELS: dict[str, type[WaveModel] | type[KgzModel]] = {"wave": WaveModel, "kgz": KgzModel}
-_HOMES = {"model": WaveModel, "grid": GridTable, "time": TimeTable, "reduce": ReduceTable}
+_HOMES: dict[str, type[Table]] = {
+    "model": WaveModel,
+    "grid": GridTable,
+    "time": TimeTable,
+    "reduce": ReduceTable,
+}
 
 
 def load_study(study: str | Path | Mapping[str, Any] | Study, overrides: Sequence[str] = ()) -> Study:
