@@ -1,7 +1,7 @@
 """Names for the values that pass between modules."""
 
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,3 +10,23 @@ Array: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.int64]
 Point: TypeAlias = Mapping[str, float]
 """One value for each parameter, by name."""
+
+
+class Sliceable(Protocol):
+    """A NumPy array, or a stored one that reads only what is asked for."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+    def __setitem__(self, key: Any, value: Any, /) -> None: ...
+
+
+def spans(length: int, size: int) -> tuple[slice, ...]:
+    """range(length) in pieces of `size`."""
+    return tuple(slice(start, min(start + size, length)) for start in range(0, length, size))
+
+
+def describe_point(point: Point) -> str:
+    return ", ".join(f"{name}={value:.15g}" for name, value in point.items())

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from liftrom.arrays import Array, Point
+from liftrom.arrays import Array, Point, spans
 from liftrom.compiled.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
 from liftrom.compiled.lanes import LANES, aligned_zeros, padded
 from liftrom.compiled.pointwise import Pointwise
@@ -147,7 +147,7 @@ def _stepper(dynamics: Dynamics, space: Space, dt: float, state: Array) -> _Swee
     u, rate = np.split(np.where(abs(state) < _negligible(state), 0.0, state), 2)
     if dynamics.integrated:
         # In blocks, since the whole stencil as a matrix would outweigh the state.
-        for rows in (slice(start, start + 2**18) for start in range(0, space.size, 2**18)):
+        for rows in spans(space.size, 2**18):
             laplacian = -(space.stiffness_rows(rows) @ state[-1]) / space.weights(rows)
             rate[-1, rows] = np.where(abs(laplacian) < _negligible(state), 0.0, laplacian)
     if isinstance(space, Grid) and sweeps_suffice(space, dynamics.speed_squared, dt):

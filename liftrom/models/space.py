@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, spans
 from liftrom.models.grid import Grid
 from liftrom.models.mesh import Mesh
 
@@ -27,13 +27,20 @@ class InnerProduct:
     form: Form
 
     def _coupled(self) -> Mesh | None:
-        coupled = self.form == "mass" and isinstance(self.space, Mesh) and not self.space.diagonal_mass
-        return self.space if coupled and isinstance(self.space, Mesh) else None
+        if self.form == "mass" and isinstance(self.space, Mesh) and not self.space.diagonal_mass:
+            return self.space
+        return None
 
     def _root(self, rows: slice) -> Array:
         if self.form == "mass" and isinstance(self.space, Mesh):
             return np.sqrt(self.space.mass.diagonal()[rows])
         return np.sqrt(self.space.weights(rows))
+
+    def weighted(self, fields: Array, rows: slice) -> Array:
+        """CᵀC × fields."""
+        if mesh := self._coupled():
+            return (mesh.mass @ fields.T).T
+        return fields * self._root(rows) ** 2
 
     def to_euclidean(self, fields: Array, rows: slice) -> Array:
         """C × fields. It may overwrite them."""
@@ -48,3 +55,13 @@ class InnerProduct:
             root, factors = mesh.mass_factors
             return factors.solve(root.T @ fields.T).T
         return fields / self._root(rows)
+
+
+def node_chunk(space: Space) -> int:
+    """Nodes in a stored chunk: at most 8192, and evenly shared out."""
+    return -(-space.size // -(-space.size // 8192))
+
+
+def row_blocks(space: Space, chunks: int = 1) -> tuple[slice, ...]:
+    """Blocks of whole chunks. A mass matrix that is not diagonal couples all rows into one."""
+    return spans(space.size, chunks * node_chunk(space) if space.diagonal_mass else space.size)

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import sympy
 from sympy import Expr
 
 from liftrom.models.space import Form
@@ -44,14 +43,16 @@ class Term:
 class System:
     """Each field's rate, and the energy, as a sum of terms plus a function taken node by node.
 
-    A lifted system has no such function: that is what makes its projection cheap.
+    A lifted system has no nodal rates, which makes its projection cheap, and its `lifted_energy`
+    stands for `nodal_energy`.
     """
 
     fields: dict[str, Field]
     rates: dict[str, tuple[Term, ...]]
     energy: tuple[Term, ...]
+    nodal_energy: Expr
     nodal_rates: dict[str, Expr] = field(default_factory=dict)
-    nodal_energy: Expr = sympy.S.Zero
+    lifted_energy: tuple[Term, ...] | None = None
 
     @property
     def bases(self) -> dict[str, tuple[str, ...]]:
@@ -83,6 +84,7 @@ class System:
             "energy": terms(self.energy),
             "nodal_rates": [[name, format_expression(rate)] for name, rate in self.nodal_rates.items()],
             "nodal_energy": format_expression(self.nodal_energy),
+            "lifted_energy": None if self.lifted_energy is None else terms(self.lifted_energy),
         }
 
     @classmethod
@@ -99,6 +101,7 @@ class System:
             {name: Field(basis, parse(value), sampled) for name, basis, value, sampled in data["fields"]},
             {name: terms(rate) for name, rate in data["rates"]},
             terms(data["energy"]),
-            {name: parse(rate) for name, rate in data["nodal_rates"]},
             parse(data["nodal_energy"]),
+            {name: parse(rate) for name, rate in data["nodal_rates"]},
+            None if data["lifted_energy"] is None else terms(data["lifted_energy"]),
         )

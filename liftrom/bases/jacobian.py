@@ -1,0 +1,92 @@
+"""The Jacobian snapshots of spDEIM (Pagliantini and Vismara): [diag(f_k) Phi] with f_k = g'(Phi Phiᵀ q_k).
+
+They have rank × snapshots columns, and are never formed. Their Gram matrix is (F Fᵀ)∘(Phi Phiᵀ),
+so F = [f_k] may first be cut to its leading singular directions.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from sympy import Expr
+
+from liftrom.arrays import Array, Point, Sliceable, spans
+from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
+from liftrom.bases.snapshots import PANEL_ENTRIES, lift
+from liftrom.bases.svd import Svd, randomized_svd, release
+from liftrom.models.space import InnerProduct
+
+_TOLERANCE = 1e-2
+"""Looser than for a basis: these modes only choose nodes and weights."""
+
+
+@dataclass(frozen=True)
+class Forces:
+    """F, each row scaled by the norm of Phi's. Cutting it then costs the Jacobian snapshots just as much."""
+
+    force: Expr
+    modes: Sliceable
+    rank: int
+    coordinates: Kept
+    """Phiᵀ q of all training snapshots, (snapshots, rank)."""
+    runs: tuple[tuple[Point, int], ...]
+    """Each run's parameters and number of snapshots."""
+    inner: InnerProduct
+
+    @property
+    def columns(self) -> int:
+        return sum(count for _, count in self.runs)
+
+    def state_rows(self, rows: slice) -> Array:
+        return np.ascontiguousarray(self.modes[rows, : self.rank].T)
+
+    def panels(self, rows: slice) -> Iterator[Array]:
+        phi, coordinates = self.state_rows(rows), recall(self.coordinates)
+        scale = self.inner.to_euclidean(np.linalg.norm(phi, axis=0), rows)
+        for point, count in self.runs:
+            for times in spans(count, max(1, PANEL_ENTRIES // phi.shape[1])):
+                yield lift(self.force, {"q": coordinates[times] @ phi}, point) * scale
+            coordinates = coordinates[count:]
+
+
+@dataclass(frozen=True)
+class _Jacobians:
+    forces: Forces
+    directions: Kept
+    count: int
+
+    @property
+    def columns(self) -> int:
+        return self.count * self.forces.rank
+
+    def panels(self, rows: slice) -> Iterator[Array]:
+        phi, directions = self.forces.state_rows(rows), recall(self.directions)
+        phi = phi / np.maximum(np.linalg.norm(phi, axis=0), np.finfo(float).tiny)
+        cut = np.zeros((self.count, phi.shape[1]))
+        for panel in self.forces.panels(rows):
+            cut += directions[: len(panel)].T @ panel
+            directions = directions[len(panel) :]
+        for some in spans(self.count, max(1, PANEL_ENTRIES // phi.size)):
+            yield (cut[some, None] * phi).reshape(-1, phi.shape[1])
+
+
+def _jacobian_svd(forces: Forces, right: Array, size: int, blocking: Blocking, seed: int) -> Svd:
+    directions = keep(right, blocking.shelf)
+    svd = randomized_svd(_Jacobians(forces, directions, right.shape[1]), size, blocking, seed, _TOLERANCE)
+    discard(directions)
+    return svd
+
+
+def jacobian_svd(forces: Forces, size: int, blocking: Blocking, seed: int = 0) -> Svd:
+    """`size` modes, from enough directions of F that those left out weigh far less than the last mode."""
+    limit = min(forces.columns, blocking.blocks[-1].stop)
+    count = min(limit, size + 8)
+    while True:
+        cut = randomized_svd(forces, count, blocking, seed, tolerance=0.5)
+        release(cut)
+        svd = _jacobian_svd(forces, cut.right, size, blocking, seed)
+        floor = max(0.1 * svd.values[size - 1], 1e-10 * svd.values[0])
+        if count == limit or cut.values[count] <= floor:
+            return svd
+        release(svd)
+        count = min(limit, count + count // 2)

@@ -1,0 +1,167 @@
+"""Randomized SVD of a tall matrix that is read in row blocks (Halko, Martinsson and Tropp's scheme).
+
+A pass reads each block A_i once, for both halves of the method: Q_i R_i = A_i Ω, and Q_iᵀ A_i.
+A tall-skinny QR of the R_i then gives Q and B = QᵀA. No Gram matrix is formed and every pass is
+orthonormalised, so modes down to round-off survive.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from scipy import linalg
+from scipy.linalg import lapack
+
+from liftrom.arrays import Array, Sliceable
+from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
+from liftrom.models.space import InnerProduct
+
+PROBES = 8
+"""Fresh random columns in each sketch. What the other columns miss of them estimates |A - QB|."""
+TOLERANCE = 1e-3
+"""On the squared residual's excess over the optimum, relative, at every rank up to the one asked for."""
+MAX_PASSES = 40
+_ROUND_OFF = 16 * float(np.finfo(float).eps)
+
+
+class TallMatrix(Protocol):
+    @property
+    def columns(self) -> int: ...
+
+    def panels(self, rows: slice) -> Iterator[Array]:
+        """The block's columns in order, a few at a time and transposed: (some columns, rows)."""
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Rows of the left singular vectors, as a block's Q_i times a small matrix."""
+
+    rows: slice
+    orthonormal: Kept
+    transform: Array
+
+
+@dataclass(frozen=True)
+class Svd:
+    values: Array
+    """Those beyond the rank asked for are lower bounds."""
+    right: Array
+    """(columns, rank)"""
+    pieces: tuple[Piece, ...]
+    passes: int
+
+
+def thin_qr(tall: Array) -> tuple[Array, Array]:
+    """Householder QR by LAPACK's recursive routine, which runs at the speed of a matrix product."""
+    width = min(tall.shape)
+    reflectors, blocks, _ = lapack.dgeqrt(min(width, 32), tall)
+    q, _ = lapack.dgemqrt(reflectors[:, :width], blocks, np.eye(len(tall), width, order="F"), overwrite_c=1)
+    return q, np.triu(reflectors[:width])
+
+
+def _sketch_block(
+    matrix: TallMatrix, test: Kept, memory: float, shelf: Path | None, rows: slice
+) -> tuple[Kept, Array, Array]:
+    omega, height = recall(test), rows.stop - rows.start
+    sketch, held, start = np.zeros((omega.shape[1], height)), [], 0
+    fits = 8 * height * matrix.columns <= memory
+    for panel in matrix.panels(rows):
+        zero = not (panel[-1].any() or panel.any())
+        if not zero:
+            sketch += omega[start : start + len(panel)].T @ panel
+        if fits:
+            held.append(panel[:, :0].copy() if zero else panel)
+        start += len(panel)
+    q, r = thin_qr(sketch.T)
+    images = [panel @ q[: panel.shape[1]] for panel in (held if fits else matrix.panels(rows))]
+    return keep(q, shelf), r, np.concatenate(images).T
+
+
+def _one_pass(matrix: TallMatrix, omega: Array, blocking: Blocking) -> tuple[Array, Array, list[Piece]]:
+    """R and B. Each piece's transform holds, for now, its step of the tall-skinny QR."""
+    test, steps = keep(omega, blocking.shelf), []
+    task = partial(_sketch_block, matrix, test, blocking.memory, blocking.shelf)
+    r, b = np.empty((0, omega.shape[1])), np.empty((0, matrix.columns))
+    for rows, (q_i, r_i, b_i) in zip(blocking.blocks, blocking.map(task, blocking.blocks), strict=True):
+        merge, r = thin_qr(np.vstack([r, r_i]))
+        b = merge.T @ np.vstack([b, b_i])
+        steps.append(Piece(rows, q_i, merge))
+    discard(test)
+    return r, b, steps
+
+
+def _unwind(steps: list[Piece], left: Array) -> tuple[Piece, ...]:
+    pieces = []
+    for index in reversed(range(len(steps))):
+        step, earlier = steps[index], steps[index - 1].transform.shape[1] if index else 0
+        left, own = np.split(step.transform @ left, [earlier])
+        pieces.append(Piece(step.rows, step.orthonormal, own))
+    return tuple(reversed(pieces))
+
+
+def _accurate(values: Array, previous: Array | None, missed: float, rank: int, tolerance: float) -> bool:
+    """No singular value of B exceeds A's, so B's tail bounds the optimal residual from below.
+
+    Where the spectrum decays too slowly for that bound, go on until a pass gains next to nothing.
+    """
+    noise = _ROUND_OFF * float(np.linalg.norm(values))
+    tails = np.append(np.cumsum(values[::-1] ** 2)[::-1], 0)[1 : rank + 1]
+    if missed**2 <= tolerance * tails[-1] + noise**2:
+        return True
+    if previous is None:
+        return False
+    gains = (np.maximum(values - previous - noise, 0) * (values + previous))[:rank]
+    return bool((np.cumsum(gains) <= tolerance * (tails + missed**2)).all())
+
+
+def sketch_width(rank: int) -> int:
+    return rank + max(24, rank // 3) + PROBES
+
+
+def randomized_svd(
+    matrix: TallMatrix, rank: int, blocking: Blocking, seed: int = 0, tolerance: float = TOLERANCE
+) -> Svd:
+    """The leading `rank` singular triplets, with as many passes as they need. rank <= min(shape)."""
+    random, width = np.random.default_rng(seed), sketch_width(rank)
+    whole = width >= matrix.columns
+    omega = np.eye(matrix.columns) if whole else random.standard_normal((matrix.columns, width))
+    previous, passes = None, 0
+    while True:
+        r, b, steps = _one_pass(matrix, omega, blocking)
+        passes += 1
+        right, values, left = linalg.svd(b.T, full_matrices=False, lapack_driver="gesvd")
+        exact = whole or len(r) == blocking.blocks[-1].stop
+        missed = 0.0 if exact else float(np.linalg.norm(r[width - PROBES :, -PROBES:])) / PROBES**0.5
+        if passes == MAX_PASSES or _accurate(values, previous, missed, rank, tolerance):
+            break
+        for step in steps:
+            discard(step.orthonormal)
+        probes = random.standard_normal((matrix.columns, PROBES))
+        omega, previous = np.hstack([right[:, :-PROBES], probes]), values
+    # A sign that does not depend on the blocks.
+    signs = np.where(random.standard_normal(matrix.columns) @ right[:, :rank] < 0, -1.0, 1.0)
+    return Svd(values, right[:, :rank] * signs, _unwind(steps, left[:rank].T * signs), passes)
+
+
+def _write_piece(out: Sliceable, inner: InnerProduct, piece: Piece) -> None:
+    modes = recall(piece.orthonormal) @ piece.transform
+    out[piece.rows] = inner.from_euclidean(modes.T, piece.rows).T
+
+
+def write_modes(svd: Svd, out: Sliceable, inner: InnerProduct, blocking: Blocking) -> None:
+    """Fill `out`, (nodes, rank), with the left singular vectors, orthonormal in the inner product."""
+    for _ in blocking.map(partial(_write_piece, out, inner), svd.pieces):
+        pass
+    release(svd)
+
+
+def release(svd: Svd) -> None:
+    for piece in svd.pieces:
+        discard(piece.orthonormal)
+
+
+def numerical_rank(values: Array, shape: tuple[int, int]) -> int:
+    return int((values > values[0] * max(shape) * np.finfo(float).eps).sum())

@@ -1,0 +1,178 @@
+"""A store as users query it. Only finished items are shown, so it may be opened while a run goes on."""
+
+import os
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from liftrom.arrays import Point, describe_point
+from liftrom.errors import InputError
+from liftrom.models.fields import Modes, Reconstructed, Stored, lazy_dataset
+from liftrom.models.space import node_chunk
+from liftrom.models.start import EQUATIONS
+from liftrom.models.system import STATE_BASIS
+from liftrom.models.timeline import Timeline
+from liftrom.rom import Rom
+from liftrom.store import health, results
+from liftrom.store.catalog import Catalog, read_catalog
+from liftrom.store.chunks import CHUNK_ENTRIES
+from liftrom.store.exported import in_memory
+from liftrom.store.lookup import find_result, find_rom, find_run
+from liftrom.store.models import finished_array, read_bases, read_space, read_system, read_trained
+
+
+class Store:
+    """Parameters are keywords, as in mu=0.3, or a mapping under `parameters` where a name is taken.
+
+    A ROM is named by its method and, where that is not enough, `rank`, `integrator` and `deim_points`.
+    The defaults are the study's first method, its largest rank, and the first integrator.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = read_catalog(path).root
+
+    def __repr__(self) -> str:
+        return f"<liftrom.Store {str(self.path)!r}>"
+
+    def __fspath__(self) -> str:
+        return str(self.path)
+
+    @property
+    def _catalog(self) -> Catalog:
+        return read_catalog(self.path)
+
+    @property
+    def study(self) -> dict[str, Any]:
+        """The study that was last run here, as it was written."""
+        return self._catalog.study
+
+    def summary(self) -> pd.DataFrame:
+        """For each kind of item, how many are finished and planned, and their size."""
+        return pd.DataFrame(health.summary(self._catalog)).set_index("kind")
+
+    def results(
+        self,
+        *,
+        method: str | Collection[str] | None = None,
+        integrator: str | Collection[str] | None = None,
+        rank: int | Collection[int] | None = None,
+        regime: str | None = None,
+        field: str | Collection[str] | None = None,
+        mean: bool = False,
+        parameters: Point | None = None,
+        **values: float,
+    ) -> pd.DataFrame:
+        """A row for each ROM, parameter point, regime and field; with `mean`, the mean over the points.
+
+        Each parameter also has a column of its own, unless its name is taken.
+        """
+        catalog = self._catalog
+        given = {"method": method, "integrator": integrator, "rank": rank, "regime": regime, "field": field}
+        wanted: dict[str, Any] = {key: [v] if np.isscalar(v) else v for key, v in given.items()}
+        rows = results.select(results.result_rows(catalog), {**(parameters or {}), **values}, **wanted)
+        names = [] if mean else [name for name in catalog.parameters if name not in results.COLUMNS]
+        rows = results.mean_over_parameters(rows) if mean else [row["parameters"] | row for row in rows]
+        frame = pd.DataFrame(rows, columns=[*results.COLUMNS, *names])
+        return frame.astype(dict.fromkeys((*results.MEASURES, "diverged_at"), float) | {"deim_points": "Int64"})
+
+    def snapshots(self, parameters: Point | None = None, **values: float) -> xr.Dataset:
+        """The full model's fields over (time, x, y, z) or (time, node), as Dask arrays."""
+        catalog = self._catalog
+        run = catalog.runs[find_run(catalog, {**(parameters or {}), **values})]
+        fields = {
+            name: [Stored(finished_array(catalog, run.item, part)) for part in parts]
+            for name, parts in EQUATIONS[catalog.equation].shown.items()
+        }
+        dataset = lazy_dataset(fields, read_space(catalog), "time", Timeline(**run.timeline).times)
+        return _chunked(catalog, dataset, "time", catalog.item(run.item).facts["time_chunk"], run.point)
+
+    def fields(
+        self,
+        method: str | None = None,
+        *,
+        rank: int | None = None,
+        integrator: str | None = None,
+        deim_points: int | None = None,
+        parameters: Point | None = None,
+        **values: float,
+    ) -> xr.Dataset:
+        """A ROM's reconstructed fields, shaped like the snapshots."""
+        catalog = self._catalog
+        rom = find_rom(catalog, method, rank, integrator, deim_points)
+        run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
+        system, bases = read_system(catalog, rom.method), read_bases(catalog, rom.method)
+        fields = {
+            name: [
+                Reconstructed(finished_array(catalog, item, part)[index], bases[system.fields[part].basis])
+                for part in parts
+            ]
+            for name, parts in EQUATIONS[catalog.equation].shown.items()
+        }
+        space = read_space(catalog)
+        dataset = lazy_dataset(fields, space, "time", Timeline(**run.timeline).times)
+        return _chunked(catalog, dataset, "time", max(1, CHUNK_ENTRIES // node_chunk(space)), run.point)
+
+    def energies(
+        self,
+        method: str | None = None,
+        *,
+        rank: int | None = None,
+        integrator: str | None = None,
+        deim_points: int | None = None,
+        parameters: Point | None = None,
+        **values: float,
+    ) -> xr.Dataset:
+        """Over time: the `energy` of a ROM's reconstructed state and, if it is lifted, its `lifted_energy`."""
+        catalog = self._catalog
+        rom = find_rom(catalog, method, rank, integrator, deim_points)
+        run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
+        names = [name for name in ("energy", "lifted_energy") if name in catalog.item(item).arrays]
+        histories = {name: ("time", finished_array(catalog, item, name)[index]) for name in names}
+        return xr.Dataset(histories, {"time": Timeline(**run.timeline).times}).chunk()
+
+    def basis(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
+        """The modes over (mode, space), orthonormal under the mass matrix or the nodal weights."""
+        catalog = self._catalog
+        modes = finished_array(catalog, _find_basis(catalog, name, method), "modes")
+        dataset = lazy_dataset({name: [Modes(modes)]}, read_space(catalog), "mode", np.arange(modes.shape[1]) + 1)
+        return _chunked(catalog, dataset, "mode", modes.shape[1], {})[name]
+
+    def singular_values(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
+        catalog = self._catalog
+        values = finished_array(catalog, _find_basis(catalog, name, method), "singular_values")[...]
+        return xr.DataArray(values, {"mode": np.arange(len(values)) + 1}, name=name).chunk()
+
+    def rom(
+        self,
+        method: str | None = None,
+        rank: int | None = None,
+        *,
+        integrator: str | None = None,
+        deim_points: int | None = None,
+    ) -> Rom:
+        """A model to predict with, held in memory."""
+        catalog = self._catalog
+        trained = read_trained(catalog, find_rom(catalog, method, rank, integrator, deim_points))
+        return Rom(replace(trained, model=in_memory(trained.model)))
+
+
+def _find_basis(catalog: Catalog, name: str, method: str | None) -> str:
+    entries = [entry for key, entry in catalog.methods.items() if method in (None, key)]
+    for entry in entries:
+        if name in entry.bases:
+            return entry.bases[name]
+    known = dict.fromkeys(basis for entry in entries for basis in entry.bases)
+    raise InputError(f"There is no basis {name!r}{f' for {method}' * bool(method)}. There are: {', '.join(known)}.")
+
+
+def _chunked(catalog: Catalog, dataset: xr.Dataset, leading: str, chunk: int, point: Point) -> xr.Dataset:
+    """In Dask chunks of whole slabs, some stored chunks wide."""
+    space = read_space(catalog)
+    slabs = max(1, 4 * node_chunk(space) * space.shape[0] // space.size)
+    first_axis = next(iter(dataset.data_vars.values())).dims[1]
+    chunked = dataset.chunk({leading: chunk, first_axis: slabs}, token=os.urandom(8).hex())
+    return chunked.assign_attrs(parameters=describe_point(point))

@@ -1,0 +1,117 @@
+"""A system projected on its bases."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftrom.arrays import Array, Point, Sliceable, spans
+from liftrom.bases.deim import Samples
+from liftrom.bases.snapshots import lift
+from liftrom.compiled.pointwise import Pointwise
+from liftrom.models.space import Form, InnerProduct, Space
+from liftrom.models.system import STATE_BASIS, System, Term, form_of
+from liftrom.roms.moments import moment_name
+from liftrom.symbolic.evaluation import evaluate
+
+_TILE_ENTRIES = 2**16
+"""Of a reconstructed field, so that it is still in the cache when its energy is summed."""
+
+
+@dataclass(frozen=True, eq=False)
+class ReducedModel:
+    """Bases and moments may belong to a larger rank: both are nested, and are sliced as they are used.
+
+    `samples` serves a sampled lifting's field or, with `deim_points`, the nodal rates (spDEIM).
+    """
+
+    system: System
+    space: Space
+    bases: Mapping[str, Sliceable]
+    moments: Mapping[str, Array]
+    rank: int
+    blocks: tuple[slice, ...]
+    samples: Samples | None = None
+    deim_points: int | None = None
+
+    def size(self, field: str) -> int:
+        basis = self.system.fields[field].basis
+        return self.system.basis_sizes(self.rank, self.bases[basis].shape[1])[basis]
+
+    def modes(self, field: str, rows: slice) -> Array:
+        return self.bases[self.system.fields[field].basis][rows, : self.size(field)]
+
+    def moment(self, form: Form, fields: Sequence[str]) -> Array:
+        """The form on the fields' bases, with an axis for each field."""
+        if form == "mass":
+            return np.eye(self.rank)
+        bases = [self.system.fields[field].basis for field in fields]
+        moment = self.moments[moment_name(form, bases)].transpose(np.argsort(np.argsort(bases, kind="stable")))
+        return moment[tuple(slice(self.size(field)) for field in fields)]
+
+    def quadrature(self) -> Iterator[tuple[Array, dict[str, Array]]]:
+        """Weights, and the bases at their nodes, for the nodal rates: all nodes, or spDEIM's few."""
+        if self.samples and self.deim_points:
+            state = self.samples.state[: self.deim_points, : self.rank]
+            yield self.samples.quadrature_weights(self.deim_points), {STATE_BASIS: state}
+            return
+        for rows in self.blocks:
+            modes = {basis: self.modes(fields[0], rows) for basis, fields in self.system.bases.items()}
+            yield self.space.weights(rows), modes
+
+    def reduce(
+        self, names: Sequence[str], states: Sequence[Sliceable], points: Sequence[Point]
+    ) -> dict[str, Array]:
+        """Lift and project full states, each (names, nodes). Each reduced field is (points, size)."""
+        reduced = {field: np.zeros((len(points), self.size(field))) for field in self.system.rates}
+        for rows in self.blocks:
+            full = [dict(zip(names, state[:, rows], strict=True)) for state in states]
+            for basis, fields in self.system.bases.items():
+                if fields[0] in reduced:
+                    weighted = InnerProduct(self.space, form_of(basis)).weighted(self.modes(fields[0], rows).T, rows)
+                    for field in fields:
+                        value = self.system.fields[field].value
+                        lifted = [lift(value, *pair) for pair in zip(full, points, strict=True)]
+                        reduced[field] += np.stack(lifted) @ weighted.T
+        return reduced
+
+    def energies(self, states: Mapping[str, Array], points: Sequence[Point]) -> tuple[Array, Array | None]:
+        """The true energy of the reconstructed state, and the lifted one. Fields are (points, times, size)."""
+        with np.errstate(all="ignore"):
+            shared, lifted = self._sum(self.system.energy, states, points), self.system.lifted_energy
+            true = shared + self._nodal_energy(states, points)
+            return true, None if lifted is None else shared + self._sum(lifted, states, points)
+
+    def _sum(self, terms: Sequence[Term], states: Mapping[str, Array], points: Sequence[Point]) -> Array:
+        total = np.zeros(next(iter(states.values())).shape[:2])
+        for term in terms:
+            value = self.moment(term.form, term.fields)
+            if term.fields:
+                value = states[term.fields[0]] @ value
+            if len(term.fields) == 2:
+                value = np.einsum("ptk,ptk->pt", value, states[term.fields[1]])
+            total += np.reshape(evaluate(term.coefficient, columns_of(points)), (-1, 1)) * value
+        return total
+
+    def _nodal_energy(self, states: Mapping[str, Array], points: Sequence[Point]) -> Array:
+        fields = self.system.fields_in(self.system.nodal_energy) or tuple(self.system.fields)[:1]
+        density, total = Pointwise(fields, (self.system.nodal_energy,)), np.zeros(states[fields[0]].shape[:2])
+        times_at_once = min(total.shape[1], 128)
+        for rows in self.blocks:
+            bases = {self.system.fields[field].basis: field for field in fields}
+            modes = {basis: self.modes(field, rows) for basis, field in bases.items()}
+            weights = self.space.weights(rows)
+            for nodes in spans(len(weights), _TILE_ENTRIES // times_at_once):
+                tiles = [np.ascontiguousarray(modes[self.system.fields[f].basis][nodes].T) for f in fields]
+                for index, point in enumerate(points):
+                    for times in spans(total.shape[1], times_at_once):
+                        values = np.empty((len(fields), times.stop - times.start, tiles[0].shape[1]))
+                        for field, tile, out in zip(fields, tiles, values, strict=True):
+                            np.matmul(states[field][index, times], tile, out=out)
+                        total[index, times] += density(values, point)[0] @ weights[nodes]
+        return total
+
+
+def columns_of(points: Sequence[Point]) -> dict[str, Array]:
+    """Each parameter's values over the points."""
+    return {name: np.array([point[name] for point in points], dtype=float) for name in points[0]}
