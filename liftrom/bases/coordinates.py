@@ -19,6 +19,9 @@ class Projection:
     missed: Array
     """(..., times): the squared norm of the residual."""
 
+    def __getitem__(self, index: int) -> "Projection":
+        return Projection(self.coordinates[index], self.missed[index])
+
     def squared_norms(self) -> Array:
         return self.missed + (self.coordinates**2).sum(axis=-1)
 

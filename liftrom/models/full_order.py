@@ -90,6 +90,7 @@ class _Solves:
 
     def __init__(self, dynamics: Dynamics, space: Space, dt: float, u: Array, rate: Array, state: Array) -> None:
         self.dynamics, self.dt, self.steps, self.contraction = dynamics, dt, 0, 1.0
+        _ = dynamics.function.address
         self.mass, self.weights = space.mass_rows(ALL), space.weights(ALL)
         self.stiffness = dynamics.speed_squared * space.stiffness_rows(ALL)
         h2 = dt**2 / 4
@@ -162,9 +163,15 @@ def solve_in_chunks(
 
     `state` is (fields, nodes): the start, or the last snapshot done. Each chunk overwrites the one before.
     """
+    state = np.asarray(state)
     stepper = _stepper(dynamics, space, timeline.step, state)
-    buffer = np.empty((len(state), min(chunk, timeline.count), space.size))
+    buffer = np.zeros((len(state), min(chunk, timeline.count), space.size))
     buffer[:, 0] = np.where(abs(state) < _negligible(state), 0.0, state)
+    stepper.fill(buffer, 0, 0, 1)  # Compile now, so that timing the chunks times only the steps.
+    return _chunks(stepper, timeline, buffer, chunk, done)
+
+
+def _chunks(stepper: _Sweeps | _Solves, timeline: Timeline, buffer: Array, chunk: int, done: int) -> Iterator[Array]:
     steps_before = max(done - 1, 0) * timeline.save_every
     for start in range(done, timeline.count, chunk):
         count = min(chunk, timeline.count - start)

@@ -23,6 +23,18 @@ _Q1, _Q2, _PHI = map(symbol, ("q1", "q2", "phi"))
 _W = _Q1**2 + _Q2**2
 _PAIRS = {"q1": "p1", "q2": "p2"}
 
+LIFTING = """\
+Variables, with psi = q1 + i q2
+  w = q1^2 + q2^2
+Equations, for i = 1, 2
+  qi' = pi
+  pi' = D qi - qi - (phi + w)*qi
+  phi' = D varphi
+  varphi' = phi + w
+  w' = 2*(q1*p1 + q2*p2)
+Energy
+  E = sum over i of (pi.pi + qi.qi - qi.D qi) - varphi.D varphi/2 + (phi + w).(phi + w)/2"""
+
 
 @dataclass(frozen=True)
 class Kgz:

@@ -165,7 +165,7 @@ def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, floa
     return checked
 
 
-def _checked_timeline(usual: Timeline, end: float | None, step: float | None, save_every: int | None) -> Timeline:
+def checked_timeline(usual: Timeline, end: float | None, step: float | None, save_every: int | None) -> Timeline:
     if step is not None and _number("step", step) <= 0:
         raise InputError(f"step: {step} must be above zero.")
     if save_every is not None and (save_every < 1 or int(save_every) != save_every):
@@ -209,6 +209,6 @@ def prepare(
         replace(start, fields={n: f for n, f in start.fields.items() if n not in replaced} | fields)
         for start in rom.starts
     )
-    timeline = _checked_timeline(rom.timeline, end, step, save_every)
+    timeline = checked_timeline(rom.timeline, end, step, save_every)
     checked = _checked_points(points, rom.training_range)
     return Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)

@@ -82,6 +82,7 @@ def create_array(
         dtype=dtype,
         compressors=_CODECS,
         dimension_names=list(sizes),
+        overwrite=True,
     )
     return StoredArray(item, name)
 

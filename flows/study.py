@@ -1,0 +1,139 @@
+"""Running a study: check it, lock its store, and start a server and a cluster only if there is work."""
+
+import errno
+import os
+import re
+import shutil
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from liftrom.bases.svd import rank_warning
+from liftrom.errors import InputError, LiftromError, LiftromWarning
+from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count, worker_memory
+from liftrom.flows.environment import quieten_prefect
+from liftrom.flows.terminal import say
+from liftrom.models.system import STATE_BASIS
+from liftrom.store.catalog import REPORT, SCRATCH, check_usable, locked, write_catalog
+from liftrom.study.loading import load_study
+from liftrom.study.messages import warn
+from liftrom.study.problem import check_runs, make_problem
+from liftrom.tasks import needs
+from liftrom.tasks.budget import Budget
+from liftrom.tasks.jobs import STAGES
+from liftrom.tasks.plan import Plan
+
+PathLike = str | os.PathLike[str]
+
+
+def _default_store(name: str) -> str:
+    return (re.sub(r"[^\w.-]+", "-", name).strip("-.")[:100] or "study") + ".zarr"
+
+
+def _plan(study: PathLike | Mapping[str, Any], store: PathLike | None, overrides: Sequence[str], choice: ClusterChoice) -> Plan:
+    loaded = load_study(Path(study) if isinstance(study, os.PathLike) else study, overrides)
+    root = Path(store or _default_store(loaded.name)).expanduser().absolute()
+    check_usable(root)
+    problem = make_problem(loaded)
+    return Plan(Budget(problem, worker_memory(choice)), root)
+
+
+def _check(plan: Plan, until: str) -> None:
+    if pending := plan.pending(until):
+        needs.check_fits(plan, pending)
+        names = {job.item.name for job in pending}
+        runs = zip(plan.problem.runs, plan.catalog.runs, strict=True)
+        check_runs(plan.problem, [run for run, entry in runs if entry.item in names])
+
+
+@contextmanager
+def disk_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise LiftromError(f"{path}: the disk is full. What is finished is kept. Free some space and run again.") from None
+        raise LiftromError(f"{path}: {error}") from None
+
+
+def _warn_of_ranks(plan: Plan) -> None:
+    origin, rank = plan.problem.study.origin, max((rom.rank for rom in plan.catalog.roms), default=0)
+    basis = plan.catalog.item(next(iter(plan.catalog.methods.values())).bases[STATE_BASIS])
+    if basis.finished and rank > (found := basis.facts["numerical_rank"]):
+        warn(origin, "reduce", "ranks", rank_warning(rank, found))
+    for rom, error in plan.unmet:
+        best = "diverges" if error is None else f"has a training error of {error:.3g}"
+        message = f"no rank up to {plan.problem.largest_rank} meets it. The best, {rom}, {best}. Raise max_rank."
+        warn(origin, "reduce", "tolerance", message)
+
+
+def _write_report(root: Path) -> None:
+    from liftrom.report.page import write_report
+
+    try:
+        say(f"Report: {write_report(root)}")
+    except LiftromError as error:
+        warnings.warn(f"No report was written: {error}", LiftromWarning, stacklevel=2)
+
+
+def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
+    quieten_prefect()
+    from liftrom.flows.server import prefect_server
+    from liftrom.flows.workers import Pool, check_workers
+
+    scratch = plan.catalog.root / SCRATCH
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir()
+    try:
+        with prefect_server() as server, dask_client(choice) as client:
+            from liftrom.flows.stages import carry_out
+
+            check_workers(client, plan.catalog.root)
+            server.wait()
+            if client.dashboard_link:
+                say(f"Dask dashboard: {client.dashboard_link}")
+            return carry_out(plan, Pool(client), worker_count(choice), until)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def dry_run(study: PathLike, store: PathLike | None, overrides: Sequence[str], choice: ClusterChoice, until: str) -> None:
+    plan = _plan(study, store, overrides, choice)
+    say(needs.describe(plan, plan.pending(until), worker_count(choice)), data=True)
+    _check(plan, until)
+
+
+def run_study(
+    study: PathLike | Mapping[str, Any],
+    store: PathLike | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    workers: int | None = None,
+    memory_limit: str | None = None,
+    scheduler: str | None = None,
+    cluster: PathLike | None = None,
+    until: str = "evaluation",
+) -> Path:
+    """Run or resume a study: a file, a bundled name, or a mapping shaped like a file. Returns its store.
+
+    `overrides` are KEY=VALUE, as for --set. `until` is the last stage: sweep, bases or evaluation.
+    """
+    if until not in STAGES:
+        raise InputError(f"until: {until!r} is not one of {', '.join(STAGES)}.")
+    choice = ClusterChoice(workers, memory_limit, scheduler, Path(cluster) if cluster else None)
+    plan = _plan(study, store, overrides, choice)
+    _check(plan, until)
+    root = plan.catalog.root
+    with disk_errors(root), locked(root):
+        if write_catalog(plan.catalog) or plan.pending(until):
+            (root / REPORT).unlink(missing_ok=True)
+        if plan.pending(until):
+            plan = _compute(plan, choice, until)
+        else:
+            say(f"Nothing to compute: {root} holds all that the study needs.")
+        _warn_of_ranks(plan)
+        if until == STAGES[-1] and not (root / REPORT).exists():
+            _write_report(root)
+    return root

@@ -1,0 +1,64 @@
+"""Rows as a plain table, CSV, JSON or Markdown."""
+
+import csv
+import io
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from liftrom.flows.terminal import printable
+from liftrom.store.catalog import Catalog
+from liftrom.store.results import Row, comparison, result_rows
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, dict):
+        return ", ".join(f"{name}={number:.15g}" for name, number in value.items())
+    return "-" if value is None else f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def _used_columns(rows: Sequence[Row]) -> list[str]:
+    return [column for column in rows[0] if any(row[column] not in (None, {}) for row in rows)] if rows else []
+
+
+def plain_table(rows: Sequence[Row]) -> str:
+    columns = _used_columns(rows)
+    lines = [columns, *([_cell(row[column]) for column in columns] for row in rows)]
+    widths = [max(len(line[index]) for line in lines) for index in range(len(columns))]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+
+def _spreadsheet_text(value: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    value = json.dumps(value) if isinstance(value, dict) else value
+    return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
+
+
+def csv_table(rows: Sequence[Row], columns: Sequence[str]) -> str:
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerow(map(_spreadsheet_text, columns))
+    writer.writerows([_spreadsheet_text(row[column]) for column in columns] for row in rows)
+    return text.getvalue().rstrip("\n")
+
+
+def formatted(rows: Sequence[Row], columns: Sequence[str], form: str) -> str:
+    if form == "json":
+        return json.dumps(rows, indent=1)
+    return csv_table(rows, columns) if form == "csv" else plain_table(rows)
+
+
+def short_comparison(catalog: Catalog) -> str:
+    """Each kind of ROM at its largest rank."""
+    lines = comparison(result_rows(catalog))
+    largest = {(line["method"], line["integrator"]): line["rank"] for line in lines}
+    return plain_table([line for line in lines if line["rank"] == largest[line["method"], line["integrator"]]])
+
+
+def markdown_comparison(catalog: Catalog) -> str | None:
+    if not (rows := comparison(result_rows(catalog))):
+        return None
+    columns = _used_columns(rows)
+    lines = [columns, ["---"] * len(columns), *([_cell(row[column]) for column in columns] for row in rows)]
+    # As character references, so that nothing in the name is Markdown or HTML.
+    name = "".join(c if c.isalnum() else f"&#{ord(c)};" for c in printable(catalog.name))
+    return f"# {name}\n\nMeans over the parameter points.\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)

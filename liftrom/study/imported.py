@@ -1,0 +1,89 @@
+"""Runs from the user's own solver."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftrom.arrays import Array, spans
+from liftrom.models.differences import REACH, time_derivative
+from liftrom.models.grid import Grid
+from liftrom.models.space import Space
+from liftrom.models.timeline import Timeline
+from liftrom.readers.fields import check_even_times, read_times
+from liftrom.readers.snapshots import open_snapshots
+from liftrom.readers.source import Source
+from liftrom.study.schema import SnapshotTable, Study, TimeRange
+
+_END_NODES = {"dirichlet": 2, "periodic": 1, "neumann": 0}
+
+
+def node_shapes(space: Space) -> list[tuple[int, ...]]:
+    """Other solvers often save the boundary nodes that a grid here leaves out."""
+    if not isinstance(space, Grid):
+        return [space.shape]
+    with_ends = tuple(axis.points + _END_NODES[axis.boundary] for axis in space.axes)
+    return list(dict.fromkeys([space.shape, with_ends]))
+
+
+def own_nodes(values: Array, shape: tuple[int, ...]) -> Array:
+    """From (..., one of the node shapes) to (..., nodes)."""
+    leading = values.shape[: values.ndim - len(shape)]
+    skips = [(found - size) // 2 for found, size in zip(values.shape[len(leading) :], shape, strict=True)]
+    inner = [slice(skip, skip + size) for skip, size in zip(skips, shape, strict=True)]
+    return values[(..., *inner)].reshape(*leading, -1)
+
+
+@dataclass(frozen=True)
+class ImportedRun:
+    q: Source
+    p: Source | None
+    shapes: list[tuple[int, ...]]
+    saved: int
+    """Snapshots in the files. The timeline may stop sooner."""
+    timeline: Timeline
+
+    def chunks(self, chunk: int, done: int = 0) -> Iterator[Array]:
+        """(fields, times, nodes), like the full model's."""
+        with ExitStack() as stack:
+            sources = [self.q, self.p] if self.p else [self.q]
+            q, *p = (stack.enter_context(open_snapshots(file, self.shapes, self.saved)) for file in sources)
+            for times in spans(self.timeline.count, chunk)[-(-done // chunk) :]:
+                if p:
+                    yield np.stack([own_nodes(f.read(times.start, times.stop), self.shapes[0]) for f in (q, *p)])
+                    continue
+                low, high = max(0, times.start - REACH), min(self.saved, times.stop + REACH)
+                around = own_nodes(q.read(low, high), self.shapes[0])
+                fields = np.stack([around, time_derivative(around, self.timeline.spacing)])
+                yield fields[:, times.start - low : times.stop - low]
+
+
+def open_run(study: Study, table: SnapshotTable, where: str, space: Space) -> ImportedRun:
+    """`where` names the table in messages."""
+    shapes, times, time = node_shapes(space), table.times, study.time
+    listed = read_times(times) if isinstance(times, Source) else np.array(times) if isinstance(times, tuple) else None
+    stated = len(listed) if listed is not None else times.count if isinstance(times, TimeRange) else None
+    with open_snapshots(table.q, shapes, stated) as file:
+        saved = file.count
+    if stated not in (None, saved):
+        raise study.error(where, "times", f"there are {stated}, but {table.q} holds {saved} snapshots.")
+    if saved < 3:
+        raise study.error(where, "q", f"{table.q} holds {saved} snapshots, and a run needs at least 3.")
+    if table.p:
+        with open_snapshots(table.p, shapes, saved) as file:
+            if file.count != saved:
+                raise study.error(where, "p", f"{table.p} holds {file.count} snapshots, but {table.q} {saved}.")
+    if listed is not None:
+        named = str(times) if isinstance(times, Source) else f"{study.origin}: the times of {table.q}"
+        start, spacing = float(listed[0]), check_even_times(listed, named)
+    elif isinstance(times, TimeRange):
+        start, spacing = times.start, times.step or ((times.stop or 0.0) - times.start) / (saved - 1)
+    else:
+        start, spacing = 0.0, (time.step or 0.0) * time.save_every
+    substeps = int(np.ceil(spacing / (time.step or spacing) * (1 - 1e-6)))
+    timeline = Timeline(spacing / substeps, saved, substeps, start)
+    count = min(saved, timeline.count_until(time.end)) if time.end else saved
+    if count < 2:
+        raise study.error("time", "end", f"{time.end:g} is before the second snapshot of {table.q}.")
+    return ImportedRun(table.q, table.p, shapes, saved, Timeline(timeline.step, count, substeps, start))

@@ -1,0 +1,66 @@
+"""One ROM against the full model, for a batch of runs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from liftrom.bases.coordinates import Projection
+from liftrom.models.start import EQUATIONS
+from liftrom.models.timeline import Timeline
+from liftrom.roms.integrators import Stepper, Trajectories
+from liftrom.roms.measures import measure
+from liftrom.store.catalog import Catalog, RomEntry, RunEntry
+from liftrom.store.chunks import write_array
+from liftrom.store.items import Item
+from liftrom.store.models import finished_array, read_model
+
+_TIMED_AGAIN_BELOW = 0.02
+"""Seconds. One interruption would distort a run so short, so the best of three counts."""
+_HELD_ENTRIES = 2**22
+
+
+def read_projection(catalog: Catalog, item: str, field: str) -> Projection:
+    return Projection(*(finished_array(catalog, item, name)[...] for name in (field, f"{field}_missed")))
+
+
+def evaluate_rom(
+    catalog: Catalog, rom: RomEntry, runs: list[RunEntry], projections: Mapping[str, str], item: Item, label: str
+) -> None:
+    """`projections` names, for each measured field, the item with these runs in its basis."""
+    item.begin(label)
+    model, equation = read_model(catalog, rom), EQUATIONS[catalog.equation]
+    if sum(np.prod(basis.shape) for basis in model.bases.values()) <= _HELD_ENTRIES:
+        model = replace(model, bases={name: basis[...] for name, basis in model.bases.items()})
+    points, timeline = [run.point for run in runs], Timeline(**runs[0].timeline)
+    start = model.reduce(equation.fields, [finished_array(catalog, run.item, "start") for run in runs], points)
+    stepper = Stepper(model, rom.integrator, points, timeline.step)
+
+    def run_alone(index: int) -> Trajectories:
+        tries = [stepper.run(start, timeline, slice(index, index + 1))]
+        while len(tries) < 3 and tries[0].seconds < _TIMED_AGAIN_BELOW:
+            tries.append(stepper.run(start, timeline, slice(index, index + 1)))
+        return min(tries, key=lambda trajectories: trajectories.seconds)
+
+    alone = [run_alone(index) for index in range(len(runs))]
+    states = {name: np.concatenate([each.states[name] for each in alone]) for name in alone[0].states}
+    energy, lifted_energy = model.energies(states, points)
+    projected = {field: read_projection(catalog, name, field) for field, name in projections.items()}
+    rows = [
+        {"point": index} | row
+        for index, run in enumerate(runs)
+        for row in measure(
+            alone[index],
+            {field: projection[index] for field, projection in projected.items()},
+            equation.measured,
+            energy[index],
+            None if lifted_energy is None else lifted_energy[index],
+            run.train_count,
+        )
+    ]
+    for name in equation.fields:
+        write_array(item, name, ["point", "time", "mode"], states[name])
+    write_array(item, "energy", ["point", "time"], energy)
+    if lifted_energy is not None:
+        write_array(item, "lifted_energy", ["point", "time"], lifted_energy)
+    item.finish(rows=rows)

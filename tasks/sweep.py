@@ -1,0 +1,77 @@
+"""Runs into the store: solved by the full model, or imported."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from liftrom.arrays import Array
+from liftrom.models.full_order import solve_in_chunks
+from liftrom.models.space import node_chunk
+from liftrom.models.start import EQUATIONS, Equation
+from liftrom.models.timeline import Timeline
+from liftrom.store.catalog import Catalog, RunEntry
+from liftrom.store.chunks import StoredArray, create_array, write_array
+from liftrom.store.items import DamagedItem, Item
+from liftrom.store.models import read_space, read_start
+from liftrom.study.imported import ImportedRun
+
+
+def write_input(arrays: Mapping[str, Any], item: Item, label: str) -> None:
+    """A copy of the user's matrices or start, so that the store does not depend on their files."""
+    item.begin(label)
+    for name, values in arrays.items():
+        write_array(item, name, [f"{name}_entry"], values)
+    item.finish(seconds=None)
+
+
+def _resumable(item: Item, names: tuple[str, ...]) -> tuple[dict[str, Any], list[Array]] | None:
+    """An interrupted run's progress, and its last snapshot."""
+    progress = item.attributes.get("progress")
+    if item.status != "partial" or not progress:
+        return None
+    try:
+        return progress, [StoredArray(item, name)[progress["done"] - 1] for name in names]
+    except DamagedItem:
+        return None
+
+
+def _stream(
+    catalog: Catalog, run: RunEntry, label: str, chunk: int, chunks: Callable[[int, int, Any], Iterator[Array]]
+) -> dict[str, Any]:
+    """Write chunk after chunk, noting each one that is complete. Returns the progress."""
+    item, names, space = catalog.item(run.item), EQUATIONS[catalog.equation].fields, read_space(catalog)
+    progress, last = _resumable(item, names) or ({"done": 0, "seconds": 0.0, "time_chunk": chunk}, None)
+    if last is None or progress["time_chunk"] > 2 * chunk:  # Workers may have less memory this time.
+        progress, last = {"done": 0, "seconds": 0.0, "time_chunk": chunk}, None
+        item.begin(label)
+        times = Timeline(**run.timeline).times
+        write_array(item, "time", ["time"], times)
+        for name in names:
+            create_array(item, name, {"time": len(times), "node": space.size}, (chunk, node_chunk(space)))
+    progress["resumed_at"] = progress["done"]
+    source, began = chunks(progress["time_chunk"], progress["done"], last), time.perf_counter()
+    for snapshots in source:
+        progress["seconds"] += time.perf_counter() - began
+        if progress["done"] == 0:
+            write_array(item, "start", ["field", "node"], snapshots[:, 0])
+        for name, field in zip(names, snapshots, strict=True):
+            StoredArray(item, name)[progress["done"] : progress["done"] + len(field)] = field
+        progress["done"] += snapshots.shape[1]
+        item.update(progress=progress)
+        began = time.perf_counter()
+    return {key: progress[key] for key in ("seconds", "time_chunk", "resumed_at")}
+
+
+def solve_run(catalog: Catalog, run: RunEntry, equation: Equation, chunk: int, item: Item, label: str) -> None:
+    space, timeline = read_space(catalog), Timeline(**run.timeline)
+
+    def chunks(size: int, done: int, last: Any) -> Iterator[Array]:
+        state = read_start(catalog).state(space, run.point) if last is None else last
+        return solve_in_chunks(equation.dynamics(run.point), space, timeline, state, size, done)
+
+    item.finish(parameters=run.point, **_stream(catalog, run, label, chunk, chunks))
+
+
+def import_run(catalog: Catalog, run: RunEntry, source: ImportedRun, chunk: int, item: Item, label: str) -> None:
+    facts = _stream(catalog, run, label, chunk, lambda size, done, _: source.chunks(size, done))
+    item.finish(parameters=run.point, **facts | {"seconds": None})
