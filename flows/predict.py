@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.errors import InputError
-from liftrom.flows.cluster import ClusterChoice, dask_client
+from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
 from liftrom.readers.fields import read_field
 from liftrom.readers.source import Source
@@ -42,7 +42,7 @@ def predict_to_zarr(request: Request, probes: Sequence[Any], output: Path, choic
 
             client = stack.enter_context(dask_client(choice))
             check_workers(client, draft.folder)
-            share = partial(Pool(client).map, label="predict")
+            share = partial(Pool(client, worker_count(choice)).map, label="predict")
         bars = stack.enter_context(progress_bars())
         parts = list(bars.track(share(partial(predict_batch, nodes, draft), work), len(work), description="predict"))
         gaps, ends = map(np.concatenate, zip(*parts, strict=True))

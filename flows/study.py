@@ -86,6 +86,7 @@ def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
     scratch = plan.catalog.root / SCRATCH
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir()
+    workers = worker_count(choice)
     try:
         with prefect_server() as server, dask_client(choice) as client:
             from liftrom.flows.stages import carry_out
@@ -94,7 +95,7 @@ def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
             server.wait()
             if client.dashboard_link:
                 say(f"Dask dashboard: {client.dashboard_link}")
-            return carry_out(plan, Pool(client), worker_count(choice), until)
+            return carry_out(plan, Pool(client, workers), workers, until)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 

@@ -1,0 +1,102 @@
+"""Closing a set of functions under differentiation.
+
+A monomial is a product of powers of q, and of exp, sin, cos, sinh and cosh of linear arguments.
+The derivative of one is a sum of others, and only finitely many ever appear.
+"""
+
+import math
+from collections.abc import Sequence
+
+import sympy
+from sympy import Expr, Symbol
+
+from liftrom.lifting.lifting import Q, fresh_symbols
+
+MAX_VARIABLES, _MAX_TERMS = 12, 300
+_CLOSED = (sympy.exp, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh)
+
+
+class DoesNotClose(Exception):
+    """No small set of variables is closed under differentiation."""
+
+
+def _is_linear(argument: Expr) -> bool:
+    return argument.is_polynomial(Q) is True and not argument.diff(Q).has(Q)
+
+
+def _terms_when_expanded(f: Expr) -> int:
+    if not f.has(Q) or f == Q or (isinstance(f, _CLOSED) and _is_linear(f.args[0])):
+        return 1
+    if f.is_Add or f.is_Mul:
+        return (sum if f.is_Add else math.prod)(map(_terms_when_expanded, f.args))  # type: ignore[operator]
+    if f.is_Pow and f.exp.is_Integer and f.exp > 0:
+        return math.comb(min(_terms_when_expanded(f.base), _MAX_TERMS + 1) + int(f.exp) - 1, int(f.exp))
+    raise DoesNotClose
+
+
+def _products(f: Expr) -> list[Expr]:
+    # Not sympy.expand: that would also multiply out the coefficients and the arguments.
+    if f.has(Q) and f.is_Add:
+        return [product for term in f.args for product in _products(term)]
+    if f.has(Q) and f.is_Mul:
+        factors = list(f.args)
+    elif f.is_Pow and f.base.is_Add and f.has(Q):
+        factors = [f.base] * int(f.exp)
+    else:
+        return [f]
+    products = [sympy.S.One]
+    for factor in factors:
+        products = list(sympy.Add.make_args(sympy.Add(*(a * b for a in products for b in _products(factor)))))
+    return products
+
+
+def monomials(f: Expr) -> dict[Expr, Expr]:
+    """f as a sum of monomials, each with its coefficient, in a fixed order."""
+    if _terms_when_expanded(f) > _MAX_TERMS:
+        raise DoesNotClose
+    found: dict[Expr, Expr] = {}
+    for product in _products(f):
+        coefficient, monomial = product.as_independent(Q, as_Add=False)
+        found[monomial] = found.get(monomial, 0) + coefficient
+    return {monomial: found[monomial] for monomial in sorted(found, key=sympy.default_sort_key) if found[monomial] != 0}
+
+
+class Closure:
+    """Variables for the given functions, and as many more as their derivatives need."""
+
+    def __init__(self, functions: Sequence[Expr], potential: Expr) -> None:
+        self.variables: dict[Symbol, Expr] = {}
+        self.slopes: dict[Symbol, Expr] = {}
+        self.known: dict[Expr, Expr] = {sympy.S.One: sympy.S.One, Q: Q}
+        """Monomials that are affine in q and the variables."""
+        self._names = fresh_symbols("w", potential)
+        self.given = [self._add(function) for function in functions]
+        self._close()
+
+    def _add(self, function: Expr) -> Symbol:
+        if len(self.variables) == MAX_VARIABLES:
+            raise DoesNotClose
+        self.variables[w := next(self._names)] = function
+        parts = monomials(function)
+        new = [monomial for monomial in parts if monomial not in self.known]
+        if len(new) == 1 and parts[new[0]].is_number:  # A parameter might be zero, so none is divided by.
+            rest = sum(c * self.known[monomial] for monomial, c in parts.items() if monomial != new[0])
+            self.known[new[0]] = (w - rest) / parts[new[0]]
+        return w
+
+    def _affine(self, function: Expr) -> Expr:
+        parts = monomials(function)
+        for monomial in parts:
+            if monomial not in self.known:
+                self._add(monomial)
+        return sympy.Add(*(coefficient * self.known[monomial] for monomial, coefficient in parts.items()))
+
+    def _close(self) -> None:
+        while open_variables := [w for w in self.variables if w not in self.slopes]:
+            self.slopes[open_variables[0]] = self._affine(self.variables[open_variables[0]].diff(Q))
+
+    def affine(self, function: Expr) -> Expr:
+        """The function in q and the variables, with more of them if need be."""
+        expression = self._affine(function)
+        self._close()
+        return expression

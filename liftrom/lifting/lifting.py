@@ -1,0 +1,54 @@
+"""A lifting: auxiliary variables in which the potential is quadratic."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+from typing import Literal
+
+import sympy
+from sympy import Expr, Symbol
+
+from liftrom.symbolic.expressions import symbol
+
+Q = symbol("q")
+
+
+@dataclass(frozen=True)
+class Lifting:
+    kind: Literal["exact", "sampled", "standard"]
+    potential: Expr
+    variables: dict[Symbol, Expr]
+    """Each w as a function of q and the parameters."""
+    slopes: dict[Symbol, Expr]
+    """dw/dq, affine in q, the variables and the sampled symbols."""
+    sampled: dict[Symbol, Expr]
+    """Slopes that are interpolated, since no finite set of variables closes them."""
+    energy: Expr
+    """The potential, of degree two at most in q and the variables."""
+    force: Expr
+    """g'"""
+
+
+def fresh_symbols(letter: str, potential: Expr) -> Iterator[Symbol]:
+    return (w for w in (symbol(f"{letter}{n}") for n in count(1)) if w not in potential.free_symbols)
+
+
+def chain_rule(energy: Expr, slopes: dict[Symbol, Expr]) -> Expr:
+    return energy.diff(Q) + sum(energy.diff(w) * slope for w, slope in slopes.items())
+
+
+def holds(lifting: Lifting) -> bool:
+    """Whether it reproduces g, g' and the slopes, and conserves its energy, to 25 digits at random points."""
+    g, values = lifting.potential, lifting.variables | lifting.sampled
+    pairs = [(lifting.energy, g), (lifting.force, g.diff(Q)), (chain_rule(lifting.energy, lifting.slopes), lifting.force)]
+    pairs += [(lifting.slopes[w], value.diff(Q)) for w, value in lifting.variables.items()]
+    generator = random.Random(0)
+    for _ in range(2):
+        point = {s: sympy.Float(generator.uniform(0.2, 1), 80) for s in sorted(g.free_symbols | {Q}, key=str)}
+        point |= {w: value.xreplace(point).evalf(80) for w, value in values.items()}
+        for left, right in pairs:
+            a, b = (side.xreplace(point).evalf(80) for side in (left, right))
+            if not (abs(a - b) - 1e-25 * (1 + abs(b))).is_negative:
+                return False
+    return True

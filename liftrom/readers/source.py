@@ -1,0 +1,41 @@
+"""Where in the user's files an array is."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+from typing import Literal
+
+from liftrom.errors import InputError
+
+
+@dataclass(frozen=True)
+class Source:
+    file: Path
+    variable: str | None = None
+    layout: Literal["time-by-node", "node-by-time"] | None = None
+    """Of snapshots, as the tool that saved them shows the array."""
+    order: Literal["C", "F"] = "C"
+    """How a flat axis of nodes runs over a grid. MATLAB's u(:) is F."""
+
+    def __str__(self) -> str:
+        return f"{self.file.name} ({self.variable})" if self.variable else self.file.name
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self}: {cause}")
+
+
+@lru_cache(maxsize=100_000)
+def _file_hash(path: Path, _size: int, _modified: int) -> bytes:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").digest()
+
+
+def content_hash(source: Source) -> str:
+    """Of the bytes and of how they are read, but not of where they lie."""
+    digest = hashlib.sha256(repr((source.variable, source.layout, source.order)).encode())
+    for path in sorted(source.file.rglob("*")) if source.file.is_dir() else [source.file]:
+        if path.is_file():
+            digest.update(path.relative_to(source.file).as_posix().encode())
+            digest.update(_file_hash(path, path.stat().st_size, path.stat().st_mtime_ns))
+    return digest.hexdigest()

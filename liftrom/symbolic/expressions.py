@@ -1,0 +1,185 @@
+"""Users' expressions, built into SymPy from an allow-list. Their text is never run."""
+
+import ast
+import difflib
+import operator
+import re
+from collections.abc import Callable, Collection
+from typing import Any
+
+import sympy
+from sympy import Expr
+from sympy.printing.str import StrPrinter
+
+from liftrom.errors import InputError
+
+MAX_LENGTH, MAX_DEPTH, MAX_POWER = 2000, 20, 100
+_LARGEST, _MOST_BITS = 1e300, 4000
+
+_TRIGONOMETRIC = ("sin", "cos", "tan", "sinh", "cosh", "tanh")
+_PLAIN = ("exp", "log", "sqrt", "sec", "csc", "cot", "sech", "csch", "coth", "atan2", "sign", "erf", "erfc")
+FUNCTIONS: dict[str, Callable[..., Expr]] = {
+    **{name: getattr(sympy, name) for name in (*_TRIGONOMETRIC, *_PLAIN)},
+    **{prefix + name: getattr(sympy, f"a{name}") for name in _TRIGONOMETRIC for prefix in ("a", "arc")},
+    **{name.lower(): getattr(sympy, name) for name in ("Abs", "Min", "Max", "Heaviside")},
+    "ln": sympy.log,
+}
+_OPERATORS: dict[type, Callable[..., Expr]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_TOKEN = re.compile(
+    r"(?P<number>(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eEdD](?P<exponent>[+-]?[0-9]+))?)(?P<unit>[ij]\b)?"
+    r"|(?P<name>[^\W\d]\w*)|(?P<operator>\*\*|\.?[*/^]|[-+(),])|\s+"
+)
+_NOT_CODE = "An expression is mathematics, such as 1 - cos(q), and not Python code."
+
+
+def symbol(name: str) -> sympy.Symbol:
+    return sympy.Symbol(name, real=True)
+
+
+def check_parameter_name(name: str) -> None:
+    if not name.isidentifier() or not re.fullmatch(r"[^\W\d]\w*", name):
+        raise InputError(f"{name!r} cannot name a parameter. Use letters, digits and _, starting with a letter.")
+    if name in ("q", "p", "x", "y", "z", "t", "pi", *FUNCTIONS):
+        raise InputError(f"{name} is reserved, and cannot name a parameter. Choose another name.")
+
+
+def _hint(word: str, known: Collection[str]) -> str:
+    close = [name for name in known if name.lower() == word.lower()] or difflib.get_close_matches(word, known, 1)
+    return f" Did you mean {close[0]}?" if close else ""
+
+
+def _tokenise(text: str, depth_limit: float) -> tuple[str, list[Any]]:
+    """Python text in which each number and name is a placeholder, so that `lambda` is a name like any other."""
+    source, values, position, depth = list[str](), list[Any](), 0, 0
+    while position < len(text):
+        if not (token := _TOKEN.match(text, position)):
+            raise InputError(f"{text[position]!r} is not allowed. {_NOT_CODE}")
+        position = token.end()
+        if sign := token["operator"]:
+            source.append(sign.lstrip(".").replace("^", "**"))
+            if (depth := depth + (sign == "(") - (sign == ")")) > depth_limit:
+                raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH}.")
+        elif token["number"] or token["name"]:
+            if (token["name"] or "").startswith("__"):
+                raise InputError(f"{token['name']} is not allowed. {_NOT_CODE}")
+            if source and (source[-1] == ")" or source[-1].startswith("v")):
+                raise InputError(f"an operator is missing before {token[0]}, as in 2*q. {_NOT_CODE}")
+            if abs(int(token["exponent"] or 0)) > 300:
+                raise InputError(f"{token[0]} is beyond the limit of 1e±300.")
+            source.append(f"v{len(values)}")
+            number = token["number"] and sympy.Rational(token["number"].lower().replace("d", "e"))
+            values.append(token["name"] or number * (sympy.I if token["unit"] else 1))
+    return " ".join(source), values
+
+
+def _check_size(value: Expr) -> Expr:
+    if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+        raise InputError("it is not finite: it has a division by zero, or the like.")
+    huge = any(max(abs(n.p), n.q).bit_length() > _MOST_BITS for n in value.atoms(sympy.Rational))
+    if huge or (value.is_number and abs(value.evalf(5)) > _LARGEST):
+        raise InputError("a number in it is beyond the limit of 1e±300.")
+    for power in value.atoms(sympy.Pow):
+        _check_power(power.exp)
+    return value
+
+
+def _check_power(exponent: Expr) -> None:
+    constants = [exponent] if exponent.is_number else exponent.atoms(sympy.Rational)
+    if any(abs(constant.evalf(5)) > MAX_POWER for constant in constants):
+        raise InputError(f"a power in it is beyond the limit of {MAX_POWER}.")
+
+
+def _lookup(value: Any, names: Collection[str] | None) -> Expr:
+    if not isinstance(value, str):
+        return value
+    constants = {"pi": sympy.pi, "π": sympy.pi, "e": sympy.E}
+    if names is not None:
+        constants |= {"E": sympy.E, "Pi": sympy.pi, "PI": sympy.pi, "i": sympy.I, "I": sympy.I}
+    if value in (names or ()) or (names is None and value not in (*constants, *FUNCTIONS)):
+        return symbol(value)
+    if value in constants:
+        return constants[value]
+    if value in FUNCTIONS:
+        raise InputError(f"{value} is a function. Write {value}(...).")
+    known = [*(names or ()), "pi"]
+    raise InputError(f"unknown symbol {value}.{_hint(value, known)} Known here: {', '.join(known)}.")
+
+
+def _build(node: ast.AST, values: list[Any], names: Collection[str] | None) -> Expr:
+    match node:
+        case ast.Name(placeholder):
+            return _check_size(_lookup(values[int(placeholder[1:])], names))
+        case ast.UnaryOp(op, operand):
+            return _OPERATORS[type(op)](_build(operand, values, names))
+        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+            first, second = _build(left, values, names), _build(right, values, names)
+            if isinstance(op, ast.Pow):
+                _check_power(second)
+            return _check_size(_OPERATORS[type(op)](first, second))
+        case ast.Call(ast.Name(placeholder), arguments, []):
+            name = str(values[int(placeholder[1:])])
+            if not (function := FUNCTIONS.get(name.lower())):
+                raise InputError(f"unknown function {name}.{_hint(name, FUNCTIONS)} {_NOT_CODE}")
+            built = [_build(argument, values, names) for argument in arguments]
+            if len(built) != (wanted := 2 if name.lower() in ("atan2", "min", "max") else 1) and not (
+                function in (sympy.Min, sympy.Max) and len(built) > 2
+            ):
+                raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(built)}.")
+            if function is sympy.exp and built[0].has(sympy.log):  # SymPy would turn it into a power.
+                _check_power(built[0])
+            return _check_size(function(*built))
+        case ast.Tuple():
+            raise InputError("it has a comma outside a function. Write decimals with a point, as in 0.5.")
+    raise InputError(f"it cannot be read. {_NOT_CODE}")
+
+
+def parse_expression(
+    text: str | int | float, names: Collection[str] | None, *, allow_complex: bool = False, derived: bool = False
+) -> Expr:
+    """`names` are the symbols allowed, or None for any. `derived` text, from format_expression, may be long."""
+    text = str(text).replace("\N{MINUS SIGN}", "-")
+    if len(text) > MAX_LENGTH and not derived:
+        raise InputError(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
+    source, values = _tokenise(text, 10 * MAX_DEPTH if derived else MAX_DEPTH)
+    if source.count("**") > 5 * MAX_DEPTH and not derived:
+        raise InputError(f"it has more powers than the limit of {5 * MAX_DEPTH}.")
+    try:
+        expression = _build(ast.parse(source, mode="eval").body, values, names)
+    except InputError:
+        raise
+    except (RecursionError, MemoryError):
+        raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH}.") from None
+    except (SyntaxError, ValueError, TypeError):
+        raise InputError(f"{text!r} cannot be read. Check its brackets and operators.") from None
+    if not derived and _depth(expression) > 3 * MAX_DEPTH:
+        raise InputError(f"it is nested deeper than the limit of {MAX_DEPTH}.")
+    if not allow_complex and (expression.has(sympy.I) or (expression.is_number and not expression.is_real)):
+        raise InputError("it is complex, but must be real.")
+    return expression
+
+
+def _depth(expression: sympy.Basic) -> int:
+    return 1 + max(map(_depth, expression.args), default=0)
+
+
+class _Printer(StrPrinter):
+    """E and I may be a user's parameters."""
+
+    def _print_Exp1(self, _: Expr) -> str:
+        return "exp(1)"
+
+    def _print_ImaginaryUnit(self, _: Expr) -> str:
+        return "1j"
+
+
+def format_expression(expression: Expr) -> str:
+    """Text that parse_expression reads back."""
+    return str(_Printer().doprint(expression))
