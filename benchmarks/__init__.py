@@ -1,0 +1,1 @@
+"""Measurements at full size, which are too slow or too noisy for the tests."""
