@@ -48,7 +48,7 @@ def _check_wave(study: Study, model: WaveModel) -> None:
     for point, speed in zip(
         points, np.broadcast_to(evaluate(model.wave_speed, columns), len(points)), strict=True
     ):
-        if not 0 < speed < math.inf:
+        if speed.imag or not 0 < speed.real < math.inf:
             where = "".join(f" at {name} = {value:g}" for name, value in point.items())
             raise study.error("model", "wave_speed", f"it is {speed:g}{where}. Make it positive and finite.")
 

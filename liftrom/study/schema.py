@@ -86,7 +86,7 @@ class GridTable(Table):
         if len(axes) > 3 or any(not isinstance(axis, list) or len(axis) != 2 for axis in axes):
             raise ValueError(
                 f"{quote(domain)} is not one to three intervals. Write [low, high] for each axis, "
-                "as in [[0, 1], [-2.5, 2.5]]."
+                'with expressions in quotes, as in [[-2.5, 2.5], [0, "2*pi"]].'
             )
         return axes
 
@@ -96,6 +96,8 @@ class GridTable(Table):
         for low, high in domain:
             if low >= high:
                 raise ValueError(f"[{low:g}, {high:g}] is empty. Put the lower bound first.")
+            if not 1e-100 <= high - low <= 1e100:  # The Laplacian divides by the spacing squared.
+                raise ValueError(f"[{low:g}, {high:g}] has a length beyond the limit of 1e±100. Rescale it.")
         return domain
 
     @field_validator("points", "boundary")

@@ -24,6 +24,8 @@ from liftrom.symbolic.expressions import parse_expression
 
 _Item = TypeVar("_Item")
 _NUMBER_TEXT = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
+# Several counts in one text: 2-10 (which is no subtraction), 1:10, 1..10, 100x100, [2 4] or 4,8.
+_SHORTHAND = re.compile(r"\d(?:\s*(?:[-:,;x×]|\.\.)\s*|\s+)\d")
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,8 @@ def whole(least: int) -> PlainValidator:
     """Validates a whole number of at least `least`; 1e3 counts as one."""
 
     def check(value: Any) -> int:
+        if isinstance(value, str) and _SHORTHAND.search(value):
+            raise ValueError(f"{quote(value)} is not a whole number. Write several out in a list: [4, 6, 8].")
         number = to_number(value)
         if not number.is_integer() or number < least:
             raise ValueError(f"{quote(value)} cannot be used. Give a whole number of {least} or more.")
@@ -150,7 +154,7 @@ def to_source(value: Any, info: ValidationInfo) -> Source:
 
 
 def _expression(value: Any, names: tuple[str, ...], allow_complex: bool = False) -> Expr:
-    if isinstance(value, bool) or not isinstance(value, int | float | str):
+    if isinstance(value, bool) or not isinstance(value, int | float | str) or not str(value).strip():
         raise ValueError(f"{quote(value)} is not an expression. Write a number, or a formula in quotes.")
     return parse_expression(value, names, allow_complex=allow_complex)
 
