@@ -56,8 +56,9 @@ def read_table(path: Path, columns: int | None = None) -> Table:
     text = read_text(path, ascii_matters_only=True).replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
     lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
     data = [line for _, line in lines if not line.lstrip().startswith(_COMMENTS)]
-    delimiter = _delimiter(data[-1]) if data else None
-    if columns == 1 and all(map(_NUMBER.fullmatch, (line.strip() for line in data[-50:][1:]))):
+    numeric = [line for line in data[-50:] if _NUMBER.match(line.lstrip(' \t"'))]
+    delimiter = _delimiter(max(numeric, key=len, default=""))
+    if columns == 1 and all(_NUMBER.fullmatch(line.strip()) for line in numeric):
         delimiter = ";"
     header, rows = list[str](), list[tuple[int, list[str]]]()
     for number, line in lines:

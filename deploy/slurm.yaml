@@ -1,0 +1,12 @@
+# Dask workers as Slurm jobs:  liftrom run STUDY --cluster slurm.yaml
+# Other keys go to dask_jobqueue.SLURMCluster as they stand.
+kind: slurm
+jobs: 4                  # a fixed cluster; for an adaptive one, give minimum and maximum instead
+cores: 8                 # of one job; each core gets a worker
+memory: 32GB             # of one job; block sizes follow memory / cores
+walltime: "04:00:00"
+log_directory: logs
+# queue: normal          # the partition
+# interface: ib0         # the network between scheduler and workers
+# job_script_prologue: ["module load python"]
+# security: false        # TLS is on unless you say so

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+from support.models import line
+
+from liftrom.arrays import spans
+from liftrom.bases.blocking import Blocking
+from liftrom.bases.coordinates import project_snapshots
+from liftrom.bases.deim import select_samples
+from liftrom.bases.jacobian import Forces, jacobian_svd
+from liftrom.bases.snapshots import Run, SnapshotMatrix
+from liftrom.bases.svd import randomized_svd, write_modes
+from liftrom.models.space import InnerProduct
+from liftrom.symbolic.expressions import symbol
+
+
+def with_spectrum(rows, columns, values):
+    random = np.random.default_rng(1)
+    left, right = (np.linalg.qr(random.standard_normal((size, len(values))))[0] for size in (rows, columns))
+    return left * values @ right.T
+
+
+FAST = with_spectrum(600, 200, np.logspace(0, -14, 40))
+MATRICES = {
+    "slow": with_spectrum(600, 300, np.arange(1, 301) ** -0.5),
+    "noise": np.random.default_rng(2).standard_normal((500, 250)),
+    "to 1e-14": FAST,
+    "repeated and zero": np.hstack([FAST[:, :10], FAST[:, :10], np.zeros((600, 100))]),
+    "zero": np.zeros((100, 100)),
+    "wide": with_spectrum(70, 900, 0.9 ** np.arange(70)),
+}
+
+
+def euclidean(rows):
+    return InnerProduct(line(rows, reach=rows / 2), "weights")
+
+
+def basis(a, rank, blocking):
+    matrix, out = SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (symbol("q"),), euclidean(len(a))), np.empty((len(a), rank))
+    write_modes(randomized_svd(matrix, rank, blocking), out, matrix.inner, blocking)
+    return out
+
+
+def residual(modes, a):
+    return np.linalg.norm(a - modes @ (modes.T @ a))
+
+
+@pytest.mark.parametrize("block", [31, 256])
+@pytest.mark.parametrize("name", MATRICES)
+def test_near_optimal_and_orthonormal(name, block):
+    a = MATRICES[name]
+    modes, values = basis(a, 36, Blocking(spans(len(a), block))), np.linalg.svd(a, compute_uv=False)
+    assert abs(modes.T @ modes - np.eye(36)).max() < 1e-12
+    for rank in (5, 20, 36):
+        assert residual(modes[:, :rank], a) <= 1.01 * np.linalg.norm(values[rank:]) + 1e-14 * values[0]
+
+
+def test_blocks_and_memory_do_not_change_the_basis(tmp_path):
+    a = MATRICES["slow"]
+    streamed = basis(a, 10, Blocking(spans(600, 90), memory=0, shelf=tmp_path))
+    np.testing.assert_allclose(streamed, basis(a, 10, Blocking(spans(600, 600))), atol=1e-11)
+    assert not list(tmp_path.iterdir())
+
+
+def test_projection_resolves_residuals_far_below_1e_8():
+    modes = np.linalg.svd(FAST)[0][:, :30]
+    found = project_snapshots(modes, (Run({"q": FAST.T}, {}, 200),), ("q",), euclidean(600), Blocking(spans(600, 23)))
+    np.testing.assert_allclose(found.coordinates[0, 0], FAST.T @ modes, atol=1e-14)
+    assert np.sqrt(found.missed.sum()) == pytest.approx(residual(modes, FAST), rel=1e-3)
+
+
+def test_jacobian_basis_and_deim_match_the_formed_snapshots():
+    x, t, blocking = np.linspace(-4, 5, 300)[:, None], np.linspace(0, 3, 80), Blocking(spans(300, 70), memory=2e4)
+    q = 2 * np.exp(-((x - t) ** 2))
+    phi, modes = np.linalg.svd(q)[0][:, :6], np.empty((300, 12))
+    forces = Forces(symbol("q") ** 3, phi, 6, q.T @ phi, (({}, 80),), euclidean(300))
+    write_modes(jacobian_svd(forces, 12, blocking), modes, forces.inner, blocking)
+    formed = np.hstack([f[:, None] * phi for f in (phi @ phi.T @ q).T ** 3])
+    assert residual(modes, formed) <= 1.01 * np.linalg.norm(np.linalg.svd(formed, compute_uv=False)[12:])
+    nodes = []
+    for j in range(12):
+        nodes.append(abs(modes[:, j] - modes[:, :j] @ np.linalg.solve(modes[nodes, :j], modes[nodes, j])).argmax())
+    samples = select_samples(modes, phi, forces.inner.space, blocking)
+    assert samples.nodes.tolist() == nodes
+    np.testing.assert_allclose(samples.quadrature_weights(12) @ modes[nodes], modes.sum(axis=0), atol=1e-12)

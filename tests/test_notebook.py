@@ -1,0 +1,58 @@
+import numpy as np
+import pytest
+import skfem
+from skfem.models.poisson import laplace, mass
+from support.models import breather, breather_start, line, relative
+
+import liftrom
+from liftrom.roms.prediction import prepare
+
+pytestmark = pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
+GRID = line(150, reach=12)
+MATRICES = {"stiffness": GRID.stiffness_rows(slice(None)), "mass": GRID.mass_rows(slice(None))}
+POTENTIALS = [
+    "q^2/2 + q^4/4",
+    "(q^2 - 1)^2/4",
+    "1 - cos(q) + a*(1 - cos(2*q))",
+    "cosh(q) - 1",
+    "exp(-a*q)",
+    "q^2 + q*sin(q)",
+    "log(cosh(q))",
+    "log(1 + q^2)",
+]
+
+
+def drift(rom, **point):
+    request = prepare(rom._trained, [point], {}, 20, None, None)
+    lifted = request.model.energies(request.run([point])[0].states, [point])[1]
+    return np.ptp(lifted) / abs(lifted[0, 0])
+
+
+@pytest.mark.parametrize("potential", POTENTIALS)
+def test_lifted_conserves_and_is_as_accurate_as_psd(potential):
+    shared = MATRICES | {"potential": potential, "step": 0.01, "parameters": {"a": 0.7}}
+    q, p = liftrom.simulate(q0=1.5 / np.cosh(GRID.axes[0].nodes), end=5, **shared)
+    roms = {method: liftrom.reduce(q=q, p=p, rank=16, method=method, **shared) for method in ("lifted", "psd", "spdeim")}
+    errors = {method: relative(rom.predict().q.values, q) for method, rom in roms.items()}
+    assert errors["lifted"] <= 2 * errors["psd"] + 1e-3 and errors["spdeim"] < 0.01
+    assert drift(roms["lifted"], a=0.7) < 1e-10
+
+
+def test_finite_element_breather_converges_and_its_rom_conserves():
+    errors = []
+    for refinement in (1, 2, 4):
+        x = 20 * np.sinh(2 * np.linspace(-1, 1, 100 * refinement + 1)) / np.sinh(2)
+        elements = skfem.Basis(skfem.MeshLine(x), skfem.ElementLineP1())
+        shared = {"stiffness": laplace.assemble(elements), "mass": mass.assemble(elements), "step": 0.04 / refinement}
+        q, p = liftrom.simulate("1 - cos(q)", q0=0 * x, p0=breather_start(x)[1], end=2, **shared)
+        errors.append(relative(q[-1], breather(x, 2)))
+    assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.1)
+    rom = liftrom.reduce("1 - cos(q)", q=q, p=p, rank=8, **shared)
+    phi = rom._trained.model.bases["state"]
+    assert abs(phi.T @ shared["mass"] @ phi - np.eye(8)).max() < 1e-12
+    assert relative(rom.predict().q.values, q) < 1e-3 and drift(rom) < 1e-10
+
+
+def test_bad_arrays_are_named():
+    with pytest.raises(liftrom.InputError, match=r"q has shape \(150, 9\)"):
+        liftrom.reduce("q^4", q=np.ones((150, 9)), step=0.1, rank=2, **MATRICES)
