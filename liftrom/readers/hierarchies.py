@@ -1,16 +1,18 @@
-"""The arrays in HDF5 (MATLAB v7.3 too) and zarr files, and the groups that spell a sparse matrix."""
+"""HDF5 (MATLAB v7.3 too) and zarr, whose groups and arrays look alike."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-Entries = dict[str, Callable[[], Any]]
-"""By name, each variable's loader. It gives a sparse matrix, or something with a shape that can be sliced."""
-_TRIPLETS = (("i", "j", "v"), ("row", "col", "data"), ("rows", "cols", "values"), ("row", "col", "val"))
+from liftrom.readers.matlab import NUMERIC_CLASSES
+from liftrom.readers.sparse_groups import with_sparse_groups
+from liftrom.readers.variables import FormatError, Shape, Variable, Variables
 
 
 def _complex(values: Any) -> Any:
@@ -24,57 +26,64 @@ class _AsInMatlab:
     dataset: Any
 
     @property
-    def shape(self) -> tuple[int, ...]:
+    def shape(self) -> Shape:
         return (0, 0) if self.dataset.attrs.get("MATLAB_empty") else tuple(self.dataset.shape[::-1])
 
     def __getitem__(self, key: tuple[slice, ...]) -> Any:
         return _complex(self.dataset[key[::-1]]).T
 
 
-def _matlab_sparse(group: Any) -> Any:
-    starts = group["jc"][...].astype(np.int64)
-    shape = (int(group.attrs["MATLAB_sparse"]), len(starts) - 1)
+def _matlab_sparse(group: Any, shape: Shape) -> Any:
     if "data" not in group:
         return sparse.csc_array(shape)
-    return sparse.csc_array((_complex(group["data"][...]), group["ir"][...].astype(np.int64), starts), shape)
+    rows, starts = (group[name][...].astype(np.int64) for name in ("ir", "jc"))
+    return sparse.csc_array((_complex(group["data"][...]), rows, starts), shape)
 
 
-def _triplets(rows: Any, columns: Any, values: Any) -> Any:
-    """Indices count from 1 unless one is 0. A stiffness or mass has no empty first row, so that is safe."""
-    i, j = (np.ravel(index[...]).astype(np.int64) for index in (rows, columns))
-    base = int(min(i.min(), j.min()) > 0)
-    size = int(max(i.max(), j.max())) + 1 - base
-    return sparse.coo_array((np.ravel(values[...]), (i - base, j - base)), (size, size))
+def _unpacked(array: Any) -> Any:
+    if array.attrs.get("scale_factor", 1) != 1 or array.attrs.get("add_offset", 0) != 0:
+        raise FormatError("its values are packed with scale_factor or add_offset. Save them as plain floats.")
+    return array
 
 
-def _compressed(members: Mapping[str, Any]) -> Any:
-    data, indices, starts = (np.ravel(members[name][...]) for name in ("data", "indices", "indptr"))
-    return sparse.csr_array((data, indices, starts), (len(starts) - 1,) * 2)
+def _variable(node: Any) -> Variable | None:
+    """None for all but numbers."""
+    if "MATLAB_sparse" in node.attrs:
+        shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
+        return Variable(partial(_matlab_sparse, node, shape), shape)
+    if getattr(node, "shape", None) is None:
+        return None
+    if kind := node.attrs.get("MATLAB_class"):
+        array = _AsInMatlab(node)
+        return Variable(lambda: array, array.shape) if np.bytes_(kind).decode() in NUMERIC_CLASSES else None
+    return Variable(partial(_unpacked, node), node.shape) if node.dtype.kind in "biufc" else None
 
 
-def sparse_loader(members: Mapping[str, Any]) -> Callable[[], Any] | None:
-    folded = {name.lower(): member for name, member in members.items()}
-    # Some writers wrap each array in a group of its own.
-    folded = {n: m["matrix"] if not hasattr(m, "shape") and "matrix" in m else m for n, m in folded.items()}
-    if {"data", "indices", "indptr"} <= folded.keys():
-        return partial(_compressed, folded)
-    for names in _TRIPLETS:
-        if set(names) <= folded.keys():
-            return partial(_triplets, *(folded[name] for name in names))
-    return None
+def _walk(node: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
+    yield path, node
+    # Links can form a loop, or lead nowhere. MATLAB keeps the contents of cells under #refs#.
+    if hasattr(node, "keys") and "MATLAB_sparse" not in node.attrs and node not in above:
+        for name in sorted(node.keys()):
+            if not name.startswith("#") and (member := node.get(name)) is not None:
+                yield from _walk(member, f"{path}/{name}".lstrip("/"), (*above, node))
 
 
-def walk(node: Any, path: str = "") -> Iterator[tuple[str, Callable[[], Any]]]:
-    """Over an h5py or zarr group or array."""
-    if hasattr(node, "shape"):
-        if node.attrs.get("MATLAB_class") not in (b"char", b"cell") and np.dtype(node.dtype).kind not in "OSUT":
-            yield path, lambda: _AsInMatlab(node) if "MATLAB_class" in node.attrs else node
-    elif "MATLAB_sparse" in node.attrs:
-        yield path, partial(_matlab_sparse, node)
-    elif path.count("/") < 16:  # Links can form a loop.
-        members = {name: node[name] for name in sorted(node.keys()) if not name.startswith("#")}
-        if loader := sparse_loader(members):
-            yield path, loader
-            return
-        for name, member in members.items():
-            yield from walk(member, f"{path}/{name}".lstrip("/"))
+def _variables(root: Any) -> Variables:
+    nodes = dict(_walk(root))
+    found = {path: variable for path, node in nodes.items() if (variable := _variable(node))}
+    return with_sparse_groups(found, {path: node.attrs for path, node in nodes.items()})
+
+
+def hdf5_variables(path: Path, stack: ExitStack) -> Variables:
+    import h5py
+
+    # Locks fail on many cluster file systems.
+    return _variables(stack.enter_context(h5py.File(path, "r", locking=False)))
+
+
+def zarr_variables(path: Path, _: ExitStack) -> Variables:
+    import zarr
+
+    if not any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+        raise FormatError("it is a folder, but not a zarr array or group. Name a file in it.")
+    return _variables(zarr.open(path, mode="r"))

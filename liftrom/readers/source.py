@@ -34,8 +34,12 @@ def _file_hash(path: Path, _size: int, _modified: int) -> bytes:
 def content_hash(source: Source) -> str:
     """Of the bytes and of how they are read, but not of where they lie."""
     digest = hashlib.sha256(repr((source.variable, source.layout, source.order)).encode())
-    for path in sorted(source.file.rglob("*")) if source.file.is_dir() else [source.file]:
-        if path.is_file():
+    try:
+        folder = source.file.is_dir()
+        for path in sorted(filter(Path.is_file, source.file.rglob("*"))) if folder else [source.file]:
+            status = path.stat()
             digest.update(path.relative_to(source.file).as_posix().encode())
-            digest.update(_file_hash(path, path.stat().st_size, path.stat().st_mtime_ns))
+            digest.update(_file_hash(path, status.st_size, status.st_mtime_ns))
+    except OSError as error:
+        raise InputError(f"{source.file} cannot be read: {error.strerror}.") from None
     return digest.hexdigest()

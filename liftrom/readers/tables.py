@@ -5,104 +5,223 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from liftrom.arrays import Array
 from liftrom.errors import InputError
+from liftrom.readers.numerals import parse_number
 from liftrom.readers.text import read_text
+from liftrom.readers.variables import FormatError
 
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+[.,]?\d*|[.,]\d+)(?:[ed][+-]?\d+)?|nan|inf|infinity)", re.IGNORECASE)
-_COMPLEX = re.compile(r"\(?[-+\d.e ]*\d[ij]\)?", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_COMMENTS = ("#", "%", "//")
 MAX_POINTS = 1_000_000
+_DELIMITERS = ";\t| ,"
+# Excel's #N/A and #DIV/0! stand for missing values.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
+_MISSING = re.compile(r"|n/?a|null|none|[-?]|\*+|#.*", re.IGNORECASE)
+_ONE_OR_TWO = re.compile(r"\s*[+-]?\d+(,\d+([ed][+-]?\d+)?)?\s*", re.IGNORECASE)
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_TYPOGRAPHY = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH SPACE}": "", "\ufeff": ""}
+
+Lines = list[tuple[int, str]]
+"""Each with its number in the file."""
+Cells = dict[int, list[str]]
 
 
 @dataclass(frozen=True)
-class Table:
-    header: list[str]
-    """The last row of words above the numbers."""
-    values: Array
+class _Table:
+    headings: list[list[str]]
+    """The rows of words above the numbers, comments too."""
+    lines: list[int]
+    values: Any
+    """(lines, columns)"""
 
 
-def _cells(line: str, delimiter: str | None) -> list[str]:
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
-    cells = [cell.strip().strip("\"'") for cell in cells]
+def _cells(line: str, delimiter: str) -> list[str]:
+    line = line.partition(" # ")[0]
+    if delimiter == " ":
+        line = " ".join(line.split())
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
     return cells
 
 
-def _delimiter(line: str) -> str | None:
-    for delimiter in ";\t|":
-        if delimiter in line.strip("\t"):
-            return delimiter
-    blank_with_decimal_commas = len(line.split()) > 1 and all(map(_NUMBER.fullmatch, line.split())) and ", " not in line
-    return "," if "," in line and not blank_with_decimal_commas else None
+def _numbers(cells: list[str]) -> Any:
+    """None unless every cell is one."""
+    try:
+        if "_" not in "".join(cells):  # Python takes 1_0 for ten.
+            return np.array(cells, float)
+    except ValueError:
+        pass
+    values = [parse_number(cell) for cell in cells]
+    return None if None in values else np.array(values)
 
 
-def _check_decimal_marks(path: Path, rows: list[tuple[int, list[str]]]) -> None:
-    commas = [(number, cell) for number, cells in rows for cell in cells if "," in cell]
-    if commas and (all(_THOUSANDS.fullmatch(cell) for _, cell in commas) or any("." in "".join(c) for _, c in rows)):
-        raise InputError(
-            f"{path.name}: line {commas[0][0]}: the comma in {commas[0][1]} may mark decimals or thousands. "
-            "Save the numbers with decimal points and no separators."
-        )
-
-
-def read_table(path: Path, columns: int | None = None) -> Table:
-    """`columns` is how many the caller expects, which tells 0,5 from two numbers."""
-    text = read_text(path, ascii_matters_only=True).replace("\N{MINUS SIGN}", "-").replace("\N{NO-BREAK SPACE}", " ")
-    lines = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"')]
-    data = [line for _, line in lines if not line.lstrip().startswith(_COMMENTS)]
-    numeric = [line for line in data[-50:] if _NUMBER.match(line.lstrip(' \t"'))]
-    delimiter = _delimiter(max(numeric, key=len, default=""))
-    if columns == 1 and all(_NUMBER.fullmatch(line.strip()) for line in numeric):
-        delimiter = ";"
-    header, rows = list[str](), list[tuple[int, list[str]]]()
-    for number, line in lines:
-        comment = line.lstrip().startswith(_COMMENTS)
-        cells = _cells(line.lstrip(" #%/") if comment else line, delimiter)
-        words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        if comment:
-            header = header or cells
-        elif not words:
-            rows.append((number, cells))
-        elif any(map(_COMPLEX.fullmatch, words)):
-            raise InputError(f"{path.name}: line {number} holds complex values, but real ones are needed.")
-        elif rows or (len(cells) > 2 * len(words) and len(cells) == len(_cells(data[-1], delimiter))):
-            cause = f"{words[0]!r} is not a number" if words[0] else "a cell is empty"
-            raise InputError(f"{path.name}: line {number}: {cause}. Below the header, every cell needs a number.")
-        else:
-            header = cells
-    if not rows:
-        raise InputError(f"{path.name}: it holds no rows of numbers.")
-    for number, cells in rows:
-        if len(cells) != len(rows[0][1]):
-            raise InputError(
-                f"{path.name}: line {number} has {len(cells)} values, but line {rows[0][0]} has {len(rows[0][1])}."
-                + " If its commas mark decimals, save it with points." * (delimiter == ",")
+def _delimiter(lines: Lines, one_column: bool) -> str:
+    """The first that splits one of the last lines into numbers."""
+    data = [(number, line) for number, line in lines if not _COMMENT.match(line)]
+    words = [line for _, line in data if not _ONE_OR_TWO.fullmatch(line)]
+    if not any("," in line or parse_number(line.strip()) is not None for line in words):
+        doubtful = next(((n, line) for n, line in data if "," in line), None)
+        if doubtful and one_column:
+            return ";"
+        if doubtful:
+            raise FormatError(
+                f"line {doubtful[0]}: {doubtful[1].strip()} may be two numbers, or one with a decimal comma. "
+                'Add a first line "sep=," for two, or "sep=;" for one.'
             )
-    _check_decimal_marks(path, rows)
-    plain = str.maketrans("dD,", "ee.")
-    return Table(header, np.array([[float(cell.translate(plain)) for cell in cells] for _, cells in rows]))
+    last = [line.strip(" ") for _, line in reversed(data[-20:])]
+    present = [(line, delimiter) for line in last for delimiter in _DELIMITERS if delimiter in line]
+    for line, delimiter in present:
+        if _numbers([cell for cell in _cells(line, delimiter) if cell]) is not None:
+            return delimiter
+    return next((delimiter for _, delimiter in present if delimiter != " "), ";")
+
+
+def _check_heading(number: int, cells: list[str], width: int) -> None:
+    """A first row with a bad cell must not be skipped as a title."""
+    words = [cell for cell in cells if parse_number(cell) is None]
+    doubtful = 2 * len(words) <= width or not cells[0] or all(map(_MISSING.fullmatch, words))
+    if len(cells) == width and doubtful:
+        raise FormatError(f"{_bad_cell(number, cells)} If the line is a header, put # in front of it.")
+
+
+def _bad_cell(number: int, cells: list[str]) -> str:
+    column, cell = next((n, cell) for n, cell in enumerate(cells, 1) if parse_number(cell) is None)
+    cause = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
+    return f"line {number}, column {column}: {cause}. Below the header, every cell needs a plain number."
+
+
+def _lines(text: str) -> Lines:
+    for fancy, plain in _TYPOGRAPHY.items():
+        text = text.replace(fancy, plain)
+    return [
+        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(_DELIMITERS + '"')
+    ]
+
+
+def _split(lines: Lines, delimiter: str) -> tuple[Cells, Cells, dict[int, Any]]:
+    """By line number: the comments above the numbers, the other words above them, and the rows of numbers."""
+    # A sheet's table need not start in its first column.
+    margin = delimiter * min((len(line) - len(line.lstrip(delimiter)) for _, line in lines[-20:]), default=0)
+    comments, words, rows = Cells(), Cells(), dict[int, Any]()
+    commas, points = Lines(), False
+    for number, line in lines:
+        if comment := _COMMENT.match(line):
+            if not rows:
+                comments[number] = _cells(line[comment.end() :], delimiter)
+        elif not (cells := _cells(line.removeprefix(margin), delimiter)):
+            continue
+        elif (row := _numbers(cells)) is not None:
+            rows[number], points = row, points or "." in line
+            # One comma that cannot mark thousands speaks for all.
+            if not commas or _THOUSANDS.fullmatch(commas[-1][1]):
+                found = [(number, cell) for cell in cells if "," in cell]
+                commas += sorted(found, key=lambda comma: not _THOUSANDS.fullmatch(comma[1]))
+        elif rows:
+            raise FormatError(_bad_cell(number, cells))
+        else:
+            words[number] = cells
+    if commas and (points or _THOUSANDS.fullmatch(commas[-1][1])):
+        raise FormatError(
+            f"line {commas[0][0]}: the comma in {commas[0][1]} may mark decimals or thousands. "
+            "Save all the numbers with decimal points and no separators."
+        )
+    return comments, words, rows
+
+
+def _is_row_index(header: list[str], values: Any) -> bool:
+    """pandas and R number the rows, in a first column with no name."""
+    titles = header[1:]
+    named = all(parse_number(title) is None for title in titles) or titles == _counting(len(titles))
+    counts = values[0, 0] in (0, 1) and (np.diff(values[:, 0]) == 1).all()
+    return len(header) == values.shape[1] and not header[0] and named and counts
+
+
+def _counting(length: int) -> list[str]:
+    return [str(number) for number in range(length)]
+
+
+def _parse(lines: Lines, one_column: bool = False) -> _Table:
+    stated = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0][1], re.IGNORECASE) if lines else None
+    delimiter, lines = (stated[1], lines[1:]) if stated else (_delimiter(lines, one_column), lines)
+    comments, words, rows = _split(lines, delimiter)
+    if not rows:
+        raise FormatError(_bad_cell(*words.popitem()) if len(words) > 1 else "it holds no rows of numbers.")
+    first, width = next((number, len(row)) for number, row in rows.items())
+    for number, row in rows.items():
+        if len(row) != width:
+            raise FormatError(
+                f"line {number} has {len(row)} values, but line {first} has {width}. Is a value missing, "
+                "or the file truncated?" + " If its commas mark decimals, use points." * (delimiter == ",")
+            )
+    values = np.array(list(rows.values()))
+    if words and _is_row_index(header := words[max(words)], values):
+        return _Table([header[1:]], list(rows), values[:, 1:])
+    for number, cells in words.items():
+        _check_heading(number, cells, width)
+    if (
+        width > 2
+        and _cells(dict(lines)[first], delimiter) == _counting(width)
+        and (values != values.round()).any()
+    ):
+        raise FormatError(
+            f"line {first}: 0, 1, 2, ... may be values, or the columns' numbers. "
+            "Put # in front of a header, or write the first value as 0.0."
+        )
+    return _Table([*comments.values(), *words.values()], list(rows), values)
+
+
+def parse_table(text: str) -> Any:
+    """(rows, columns)"""
+    table = _parse(_lines(text))
+    width = table.values.shape[1]
+    if any(len(cells) == width > 1 and cells[0].lower() in ("t", "time") for cells in table.headings):
+        raise FormatError("its first column is headed as the time. Give the times in a file of their own.")
+    return table.values
+
+
+def _columns(table: _Table, names: Sequence[str]) -> list[str]:
+    """The parameter in each column."""
+
+    def meant(title: str) -> str | None:
+        alike = [title] if title in names else [name for name in names if name.lower() == title.lower()]
+        return alike[0] if len(alike) == 1 else None
+
+    expected, width = f"Expected: {', '.join(names) or 'none'}.", table.values.shape[1]
+    header = max(reversed(table.headings), key=lambda cells: len(set(map(meant, cells)) - {None}), default=[])
+    if len(header) > width and meant(header[width]):
+        raise FormatError(f"line {table.lines[0]} has no value for {header[width]}.")
+    if len(header) != width:
+        raise FormatError(
+            f"its rows have {width} values, and need a header row with as many names. {expected}"
+        )
+    found = [name for title in header if (name := meant(title))]
+    faults = {
+        "unknown": [repr(title) for title in header if not meant(title)],
+        "repeated": [name for name in names if found.count(name) > 1],
+        "missing": [name for name in names if name not in found],
+    }
+    if causes := [f"{fault} column {', '.join(titles)}" for fault, titles in faults.items() if titles]:
+        raise FormatError(f"{'; '.join(causes)}. {expected}")
+    return found
 
 
 def read_points(path: Path, names: Sequence[str]) -> list[dict[str, float]]:
     """Parameter points, from a table with a header that names each parameter."""
-    table = read_table(path, len(names))
-    count, width = table.values.shape
-    if len(table.header) != width:
-        raise InputError(f"{path.name}: it needs a header row that names its {width} columns. Expected: {', '.join(names)}.")
-    found = []
-    for title in table.header:
-        alike = [title] if title in names else [name for name in names if name.lower() == title.lower()]
-        if len(alike) != 1 or alike[0] in found:
-            raise InputError(f"{path.name}: the column {title!r} is unknown or repeated. Expected: {', '.join(names) or 'none'}.")
-        found += alike
-    if count > MAX_POINTS:
-        raise InputError(f"{path.name}: it has {count:,} points, and the limit is {MAX_POINTS:,}.")
-    if not np.isfinite(table.values).all():
-        raise InputError(f"{path.name}: point {np.argwhere(~np.isfinite(table.values))[0, 0] + 1} is NaN or infinite.")
-    return [dict(zip(found, row, strict=True)) for row in table.values.tolist()]
+    lines = _lines(read_text(path, ascii_matters_only=all(map(str.isascii, names))))
+    try:
+        if len(lines) > MAX_POINTS + 1:
+            raise FormatError(
+                f"it has {len(lines):,} rows, and the limit is {MAX_POINTS:,} points. Split it."
+            )
+        table = _parse(lines, one_column=len(names) == 1)
+        columns = _columns(table, names)
+        if len(bad := np.argwhere(~np.isfinite(table.values) | (table.values.imag != 0))):
+            row, column = bad[0]
+            raise FormatError(f"line {table.lines[row]}: {columns[column]} is NaN, infinite or complex.")
+    except (FormatError, csv.Error) as error:
+        raise InputError(f"{path.name}: {error}") from None
+    return [dict(zip(columns, row, strict=True)) for row in table.values.real.tolist()]
