@@ -26,7 +26,7 @@ def _entries(lines: list[str], first: int, width: int) -> Any:
             return entries
     except ValueError:
         pass  # The slow way reads more spellings, and finds the line at fault.
-    rows = []
+    rows: list[Any] = []
     for number, line in enumerate(lines, first + 1):
         cells = line.partition("%")[0].split()
         row = [None if "," in cell else parse_number(cell) for cell in cells]
