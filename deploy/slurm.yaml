@@ -10,3 +10,4 @@ log_directory: logs
 # interface: ib0         # the network between scheduler and workers
 # job_script_prologue: ["module load python"]
 # security: false        # TLS is on unless you say so
+# shared_temp_directory: ~/scratch   # where the jobs read the TLS keys; by default the current folder

@@ -15,40 +15,54 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import IO
 
-from liftrom.errors import LiftromError
-
 
 @dataclass(frozen=True)
 class Child:
     process: subprocess.Popen[bytes]
     log: IO[bytes]
 
-    def check_alive(self, what: str) -> None:
-        if self.process.poll() is not None:
-            self.log.seek(0)
-            last = self.log.read().decode(errors="replace").strip().splitlines()[-2:]
-            raise LiftromError(f"{what} stopped: {' '.join(last)}")
+    def ended(self) -> bool:
+        return self.process.poll() is not None
+
+    def last_words(self) -> str:
+        """The end of its output, for a message."""
+        self.log.seek(0)
+        return " ".join(self.log.read().decode(errors="replace").strip().splitlines()[-4:])
+
+    def stop(self, seconds: float) -> None:
+        """Ask it to end in good order, and wait so long."""
+        self.process.terminate()
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(seconds)
+
+    def kill(self) -> None:
+        """With all that it started."""
+        with suppress(ProcessLookupError, PermissionError):  # macOS refuses a group of zombies.
+            os.killpg(self.process.pid, signal.SIGKILL)
 
 
 @contextmanager
-def child_process(arguments: Sequence[str], environment: Mapping[str, str], grace: float = 0) -> Iterator[Child]:
-    """Run a module. With `grace`, it gets so many seconds to stop by itself."""
-    # -P keeps the user's folder off the path, and a session of its own keeps Ctrl-C for the driver.
-    command = [sys.executable, "-P", "-m", __name__, *arguments]
-    with tempfile.TemporaryFile() as log:
-        process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=log, stderr=log, env=os.environ | dict(environment), start_new_session=True
-        )
-        with process:
-            try:
-                yield Child(process, log)
-            finally:
-                if grace:
-                    process.terminate()
-                    with suppress(subprocess.TimeoutExpired):
-                        process.wait(grace)
-                with suppress(ProcessLookupError):
-                    os.killpg(process.pid, signal.SIGKILL)
+def child_process(
+    arguments: Sequence[str], environment: Mapping[str, str], descriptors: Sequence[int] = ()
+) -> Iterator[Child]:
+    """Run a module, and afterwards kill it."""
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, *arguments],  # -P keeps the user's folder off the path.
+            stdin=subprocess.PIPE,
+            stdout=log,
+            stderr=log,
+            pass_fds=descriptors,
+            env=os.environ | dict(environment),
+            start_new_session=True,  # Ctrl-C is for the driver, which then stops things in order.
+        ) as process,
+    ):
+        child = Child(process, log)
+        try:
+            yield child
+        finally:
+            child.kill()
 
 
 def _follow_parent() -> None:

@@ -1,9 +1,11 @@
 """The Dask cluster: local workers, a running scheduler, or a job queue."""
 
+import json
 import logging
 import tempfile
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +13,16 @@ from typing import TYPE_CHECKING
 
 from liftrom.errors import InputError, LiftromError
 from liftrom.flows.child import child_process
+from liftrom.flows.sizes import parse_size
 
 if TYPE_CHECKING:
     from distributed import Client
 
+    from liftrom.flows.queues import Queue
+
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
-_CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 30
+_CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 120
+_UNSTATED_MEMORY = 2 * 10**9
 _WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     # Dask's default hands each freed block back to the system, and then page faults cost more than the sums.
@@ -24,11 +30,15 @@ _WORKER_ENVIRONMENT = {
     "MALLOC_MMAP_THRESHOLD_": str(2**25),
     "MALLOC_ARENA_MAX": "2",
     "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    # A task's memory cannot spill, so a worker that paused to shed some might never go on.
+    **{f"DASK_DISTRIBUTED__WORKER__MEMORY__{action}": "False" for action in ("TARGET", "SPILL", "PAUSE")},
 }
 
 
 @dataclass(frozen=True)
 class ClusterChoice:
+    """With a scheduler, `memory_limit` stands in for the limit that its workers report."""
+
     workers: int | None = None
     memory_limit: str | None = None
     scheduler: str | None = None
@@ -38,39 +48,81 @@ class ClusterChoice:
         if self.scheduler and self.cluster:
             raise InputError("Give --scheduler or --cluster, not both.")
         if (self.scheduler or self.cluster) and self.workers is not None:
-            raise InputError("--workers is for local workers. The scheduler or the cluster file sets their number.")
+            raise InputError("--workers is for local workers. Leave it out with --scheduler or --cluster.")
+        if self.cluster and self.memory_limit is not None:
+            raise InputError(f"--memory-limit: leave it out, and set memory in {self.cluster}.")
         if self.workers is not None and self.workers < 1:
             raise InputError(f"--workers: {self.workers} must be 1 or more.")
+        if self.memory_limit is not None:
+            parse_size(self.memory_limit, "--memory-limit")
+        if self.scheduler:
+            _scheduler_options(self.scheduler)
+        if self.cluster:
+            _queue(self.cluster)
 
 
-def _connect(scheduler: str) -> "Client":
+def _queue(path: Path) -> "Queue":
+    from liftrom.flows.queues import read_queue
+
+    return read_queue(path)
+
+
+def _scheduler_options(scheduler: str) -> dict[str, str]:
+    if Path(scheduler).is_file():
+        try:
+            json.loads(Path(scheduler).read_bytes())["address"]
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(
+                f"--scheduler: {scheduler} is not a file from `dask scheduler --scheduler-file`."
+            ) from None
+        return {"scheduler_file": scheduler}
+    if not scheduler.rpartition(":")[2].isdecimal() or ":" not in scheduler:
+        raise InputError(f"--scheduler: {scheduler} is neither a file nor an address like tcp://host:8786.")
+    return {"address": scheduler}
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs each lost connection with a traceback. What matters comes back as an error."""
+    import distributed  # noqa: F401  Its import sets the levels.
+
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, ("distributed", "tornado", "asyncio", "bokeh")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+
+
+@contextmanager
+def _connected(scheduler: str) -> Iterator["Client"]:
     from distributed import Client
 
-    is_file = Path(scheduler).is_file()
-    if not is_file and ":" not in scheduler:
-        raise InputError(f"--scheduler: {scheduler} is neither an address, such as tcp://host:8786, nor a file.")
-    try:
-        where = {"scheduler_file" if is_file else "address": scheduler}
-        return Client(**where, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, RuntimeError, TypeError) as error:
-        raise LiftromError(f"The Dask scheduler at {scheduler} cannot be reached: {error}") from None
+    options = _scheduler_options(scheduler)
+    with _quiet_dask():
+        try:
+            client = Client(**options, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise LiftromError(
+                f"The Dask scheduler at {scheduler} cannot be reached: {error}. "
+                "Start it, or leave out --scheduler to use local workers."
+            ) from None
+        with client:
+            yield client
 
 
 def _running_workers(scheduler: str) -> list[tuple[int, int]]:
     """Each one's threads and memory limit."""
-    with _connect(scheduler) as client:
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    with _connected(scheduler) as client:
+        workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"].values()
         return [(worker["nthreads"], worker["memory_limit"]) for worker in workers]
 
 
 def worker_count(choice: ClusterChoice) -> int:
     """Tasks at a time, at most. No cluster is started."""
     if choice.cluster:
-        from liftrom.flows.queues import read_queue
-
-        return read_queue(choice.cluster).workers
+        return _queue(choice.cluster).workers
     if choice.scheduler:
-        return max(2, sum(threads for threads, _ in _running_workers(choice.scheduler)))
+        return max(1, sum(threads for threads, _ in _running_workers(choice.scheduler)))
     from dask.system import CPU_COUNT
 
     return choice.workers or int(CPU_COUNT)
@@ -78,72 +130,100 @@ def worker_count(choice: ClusterChoice) -> int:
 
 def worker_memory(choice: ClusterChoice) -> int:
     """Bytes for each task at a time. No cluster is started."""
-    from dask.utils import parse_bytes
-
     if choice.memory_limit is not None:
-        try:
-            if (limit := int(parse_bytes(choice.memory_limit))) > 0:
-                return limit
-        except (ValueError, OverflowError):
-            pass
-        raise InputError(f"--memory-limit: {choice.memory_limit!r} is not a size, such as 2GB.")
+        return parse_size(choice.memory_limit, "--memory-limit")
     if choice.cluster:
-        from liftrom.flows.queues import read_queue
-
-        return read_queue(choice.cluster).memory
+        return _queue(choice.cluster).memory
     if choice.scheduler:
         limits = [limit // threads for threads, limit in _running_workers(choice.scheduler) if limit]
-        return min(limits, default=2 * 10**9)
+        return min(limits, default=_UNSTATED_MEMORY)
     from distributed.system import MEMORY_LIMIT
 
-    return int(0.8 * MEMORY_LIMIT / worker_count(choice))
+    return int(0.8 * MEMORY_LIMIT / worker_count(choice))  # The rest is the driver's and the server's.
+
+
+@contextmanager
+def _closed_when(lost: Callable[[], bool], client: "Client") -> Iterator[None]:
+    """Dask would wait for ever for workers that cannot come back. A closed client ends every wait."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.5):
+            if lost():
+                client.close()
+                return
+
+    (watcher := threading.Thread(target=watch, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
 
 
 @contextmanager
 def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
-    """Workers come from `dask worker`. LocalCluster's own would run a user's script again in each of them."""
-    from distributed import Client, LocalCluster
-
+    """The workers come from `dask worker`: each of LocalCluster's own would run the user's script again."""
     with ExitStack() as stack:
-        cluster = stack.enter_context(
-            LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=_ANY_LOOPBACK_PORT, silence_logs=logging.CRITICAL)
+        folder = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="liftrom-", ignore_cleanup_errors=True)
         )
         options = {
+            "scheduler-file": (file := f"{folder}/scheduler.json"),  # So they boot while the scheduler does.
             "nworkers": worker_count(choice),
             "nthreads": 1,
             "memory-limit": worker_memory(choice),
             "host": "127.0.0.1",
             "dashboard-address": _ANY_LOOPBACK_PORT,
-            "local-directory": stack.enter_context(tempfile.TemporaryDirectory(prefix="liftrom-", ignore_cleanup_errors=True)),
+            "local-directory": folder,
             "preload": "liftrom.tasks.plan",
         }
-        arguments = [cluster.scheduler_address, "--no-dashboard", *(f"--{key}={value}" for key, value in options.items())]
-        child = stack.enter_context(child_process(["distributed.cli.dask_worker", *arguments], _WORKER_ENVIRONMENT))
+        arguments = ["distributed.cli.dask_worker", "--no-dashboard"]
+        arguments += [f"--{key}={value}" for key, value in options.items()]
+        child = stack.enter_context(child_process(arguments, _WORKER_ENVIRONMENT))
+        from distributed import Client, LocalCluster
+
+        stack.enter_context(_quiet_dask())
+        cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address=_ANY_LOOPBACK_PORT,
+            scheduler_kwargs={"scheduler_file": file},
+            silence_logs=False,
+        )
+        stack.enter_context(cluster)
+        stack.callback(child.kill)  # First, or the scheduler would wait for their tasks to end.
         client = stack.enter_context(Client(cluster, set_as_default=False))
-        deadline = time.monotonic() + 4 * _FIRST_WORKER_SECONDS
+        deadline = time.monotonic() + _FIRST_WORKER_SECONDS
         while not client.nthreads():
-            child.check_alive("The Dask workers")
-            if time.monotonic() > deadline:
-                raise LiftromError("No Dask worker started. Is --memory-limit too low for Python itself?")
-            time.sleep(0.1)
+            if child.ended() or time.monotonic() > deadline:
+                raise LiftromError(f"No Dask worker started. Is --memory-limit too low? {child.last_words()}")
+            time.sleep(0.05)
+        stack.enter_context(_closed_when(child.ended, client))
+        yield client
+
+
+@contextmanager
+def _queue_client(path: Path) -> Iterator["Client"]:
+    from distributed import Client
+
+    from liftrom.flows.queues import JobWatch, queue_cluster
+
+    with (
+        _quiet_dask(),
+        queue_cluster(_queue(path)) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        _closed_when(JobWatch(cluster).all_ended, client),
+    ):
         yield client
 
 
 @contextmanager
 def dask_client(choice: ClusterChoice) -> Iterator["Client"]:
-    from distributed import Client
-
-    with ExitStack() as stack:
-        # Dask logs each lost connection with a traceback. What matters comes back as an error.
-        for logger in map(logging.getLogger, ("distributed", "tornado", "asyncio", "bokeh")):
-            stack.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.CRITICAL)
-        if choice.scheduler:
-            yield stack.enter_context(_connect(choice.scheduler))
-        elif choice.cluster:
-            from liftrom.flows.queues import queue_cluster, read_queue
-
-            cluster = stack.enter_context(queue_cluster(read_queue(choice.cluster)))
-            yield stack.enter_context(Client(cluster, set_as_default=False))
-        else:
-            yield stack.enter_context(_local_client(choice))
+    """Afterwards, what was started here is stopped, and nothing else."""
+    if choice.scheduler:
+        opened = _connected(choice.scheduler)
+    else:
+        opened = _queue_client(choice.cluster) if choice.cluster else _local_client(choice)
+    with opened as client:
+        yield client

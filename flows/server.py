@@ -1,124 +1,133 @@
-"""The Prefect server: the user's own, or one that lives as long as the run."""
+"""The Prefect server: the user's own, or one that lives as long as the run.
 
+Prefect is imported late, so that the server's process boots meanwhile.
+"""
+
+import os
 import socket
-import time
+import sys
+import urllib.request
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
-from datetime import UTC, datetime
-from pathlib import Path
-
-import filelock
-import httpx
-from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from liftrom.errors import InputError, LiftromError
 from liftrom.flows.child import Child, child_process
+from liftrom.flows.environment import quieten_prefect
 from liftrom.flows.terminal import say
 
-_STARTUP_SECONDS, _RECORDING_SECONDS = 180, 10
-_UNNEEDED = ("SCHEDULER", "LATE_RUNS", "PAUSE_EXPIRATIONS", "CANCELLATION_CLEANUP", "FOREMAN", "TRIGGERS", "REPOSSESSOR")
-_BRIEF = {f"PREFECT_SERVER_SERVICES_{service}_ENABLED": "false" for service in _UNNEEDED} | {
-    "PREFECT_SERVER_UI_ENABLED": "false",
-    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
-    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_FLUSH_INTERVAL": "1",
-}
+_STARTUP_SECONDS, _CONNECT_SECONDS, _RECORDING_SECONDS = 180, 5, 20
 
 
 @dataclass(frozen=True)
 class Server:
     url: str
     child: Child | None = None
-    starting: filelock.BaseFileLock | None = None
 
     def wait(self) -> None:
         """Until flows can be called."""
-        deadline = time.monotonic() + _STARTUP_SECONDS
-        with httpx.Client(trust_env=False, verify=False) as client:  # Plain HTTP on loopback.
-            while self.child and self.starting and self.starting.is_locked:
-                self.child.check_alive("The Prefect server")
-                if time.monotonic() > deadline:
-                    raise LiftromError(f"The Prefect server did not start in {_STARTUP_SECONDS} s.")
-                try:
-                    client.get(f"{self.url}/health").raise_for_status()
-                    self.starting.release()
-                except httpx.HTTPError:
-                    time.sleep(0.05)
-
-
-def _free_port(port: int = 0) -> int:
-    try:
-        with socket.create_server(("127.0.0.1", port)) as probe:
-            return int(probe.getsockname()[1])
-    except OSError as error:
-        raise InputError(f"port: {port} cannot be used: {error.strerror}. Give another --port.") from None
+        if not self.child:
+            return
+        without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        try:  # The port listens from the first moment, so this request just waits its turn.
+            without_proxy.open(f"{self.url}/health", timeout=_STARTUP_SECONDS).close()
+        except OSError as error:
+            raise LiftromError(
+                f"The Prefect server did not start: {self.child.last_words() or error}. "
+                "If its database is at fault, set PREFECT_HOME to another folder on a local disk."
+            ) from None
 
 
 @contextmanager
-def _started(port: int, environment: dict[str, str]) -> Iterator[Server]:
-    (home := Path(get_current_settings().home)).mkdir(parents=True, exist_ok=True)
-    application = ["--factory", "prefect.server.api.server:create_app", "--host", "127.0.0.1", "--port", str(port)]
-    # Two servers that start at once would both migrate the database.
-    with filelock.FileLock(home / "liftrom-server.lock") as starting:
-        arguments = ["uvicorn", *application, "--log-level", "warning"]
-        with child_process(arguments, environment | {"PREFECT_HOME": str(home)}, grace=0.5) as child:
-            yield Server(f"http://127.0.0.1:{port}/api", child, starting)
+def _started(port: int, mode: str, environment: dict[str, str]) -> Iterator[Server]:
+    try:
+        listener = socket.create_server(("127.0.0.1", port))
+    except (OSError, OverflowError) as error:
+        raise InputError(f"--port: {port} cannot be used: {error}. Give another.") from None
+    if "prefect" in sys.modules:  # Its settings may no longer be those of the environment.
+        from prefect.settings import get_current_settings
+
+        environment = environment | {"PREFECT_HOME": str(get_current_settings().home)}
+    with ExitStack() as stack:
+        with listener:
+            url, descriptor = f"http://127.0.0.1:{listener.getsockname()[1]}/api", listener.fileno()
+            arguments = ["liftrom.flows.serving", str(descriptor), mode]
+            child = stack.enter_context(child_process(arguments, environment, [descriptor]))
+        yield Server(url, child)
 
 
-def _check_reachable(url: str) -> None:
+def _users_server() -> Server | None:
     from prefect.client.orchestration import get_client
+    from prefect.context import FlowRunContext
+    from prefect.settings import get_current_settings
 
-    with get_client(sync_client=True, httpx_settings={"timeout": 10}) as client:
-        if error := client.api_healthcheck():
+    if running := FlowRunContext.get():
+        return Server(str(running.client.api_url))
+    if not (url := get_current_settings().api.url):
+        return None
+    with get_client(sync_client=True, httpx_settings={"timeout": _CONNECT_SECONDS}) as client:
+        try:
+            client.hello().raise_for_status()
+        except Exception as error:  # Whatever answers, or fails to, it is no Prefect server.
+            cause = str(error).partition("\n")[0] or type(error).__name__
             raise LiftromError(
-                f"The Prefect server at {url} cannot be reached: {error}. "
+                f"The Prefect server at {url} cannot be reached: {cause}. "
                 "Start it, or unset PREFECT_API_URL to let liftrom start its own."
-            )
+            ) from None
+    return Server(url)
 
 
-def _await_records(url: str, since: datetime) -> None:
-    """Task runs reach the database through queues, which stopping the server would drop."""
+def _record_and_stop(child: Child) -> None:
+    """Task runs and logs reach the database through queues, first the driver's and then the server's."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
     APILogWorker.drain_all(timeout=_RECORDING_SECONDS)
     EventsWorker.drain_all(timeout=_RECORDING_SECONDS)
-    recent, previous = {"expected_start_time": {"after_": since.isoformat()}}, None
-    unfinished = recent | {"state": {"type": {"any_": ["PENDING", "RUNNING"]}}}
-    deadline = time.monotonic() + _RECORDING_SECONDS
-    with suppress(httpx.HTTPError), httpx.Client(trust_env=False, verify=False) as client:
-        while time.monotonic() < deadline:
-            counts = [client.post(f"{url}/task_runs/count", json={"task_runs": f}).text for f in (unfinished, recent)]
-            if counts[0] == "0" and counts == previous:
-                return
-            previous = counts
-            time.sleep(0.1)
+    child.stop(_RECORDING_SECONDS)
 
 
 @contextmanager
 def prefect_server() -> Iterator[Server]:
-    """Returns at once, so that the server boots beside the cluster. Call `wait` before a flow."""
-    if url := get_current_settings().api.url:
-        _check_reachable(url)
-        yield Server(url)
-        return
+    """Does not wait for the server, so that it boots beside the cluster. Call `wait` before a flow."""
+    quieten_prefect()
     with ExitStack() as stack:
-        server = stack.enter_context(_started(_free_port(), _BRIEF))
-        stack.enter_context(temporary_settings({PREFECT_API_URL: server.url}))
-        stack.callback(_await_records, server.url, datetime.now(UTC))
-        yield server
+        # A profile may name a server too, but only Prefect can tell, and its import is slow.
+        early = "prefect" not in sys.modules and not os.environ.get("PREFECT_API_URL")
+        own = stack.enter_context(_started(0, "brief", {})) if early else None
+        if users := _users_server():
+            stack.close()
+            yield users
+            return
+        from prefect.settings import PREFECT_API_URL, temporary_settings
+
+        own = own or stack.enter_context(_started(0, "brief", {}))
+        assert own.child
+        stack.enter_context(temporary_settings({PREFECT_API_URL: own.url}))
+        stack.callback(_record_and_stop, own.child)
+        yield own
 
 
-def serve_ui(port: int) -> None:
+def serve_ui(port: int = 4200) -> None:
+    """Until Ctrl-C."""
+    quieten_prefect()
+    from prefect.settings import get_current_settings
+
     settings = get_current_settings()
     if settings.api.url:
         say(f"PREFECT_API_URL is set, and that server has the UI: {settings.ui_url}")
         return
-    # Without a folder of its own, the server writes the UI's files into site-packages.
-    environment = {"PREFECT_SERVER_UI_API_URL": "/api", "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "ui")}
-    with suppress(KeyboardInterrupt), _started(_free_port(port), environment) as server:
-        server.wait()
-        say(f"Prefect UI: http://127.0.0.1:{port}  (Ctrl-C stops it)")
+    environment = {
+        "PREFECT_SERVER_UI_API_URL": "/api",
+        # Without a folder of its own, the server writes the UI's files into site-packages.
+        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "ui"),
+    }
+    with suppress(KeyboardInterrupt), _started(port, "ui", environment) as server:
         assert server.child
-        server.child.process.wait()
-        server.child.check_alive("The Prefect server")
+        server.wait()
+        say(f"Prefect UI: {server.url.removesuffix('/api')}  (Ctrl-C stops it)")
+        try:
+            server.child.process.wait()
+        finally:
+            server.child.stop(_RECORDING_SECONDS)
+        raise LiftromError(f"The Prefect server stopped: {server.child.last_words()}")

@@ -5,9 +5,10 @@ import uuid
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from distributed import Client, Future, KilledWorker
 
@@ -15,62 +16,98 @@ from liftrom.errors import LiftromError
 from liftrom.flows.terminal import say
 from liftrom.version import __version__
 
+Value = TypeVar("Value")
+_POLL_SECONDS = 0.25
+_LOST = "The Dask scheduler, or every worker, was lost. What is finished is kept: run again."
+
 
 @dataclass(frozen=True)
 class _Call:
-    """One opaque object, so that Dask does not search the argument for tasks."""
+    """One opaque object, so that Dask does not search the arguments for tasks."""
 
-    function: Callable[[Any], Any]
-    argument: Any
+    function: Callable[..., Any]
+    arguments: tuple[Any, ...]
 
     def __call__(self) -> tuple[Any, Exception | None]:
         try:
-            return self.function(self.argument), None
+            return self.function(*self.arguments), None
         except (LiftromError, OSError) as error:  # Dask would log these with a traceback.
             return None, error
 
 
-class Pool:
-    """Safe to use from many threads at once."""
+def _outcome(client: Client, future: Future, label: str, cancelled: Callable[[], bool]) -> Any:
+    try:
+        while not cancelled():
+            with suppress(TimeoutError):
+                future.exception(
+                    timeout=_POLL_SECONDS
+                )  # Unlike `result`, this starts no transfer to cut short.
+            if future.done():
+                return future.result()
+            if client.status != "running":
+                raise LiftromError(_LOST)
+    except KilledWorker:
+        raise LiftromError(f"{label}: workers died in it again and again. Give them more memory.") from None
+    except Exception as error:
+        if isinstance(error, CancelledError) or client.status != "running":
+            raise LiftromError(_LOST) from None
+        raise
+    raise LiftromError(f"{label} was cancelled.")
 
-    def __init__(self, client: Client, workers: int) -> None:
-        self._client, self._window, self._cancelled = client, 2 * workers, threading.Event()
+
+class Pool:
+    """Safe to use from many threads at once. `workers` is how many to expect before they have joined."""
+
+    def __init__(self, client: Client, workers: int = 1) -> None:
+        self._client, self._expected, self._cancelled = client, workers, threading.Event()
 
     def cancel(self) -> None:
         """Make every wait, now or later, raise."""
         self._cancelled.set()
 
-    def _result(self, future: Future, label: str) -> Any:
-        while not self._cancelled.is_set():
-            try:
-                value, error = future.result(timeout=0.25)
-            except TimeoutError:
-                if self._client.status != "running":
-                    raise LiftromError("The Dask scheduler was lost. What is finished is kept: run again.") from None
-            except KilledWorker:
-                raise LiftromError(f"{label}: workers died in this task again and again. Raise --memory-limit.") from None
-            except (CancelledError, OSError):
-                raise LiftromError("The Dask scheduler was lost. What is finished is kept: run again.") from None
-            else:
-                if error:
-                    raise error
-                return value
-        raise LiftromError(f"{label} was cancelled.")
+    def _window(self) -> int:
+        """More than the cluster can run, so that an adaptive one grows. Dask keeps this count at hand."""
+        return 2 * max(self._expected, int(self._client._scheduler_identity.get("total_threads", 0)))
 
-    def map(self, function: Callable[[Any], Any], arguments: Iterable[Any], label: str) -> Iterator[Any]:
+    def _submit(self, call: _Call, label: str) -> Future:
+        if self._cancelled.is_set():
+            raise LiftromError(f"{label} was cancelled.")
+        try:
+            return self._client.submit(call, key=f"{label}-{uuid.uuid4().hex}")
+        except Exception:
+            if self._client.status != "running":
+                raise LiftromError(_LOST) from None
+            raise
+
+    def _result(self, future: Future, label: str) -> Any:
+        try:
+            value, error = _outcome(self._client, future, label, self._cancelled.is_set)
+        finally:
+            future.release()
+        if error:
+            raise error
+        return value
+
+    def run(self, function: Callable[..., Value], *arguments: Any, label: str) -> Value:
+        return self._result(self._submit(_Call(function, arguments), label), label)
+
+    def map(self, function: Callable[[Any], Value], items: Iterable[Any], label: str) -> Iterator[Value]:
         """In order, with only a few tasks in flight, so that the driver never holds all the results."""
         flight: deque[Future] = deque()
-        for argument in arguments:
-            flight.append(self._client.submit(_Call(function, argument), key=f"{label}-{uuid.uuid4().hex}"))
-            if len(flight) >= self._window:
+        try:
+            for item in items:
+                flight.append(self._submit(_Call(function, (item,)), label))
+                while len(flight) >= self._window():
+                    yield self._result(flight.popleft(), label)
+            while flight:
                 yield self._result(flight.popleft(), label)
-        while flight:
-            yield self._result(flight.popleft(), label)
+        finally:
+            for future in flight:
+                future.release()
 
 
-def check_workers(client: Client, folder: Path) -> None:
+def check_workers(client: Client, store: Path) -> None:
     """That a worker has this version of liftrom, and can write to the very folder that the driver sees."""
-    token = folder / f".{uuid.uuid4().hex}"
 
     def look(path: str) -> tuple[str | None, bool]:  # Nested, so that it is sent whole and needs no liftrom.
         import os
@@ -79,16 +116,17 @@ def check_workers(client: Client, folder: Path) -> None:
             from liftrom.version import __version__ as found
         except ImportError:
             return None, False
-        return found, os.access(path, os.W_OK)
+        return found, os.access(path, os.W_OK) and os.access(os.path.dirname(path), os.W_OK)  # noqa: PTH120
 
     if not client.nthreads():
-        say("Waiting for the first worker.")
-    token.touch()
+        say("Waiting for the first worker. If the queue has no job of yours, the jobs' logs say why.")
+    (token := store.absolute() / f".{uuid.uuid4().hex}").touch()
     try:
-        version, writable = client.submit(look, str(token)).result()
+        version, writable = _outcome(client, client.submit(look, str(token)), "check", lambda: False)
     finally:
         token.unlink()
     if version != __version__:
-        raise LiftromError(f"The workers have liftrom {version or 'not installed'}, but this is {__version__}. Install the same.")
+        found = f"liftrom {version}" if version else "no liftrom"
+        raise LiftromError(f"The workers have {found}. Install liftrom {__version__} for them, as here.")
     if not writable:
-        raise LiftromError(f"The workers cannot reach {folder}. Put it on a file system that they share.")
+        raise LiftromError(f"The workers cannot write to {store}. Put it on a file system that they share.")
