@@ -8,7 +8,7 @@ demo: $(VENV)/installed-demo
 	$(BIN)/liftrom run klein-gordon-2d
 
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # mypy does not follow the package-dir mapping, so it reads a copy in the installed shape.
 lint: $(VENV)/installed-lint

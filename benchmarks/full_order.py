@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from benchmarks.timing import Row, against, relative, timed
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from benchmarks.timing import Row, against, relative, timed
 from liftrom.arrays import Array
 from liftrom.compiled.iteration import EXTRAPOLATION, GOING, HISTORY, judge
 from liftrom.flows import run_study
@@ -32,7 +32,9 @@ def kgz(d: Any, u: Array) -> Array:
     return np.stack([d @ u[0] - factor * u[0], d @ u[1] - factor * u[1], d @ density])
 
 
-def midpoint(accelerate: Callable[[Array], Array], solve: Any, u: Array, rate: Array, dt: float, steps: int) -> Array:
+def midpoint(
+    accelerate: Callable[[Array], Array], solve: Any, u: Array, rate: Array, dt: float, steps: int
+) -> Array:
     h2, history, contraction = dt**2 / 4, np.zeros((HISTORY, *u.shape)), 1.0
     base, rate = u + dt / 2 * rate, rate.copy()
     for step in range(steps):
@@ -70,7 +72,14 @@ def _row(name: str, store: Path, accelerate: Any, steps: int) -> Row:
     ((tenth, _),) = timed(lambda: peer(lu, u, rate, dt, steps // 10), repeats=1)
     gap = relative(found, expected)
     note = f"sweeps {sweeps:.3g} s, LU about {10 * tenth:.2g} s; {gap:.0e} apart"
-    return against(f"full model, {name}, {steps} steps: SciPy sparse", ours, min(sweeps, 10 * tenth), note, must=4, agree=gap < 1e-11)
+    return against(
+        f"full model, {name}, {steps} steps: SciPy sparse",
+        ours,
+        min(sweeps, 10 * tenth),
+        note,
+        must=4,
+        agree=gap < 1e-11,
+    )
 
 
 def rows(folder: Path) -> Iterator[Row]:

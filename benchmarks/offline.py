@@ -8,12 +8,12 @@ from tempfile import TemporaryDirectory
 
 import dask.array as da
 import numpy as np
-from benchmarks.timing import Row, against, timed
 from pymor.algorithms.pod import pod
 from pymor.core.logger import set_log_levels
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.linalg import lapack, svd
 
+from benchmarks.timing import Row, against, timed
 from liftrom.arrays import Array, spans
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.jacobian import Forces, jacobian_svd
@@ -38,14 +38,24 @@ def _residual(modes: Array, a: Array) -> float:
 
 def _joint_basis(catalog: Catalog) -> Iterator[Row]:
     run = catalog.runs[0]
-    q1, q2, phi, varphi = (da.from_zarr(catalog.item(run.item).folder / name)[: run.train_count].T for name in ("q1", "q2", "phi", "varphi"))
+    q1, q2, phi, varphi = (
+        da.from_zarr(catalog.item(run.item).folder / name)[: run.train_count].T
+        for name in ("q1", "q2", "phi", "varphi")
+    )
     joint = da.concatenate([phi, varphi, q1**2 + q2**2], axis=1).rechunk({1: -1})
-    with dask_client(ClusterChoice(workers=2)) as client, TemporaryDirectory(dir=catalog.root.parent) as folder:
-        blocking = Blocking(row_blocks(read_space(catalog)), 3e8, partial(Pool(client, 2).map, label="svd"), Path(folder))
+    with (
+        dask_client(ClusterChoice(workers=2)) as client,
+        TemporaryDirectory(dir=catalog.root.parent) as folder,
+    ):
+        blocking = Blocking(
+            row_blocks(read_space(catalog)), 3e8, partial(Pool(client, 2).map, label="svd"), Path(folder)
+        )
         item = Item(Path(folder), "basis")
         (ours, _), (peer, theirs) = timed(
             lambda: build_basis(catalog, "lifted", "joint", 60, 0, item, blocking),
-            lambda: client.compute(da.linalg.svd_compressed(joint, 60, iterator="QR", n_power_iter=1, seed=0)[0]).result(),
+            lambda: client.compute(
+                da.linalg.svd_compressed(joint, 60, iterator="QR", n_power_iter=1, seed=0)[0]
+            ).result(),
             repeats=3,
         )
         modes = StoredArray(item, "modes")[...]
@@ -54,7 +64,9 @@ def _joint_basis(catalog: Catalog) -> Iterator[Row]:
     optimum = np.linalg.norm(svd(triangle, compute_uv=False)[60:])
     excess = [_residual(basis, a) / optimum for basis in (modes, theirs)]
     note = f"residuals {excess[0]:.4f} and {excess[1]:.4f} of the optimum"
-    yield against("KGZ joint basis, rank 60: dask svd_compressed", ours, peer, note, must=2.5, agree=excess[0] <= 1.01)
+    yield against(
+        "KGZ joint basis, rank 60: dask svd_compressed", ours, peer, note, must=2.5, agree=excess[0] <= 1.01
+    )
     set_log_levels({"pymor": "ERROR"})
     began = time.perf_counter()
     found = pod(NumpyVectorSpace.from_numpy(a), modes=60)[0].to_numpy()
@@ -74,21 +86,35 @@ def _tensor(catalog: Catalog) -> Row:
 
 def _jacobians(catalog: Catalog) -> Row:
     run, space = catalog.runs[0], read_space(catalog)
-    phi, inner, blocking = read_bases(catalog, "spdeim")["state"][:, :2], InnerProduct(space, "weights"), Blocking(row_blocks(space))
+    phi, inner, blocking = (
+        read_bases(catalog, "spdeim")["state"][:, :2],
+        InnerProduct(space, "weights"),
+        Blocking(row_blocks(space)),
+    )
     coordinates = inner.weighted(finished_array(catalog, run.item, "q")[: run.train_count], slice(None)) @ phi
-    forces = Forces(read_system(catalog, "spdeim").nodal_rates["p"], phi, 2, coordinates, (({}, run.train_count),), inner)
+    forces = Forces(
+        read_system(catalog, "spdeim").nodal_rates["p"], phi, 2, coordinates, (({}, run.train_count),), inner
+    )
     modes = np.empty((space.size, 4))
     ((ours, _),) = timed(lambda: write_modes(jacobian_svd(forces, 4, blocking), modes, inner, blocking))
     began = time.perf_counter()
     formed = (np.sin(phi @ coordinates.T)[:, :, None] * phi[:, None]).reshape(space.size, -1)
     optimum = np.linalg.norm(svd(formed, full_matrices=False)[1][4:])
     spent, excess = time.perf_counter() - began, _residual(modes, formed) / optimum
-    return against("spdeim basis, sine-gordon-2d, r = 2: formed, dense SVD, once", ours, spent, f"residual {excess:.4f}", agree=excess <= 1.01)
+    return against(
+        "spdeim basis, sine-gordon-2d, r = 2: formed, dense SVD, once",
+        ours,
+        spent,
+        f"residual {excess:.4f}",
+        agree=excess <= 1.01,
+    )
 
 
 def rows(folder: Path) -> Iterator[Row]:
     kgz = read_catalog(run_study("kgz-2d", folder / "kgz-2d.zarr", until="bases"))
     yield _tensor(kgz)
     yield from _joint_basis(kgz)
-    store = run_study("sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=["reduce.ranks=[2, 20, 30]"])
+    store = run_study(
+        "sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=["reduce.ranks=[2, 20, 30]"]
+    )
     yield _jacobians(read_catalog(store))

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 import opinf
-from benchmarks.timing import Row, against, relative, timed
 
 import liftrom
+from benchmarks.timing import Row, against, relative, timed
 from liftrom.arrays import Array
 from liftrom.flows import run_study
 from liftrom.models.timeline import Timeline
@@ -26,8 +26,12 @@ def dense_operators(model: ReducedModel) -> tuple[Array, Array]:
     operators = {1: np.zeros((size,) * 2), 2: np.zeros((size,) * 3)}
     for target, terms in model.system.rates.items():
         for term in terms:
-            block = tuple(slice(r * names.index(name), r * names.index(name) + r) for name in (target, *term.fields))
-            operators[len(term.fields)][block] += float(term.coefficient) * model.moment(term.form, (target, *term.fields))
+            block = tuple(
+                slice(r * names.index(name), r * names.index(name) + r) for name in (target, *term.fields)
+            )
+            operators[len(term.fields)][block] += float(term.coefficient) * model.moment(
+                term.form, (target, *term.fields)
+            )
     return operators[1], (operators[2] + operators[2].swapaxes(1, 2)) / 2
 
 
@@ -45,7 +49,10 @@ def _sine_gordon_rows(store: Path, rank: int, must: float) -> Iterator[Row]:
     model, run = read_model(catalog, find_rom(catalog, "lifted", rank, None, None)), catalog.runs[0]
     timeline, (a, b) = Timeline(**run.timeline), dense_operators(model)
     start = model.reduce(("q", "p"), [finished_array(catalog, run.item, "start")], [{}])
-    y0, full = np.concatenate([field[0] for field in start.values()]), finished_array(catalog, run.item, "q")[: run.train_count]
+    y0, full = (
+        np.concatenate([field[0] for field in start.values()]),
+        finished_array(catalog, run.item, "q")[: run.train_count],
+    )
     quadratic = opinf.operators.QuadraticOperator(b.reshape(len(y0), -1))
     peer = opinf.models.ContinuousModel([opinf.operators.LinearOperator(a), quadratic])
 
@@ -54,30 +61,55 @@ def _sine_gordon_rows(store: Path, rank: int, must: float) -> Iterator[Row]:
         return lambda: stepper.run(start, timeline).states["q"][0]
 
     (fast, found), (slow, theirs) = timed(
-        ours("conserving"), lambda: peer.predict(y0, timeline.times, method="RK45", rtol=1e-3, atol=1e-6)[:rank].T, repeats=9
+        ours("conserving"),
+        lambda: peer.predict(y0, timeline.times, method="RK45", rtol=1e-3, atol=1e-6)[:rank].T,
+        repeats=9,
     )
     errors = [relative(q[: len(full)] @ model.modes("q", slice(None)).T, full) for q in (found, theirs)]
     note = f"errors {errors[0]:.2e} and {errors[1]:.2e}"
-    yield against(f"conserving, sine-gordon-2d, r = {rank}: opinf RK45", fast, slow, note, must=must, agree=errors[0] < 1.1 * errors[1])
+    yield against(
+        f"conserving, sine-gordon-2d, r = {rank}: opinf RK45",
+        fast,
+        slow,
+        note,
+        must=must,
+        agree=errors[0] < 1.1 * errors[1],
+    )
     if rank == 20:
-        (fast, found), (slow, theirs) = timed(ours("kahan"), lambda: dense_kahan(a, b, y0, timeline)[:, :rank])
+        (fast, found), (slow, theirs) = timed(
+            ours("kahan"), lambda: dense_kahan(a, b, y0, timeline)[:, :rank]
+        )
         gap = relative(found, theirs)
         yield against("kahan, r = 20: dense NumPy", fast, slow, f"{gap:.0e} apart", must=5, agree=gap < 1e-10)
 
 
 def rows(folder: Path) -> Iterator[Row]:
-    store = run_study("sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=["reduce.ranks=[2, 20, 30]"])
+    store = run_study(
+        "sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=["reduce.ranks=[2, 20, 30]"]
+    )
     yield from _sine_gordon_rows(store, 20, must=12)
     yield from _sine_gordon_rows(store, 30, must=25)
     opened = liftrom.open(run_study("klein-gordon-2d", folder / "klein-gordon-2d.zarr"))
     table = opened.results(rank=30, regime="train", field="q", mean=True)
     lifted, rival = table.iloc[0], table[table.deim_points == 60].iloc[0]
-    detail = f"errors {lifted.error:.2e} and {rival.error:.2e}; {lifted.online_seconds:.2e} s against {rival.online_seconds:.2e} s"
-    yield Row("conserving, klein-gordon-2d, r = 30: spdeim m = 2r, by efficacy", lifted.efficacy / rival.efficacy, detail)
-    yield against("lifted offline, klein-gordon-2d, r = 30: spdeim's", lifted.offline_seconds, rival.offline_seconds)
+    detail = f"errors {lifted.error:.2e} and {rival.error:.2e}"
+    yield Row(
+        "conserving, klein-gordon-2d, r = 30: spdeim m = 2r, by efficacy",
+        lifted.efficacy / rival.efficacy,
+        detail,
+    )
+    yield against(
+        "lifted offline, klein-gordon-2d, r = 30: spdeim's", lifted.offline_seconds, rival.offline_seconds
+    )
     for line in table.itertuples():
-        name = f"{line.method}, {line.integrator}" if line.method != "spdeim" else f"spdeim, m = {line.deim_points}"
-        yield against(f"{name}, klein-gordon-2d, r = 30: our full model", line.online_seconds, line.fom_seconds)
+        name = (
+            f"{line.method}, {line.integrator}"
+            if line.method != "spdeim"
+            else f"spdeim, m = {line.deim_points}"
+        )
+        yield against(
+            f"{name}, klein-gordon-2d, r = 30: our full model", line.online_seconds, line.fom_seconds
+        )
     rom, points = opened.rom(), [{"mu": mu} for mu in np.linspace(0.1, 1, 10_000)]
     (batched, many), (single, few) = timed(
         lambda: rom.predict_many(points, probes=[(0, 0)]).q.values[::100, :, 0],
@@ -85,4 +117,10 @@ def rows(folder: Path) -> Iterator[Row]:
         repeats=3,
     )
     detail = f"{10_000 / batched:.0f} against {100 / single:.0f} predictions a second"
-    yield Row("10,000 predictions, batched: a loop of single ones", 100 * single / batched, detail, 1, relative(many, few) < 1e-10)
+    yield Row(
+        "10,000 predictions, batched: a loop of single ones",
+        100 * single / batched,
+        detail,
+        1,
+        relative(many, few) < 1e-10,
+    )

@@ -7,11 +7,19 @@ from benchmarks.timing import Row
 from benchmarks.whole_runs import measure_run
 
 LIMIT = 1e9
-_BASE = ["--set=reduce.ranks=[20]", "--set=reduce.deim_factors=[2]", "--workers=2", f"--memory-limit={LIMIT:.0f}"]
+_BASE = [
+    "--set=reduce.ranks=[20]",
+    "--set=reduce.deim_factors=[2]",
+    "--workers=2",
+    f"--memory-limit={LIMIT:.0f}",
+]
 _LARGER = {
     # The step stays, and so the full model's steps get harder as well as larger.
     "nodes": ["--set=grid.points=[316, 317]"],
-    "parameter points": ["--set=parameters.train.mu.count=100", "--set=parameters.test.mu={from=1.01, to=1.4, count=40}"],
+    "parameter points": [
+        "--set=parameters.train.mu.count=100",
+        "--set=parameters.test.mu={from=1.01, to=1.4, count=40}",
+    ],
 }
 
 
@@ -20,5 +28,14 @@ def rows(folder: Path) -> Iterator[Row]:
     print(f"klein-gordon-2d at r = 20: {base}", flush=True)
     for what, arguments in _LARGER.items():
         larger = measure_run("klein-gordon-2d", folder / "scaling.zarr", *_BASE, *arguments)
-        growth, inside = larger.seconds / base.seconds, len(larger.workers) == 2 and max(larger.workers) < LIMIT
-        yield Row(f"10 times the {what}: 12 / growth of the time", 12 / growth, f"{growth:.1f} times; {larger}", 1, inside)
+        growth, inside = (
+            larger.seconds / base.seconds,
+            len(larger.workers) == 2 and max(larger.workers) < LIMIT,
+        )
+        yield Row(
+            f"10 times the {what}: 12 / growth of the time",
+            12 / growth,
+            f"{growth:.1f} times; {larger}",
+            1,
+            inside,
+        )

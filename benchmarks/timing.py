@@ -38,7 +38,13 @@ class Row:
         return self.agree and self.ratio >= (self.must or 0)
 
     def __str__(self) -> str:
-        verdict = "ACCURACY DIFFERS" if not self.agree else f"must {self.must:g}: {'ok' if self.holds else 'MISSED'}" if self.must else ""
+        verdict = (
+            "ACCURACY DIFFERS"
+            if not self.agree
+            else f"must {self.must:g}: {'ok' if self.holds else 'MISSED'}"
+            if self.must
+            else ""
+        )
         return f"{self.work:<62} {self.ratio:>8.3g}  {verdict:<16} {self.detail}"
 
 

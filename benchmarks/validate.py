@@ -21,7 +21,10 @@ ENERGY_CHECKS = (("lifted", "kahan", 0.8, 0.0541046), ("psd", "midpoint", 0.9, 0
 
 def failures(study: str, store: Path) -> list[str]:
     rows, found = result_rows(read_catalog(store)), []
-    means = {tuple(str(r[k] or "") for k in (*ROM_KEYS, "regime", "field")): r["error"] for r in mean_over_parameters(rows)}
+    means = {
+        tuple(str(r[k] or "") for k in (*ROM_KEYS, "regime", "field")): r["error"]
+        for r in mean_over_parameters(rows)
+    }
     with Path(__file__).with_name("reference-errors.csv").open() as file:
         bands = [band for band in csv.DictReader(file) if band["study"] == study]
     for band in bands:
@@ -34,7 +37,9 @@ def failures(study: str, store: Path) -> list[str]:
             papers = means.get((method, "kahan", *rest)) or means[method, "midpoint", *rest]
             if not error <= 1.25 * papers + 1e-4:
                 found.append(f"conserving {rest}: {error} against {papers} with the paper's integrator")
-    for kind in dict.fromkeys((r["method"], r["integrator"]) for r in rows if r["lifted_energy_drift"] is not None):
+    for kind in dict.fromkeys(
+        (r["method"], r["integrator"]) for r in rows if r["lifted_energy_drift"] is not None
+    ):
         drift = max(row["lifted_energy_drift"] for row in rows if (row["method"], row["integrator"]) == kind)
         print(f"  largest drift of {' with '.join(kind)}: {drift:.1e}")
         if (drift < 1e-10) != (kind[0] == "lifted" and kind[1] != "kahan"):
@@ -54,7 +59,9 @@ def main() -> None:
     parser.add_argument("--folder", type=Path, default=Path("build/validation"), help="where the stores go")
     arguments, found = parser.parse_args(), []
     for study in arguments.studies:
-        found += failures(study, run_study(study, arguments.folder / f"{study}.zarr", workers=2, memory_limit="1.5GB"))
+        found += failures(
+            study, run_study(study, arguments.folder / f"{study}.zarr", workers=2, memory_limit="1.5GB")
+        )
     sys.exit("\n".join(found) or None)
 
 

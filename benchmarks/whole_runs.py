@@ -12,6 +12,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import psutil
+
 from benchmarks.timing import Row, against, timed
 
 LIFTROM = Path(sys.executable).with_name("liftrom")
@@ -25,7 +26,8 @@ study = load_study(sys.argv[1], ["grid.points=16", "reduce.ranks=[2]"])
 planned = plan.Plan(budget.Budget(make_problem(study), 2e9), pathlib.Path(sys.argv[2]))
 with event.install_timer("numba:compile", print):
     for job in planned.pending():
-        jobs.run_in_blocks(job, Blocking(planned.budget.blocks)) if job.where == "blocks" else jobs.run_whole(job)
+        blocking = Blocking(planned.budget.blocks)
+        jobs.run_in_blocks(job, blocking) if job.where == "blocks" else jobs.run_whole(job)
 """
 
 
@@ -50,7 +52,11 @@ def measure_run(study: str, store: Path, *arguments: str) -> Measured:
     """Into a new store. A stage ends when its last item is marked finished."""
     shutil.rmtree(store, ignore_errors=True)
     marks, peaks = {"": time.time()}, dict[int, int]()
-    driver = psutil.Popen([LIFTROM, "run", study, "--store", store, *arguments], stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+    driver = psutil.Popen(
+        [LIFTROM, "run", study, "--store", store, *arguments],
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.PIPE,
+    )
     while driver.poll() is None:
         with suppress(psutil.Error):
             for process in [driver, *driver.children(recursive=True)]:
@@ -60,12 +66,18 @@ def measure_run(study: str, store: Path, *arguments: str) -> Measured:
     if driver.returncode:
         sys.exit(driver.stderr.read().decode())
     marks["start-up"] = (store / "runs" / "zarr.json").stat().st_mtime
-    for stage, kinds in (("sweep", ["runs"]), ("bases", ["bases", "operators", "projections", "samples"]), ("evaluation", ["results"])):
+    for stage, kinds in (
+        ("sweep", ["runs"]),
+        ("bases", ["bases", "operators", "projections", "samples"]),
+        ("evaluation", ["results"]),
+    ):
         if written := [path.stat().st_mtime for kind in kinds for path in store.glob(f"{kind}/*/zarr.json")]:
             marks[stage] = max(written)
     marks["report and exit"] = time.time()
     times = list(marks.values())
-    stages = {stage: end - begin for stage, begin, end in zip(list(marks)[1:], times, times[1:], strict=False)}
+    stages = {
+        stage: end - begin for stage, begin, end in zip(list(marks)[1:], times, times[1:], strict=False)
+    }
     return Measured(stages, peaks.pop(driver.pid), list(peaks.values()))
 
 
@@ -78,11 +90,20 @@ def _compilation(study: str) -> float:
 def rows(folder: Path) -> Iterator[Row]:
     for study in ("klein-gordon-2d", "kgz-2d"):
         measured = measure_run(study, folder / f"{study}.zarr", "--workers=2", "--memory-limit=1.5GB")
-        print(f"{study}: {measured}; compilation, on a first run only, {_compilation(study):.1f} s", flush=True)
+        print(
+            f"{study}: {measured}; compilation, on a first run only, {_compilation(study):.1f} s", flush=True
+        )
     sweep = ["--until=sweep", "--set=time={step=0.002, save_every=50, end=8}"]
-    one, two = (measure_run("klein-gordon-2d", folder / "sweep.zarr", f"--workers={n}", *sweep).stages["sweep"] for n in (1, 2))
+    one, two = (
+        measure_run("klein-gordon-2d", folder / "sweep.zarr", f"--workers={n}", *sweep).stages["sweep"]
+        for n in (1, 2)
+    )
     yield against("sweep of 14 runs of 4000 steps, once, two workers: one", two, one)
-    commands = [[sys.executable, "-c", "from prefect import flow"], [LIFTROM, "--help"], [LIFTROM, "results", folder / "klein-gordon-2d.zarr"]]
+    commands = [
+        [sys.executable, "-c", "from prefect import flow"],
+        [LIFTROM, "--help"],
+        [LIFTROM, "results", folder / "klein-gordon-2d.zarr"],
+    ]
     (peer, _), *ours = timed(*(lambda c=command: subprocess.check_output(c) for command in commands))  # type: ignore[misc]
     for name, (seconds, _) in zip(("--help", "results"), ours, strict=True):
         yield against(f"liftrom {name}: from prefect import flow", seconds, peer, must=1)

@@ -23,7 +23,9 @@ from liftrom.version import __version__
 if TYPE_CHECKING:
     from liftrom.roms.prediction import Trained
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
+)
 
 
 class Format(StrEnum):
@@ -55,7 +57,9 @@ def _numbers(text: str, option: str) -> list[float]:
     try:
         return [float(part) for part in text.strip("[] ").split(",")]
     except ValueError:
-        raise InputError(f"{option}: {text!r} is not a number, or numbers with commas between them.") from None
+        raise InputError(
+            f"{option}: {text!r} is not a number, or numbers with commas between them."
+        ) from None
 
 
 def _parameter_values(settings: list[str] | None) -> dict[str, list[float]]:
@@ -105,20 +109,30 @@ def _root(_: Annotated[bool, Option("--version", callback=_print_version, is_eag
 def run(
     study: Annotated[str, Argument(help="A study file, or a bundled study's name.")],
     store: Annotated[Path | None, Option(help="Default: the study's name with .zarr.")] = None,
-    overrides: Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change the study.")] = None,
+    overrides: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change the study.")
+    ] = None,
     workers: Workers = None,
     memory_limit: MemoryLimit = None,
     scheduler: Scheduler = None,
     cluster: Cluster = None,
     until: Annotated[Stage, Option(help="The last stage to run.")] = Stage.evaluation,
-    dry_run: Annotated[bool, Option("--dry-run", help="Only print the tasks, disk space and memory.")] = False,
+    dry_run: Annotated[
+        bool, Option("--dry-run", help="Only print the tasks, disk space and memory.")
+    ] = False,
 ) -> None:
     """Run or resume a study."""
     from liftrom.flows import study as flows
     from liftrom.flows.cluster import ClusterChoice
 
     if dry_run:
-        flows.dry_run(study, store, overrides or (), ClusterChoice(workers, memory_limit, scheduler, cluster), until.value)
+        flows.dry_run(
+            study,
+            store,
+            overrides or (),
+            ClusterChoice(workers, memory_limit, scheduler, cluster),
+            until.value,
+        )
         return
     root = flows.run_study(
         study,
@@ -150,12 +164,24 @@ def results(
 ) -> None:
     """Print the results. A filter may be given more than once."""
     catalog = read_catalog(store)
-    filters: dict[str, Any] = {"method": method, "integrator": integrator, "rank": rank, "deim_points": deim_points}
+    filters: dict[str, Any] = {
+        "method": method,
+        "integrator": integrator,
+        "rank": rank,
+        "deim_points": deim_points,
+    }
     every = rows_of.result_rows(catalog)
-    rows = [row for point in _points(parameters) for row in rows_of.select(every, point, regime=regime, field=field, **filters)]
+    rows = [
+        row
+        for point in _points(parameters)
+        for row in rows_of.select(every, point, regime=regime, field=field, **filters)
+    ]
     if missing := health.unfinished(catalog):
         say(f"{len(missing)} of the study's {len(catalog.items)} items are not finished.")
-    say(tables.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form), data=True)
+    say(
+        tables.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form),
+        data=True,
+    )
 
 
 @app.command()
@@ -180,7 +206,10 @@ def studies() -> None:
     """List the bundled studies."""
     from liftrom.study.catalogue import bundled_studies
 
-    say(tables.plain_table([{"name": name, "about": about} for name, about in bundled_studies().items()]), data=True)
+    say(
+        tables.plain_table([{"name": name, "about": about} for name, about in bundled_studies().items()]),
+        data=True,
+    )
 
 
 @app.command()
@@ -203,7 +232,9 @@ def init(
 @app.command(context_settings={"ignore_unknown_options": True})  # A potential may begin with a minus.
 def lift(
     potential: Annotated[str, Argument(help='g(q), such as "1 - cos(q)".')],
-    standard: Annotated[bool, Option("--standard", help="Lift g'(q) itself, which loses the energy.")] = False,
+    standard: Annotated[
+        bool, Option("--standard", help="Lift g'(q) itself, which loses the energy.")
+    ] = False,
     parameters: Annotated[list[str] | None, Option("--parameter", "--set", metavar="NAME=VALUE")] = None,
 ) -> None:
     """Print the lifted variables, equations and energy."""
@@ -212,7 +243,9 @@ def lift(
     from liftrom.symbolic.expressions import parse_expression
 
     g = parse_expression(potential, None)
-    lifting = standard_lifting(g) if standard else derive_lifting(g, _points(parameters) if parameters else ())
+    lifting = (
+        standard_lifting(g) if standard else derive_lifting(g, _points(parameters) if parameters else ())
+    )
     say(describe_lifting(lifting), data=True)
 
 
@@ -221,11 +254,15 @@ def predict(
     source: Annotated[Path, Argument(metavar="STORE", help="A store, or an exported model.")],
     parameters: Parameters = None,
     points: Annotated[Path | None, Option(help="A CSV file with a column for each parameter.")] = None,
-    start: Annotated[list[str] | None, Option(metavar="FIELD=VALUE", help="An expression or a file, as in q0=sech(x).")] = None,
+    start: Annotated[
+        list[str] | None, Option(metavar="FIELD=VALUE", help="An expression or a file, as in q0=sech(x).")
+    ] = None,
     end: float | None = None,
     step: float | None = None,
     save_every: int | None = None,
-    probe: Annotated[list[str] | None, Option(metavar="X,Y", help="Write this position only, not whole fields.")] = None,
+    probe: Annotated[
+        list[str] | None, Option(metavar="X,Y", help="Write this position only, not whole fields.")
+    ] = None,
     output: Annotated[Path, Option("--output", "-o")] = Path("prediction.zarr"),
     form: FormatOption = Format.table,
     method: Method = None,
@@ -243,13 +280,18 @@ def predict(
     from liftrom.readers.tables import read_points
     from liftrom.roms.prediction import prepare
 
-    choice, rom = ClusterChoice(workers, memory_limit, scheduler, cluster), _trained(source, method, rank, integrator, deim_points)
+    choice, rom = (
+        ClusterChoice(workers, memory_limit, scheduler, cluster),
+        _trained(source, method, rank, integrator, deim_points),
+    )
     wanted = _points(parameters)
     if points:
         listed = read_points(points, [name for name in rom.training_range if name not in wanted[0]])
         wanted = [row | point for row in listed for point in wanted]
     request = prepare(rom, wanted, read_starts(start or (), rom), end, step, save_every)
-    rows = predict_to_zarr(request, [_numbers(text, "--probe") for text in probe or ()], output.absolute(), choice)
+    rows = predict_to_zarr(
+        request, [_numbers(text, "--probe") for text in probe or ()], output.absolute(), choice
+    )
     say(f"Wrote {output}")
     say(tables.formatted(rows, list(rows[0]), form), data=True)
 
@@ -257,7 +299,9 @@ def predict(
 @app.command()
 def export(
     store: StoreArgument,
-    output: Annotated[Path, Option("--output", "-o", help="A name in .mat gives MATLAB operators.")] = Path("rom.npz"),
+    output: Annotated[Path, Option("--output", "-o", help="A name in .mat gives MATLAB operators.")] = Path(
+        "rom.npz"
+    ),
     method: Method = None,
     rank: Rank = None,
     integrator: Integrator = None,
@@ -289,7 +333,9 @@ def paraview(
 
     opened, point = Store(store), _one_point(parameters)
     if method or rank or integrator:
-        fields = opened.fields(method, rank=rank, integrator=integrator, deim_points=deim_points, parameters=point)
+        fields = opened.fields(
+            method, rank=rank, integrator=integrator, deim_points=deim_points, parameters=point
+        )
     else:
         fields = opened.snapshots(point)
     write_series(fields.isel(time=slice(None, None, every)), output)
@@ -299,7 +345,9 @@ def paraview(
 @app.command()
 def report(
     store: StoreArgument,
-    output: Annotated[Path | None, Option("--output", "-o", help="Default: report.html in the store.")] = None,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="Default: report.html in the store.")
+    ] = None,
     figures: Annotated[Path | None, Option(help="A folder for each figure as PNG and PDF.")] = None,
 ) -> None:
     """Write one self-contained HTML page of the results."""

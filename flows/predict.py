@@ -18,14 +18,16 @@ from liftrom.flows.terminal import progress_bars
 from liftrom.readers.fields import read_field
 from liftrom.readers.source import Source
 from liftrom.roms.prediction import Request, Trained
-from liftrom.study.imported import node_shapes, own_nodes
 from liftrom.store.chunks import write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
+from liftrom.study.imported import node_shapes, own_nodes
 from liftrom.tasks.predictions import batches, create_output, predict_batch
 
 
-def predict_to_zarr(request: Request, probes: Sequence[Any], output: Path, choice: ClusterChoice) -> list[Row]:
+def predict_to_zarr(
+    request: Request, probes: Sequence[Any], output: Path, choice: ClusterChoice
+) -> list[Row]:
     """A row for each point. The output appears only when it is whole."""
     if output.exists():
         raise InputError(f"output: {output} exists, and is never overwritten. Give another --output.")
@@ -37,14 +39,18 @@ def predict_to_zarr(request: Request, probes: Sequence[Any], output: Path, choic
         stack.callback(shutil.rmtree, draft.folder, ignore_errors=True)
         create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
         share: Any = map
-        if len(work) > 1 or choice != ClusterChoice():  # A cluster takes longer to start than one batch to run.
+        if (
+            len(work) > 1 or choice != ClusterChoice()
+        ):  # A cluster takes longer to start than one batch to run.
             from liftrom.flows.workers import Pool, check_workers
 
             client = stack.enter_context(dask_client(choice))
             check_workers(client, draft.folder)
             share = partial(Pool(client, worker_count(choice)).map, label="predict")
         bars = stack.enter_context(progress_bars())
-        parts = list(bars.track(share(partial(predict_batch, nodes, draft), work), len(work), description="predict"))
+        parts = list(
+            bars.track(share(partial(predict_batch, nodes, draft), work), len(work), description="predict")
+        )
         gaps, ends = map(np.concatenate, zip(*parts, strict=True))
         write_array(draft, "energy_gap", ["point"], gaps)
         write_array(draft, "diverged_at", ["point"], ends)
@@ -69,5 +75,7 @@ def read_starts(settings: Sequence[str], rom: Trained) -> dict[str, Any]:
         starts[name] = value
         if os.path.isfile(value):  # noqa: PTH113  Path.is_file raises on text too long for a name.
             is_complex = rom.equation.starts.get(name) is complex
-            starts[name] = own_nodes(read_field(Source(Path(value).absolute()), node_shapes(space), is_complex), space.shape)
+            starts[name] = own_nodes(
+                read_field(Source(Path(value).absolute()), node_shapes(space), is_complex), space.shape
+            )
     return starts

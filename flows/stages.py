@@ -6,6 +6,7 @@ import Prefect or reach its server, and a killed worker cannot leave a task run 
 
 import contextvars
 from collections import defaultdict
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from functools import partial
 
@@ -41,14 +42,21 @@ class _Execution:
             future.result()
         budget, first = self.plan.budget, jobs[0]
 
-        @task(name=first.stage, task_run_name=_template(f"{first.stage}: {name}"), cache_policy=NO_CACHE, persist_result=False)
+        @task(
+            name=first.stage,
+            task_run_name=_template(f"{first.stage}: {name}"),
+            cache_policy=NO_CACHE,
+            persist_result=False,
+        )
         def work() -> None:
             share = partial(self.pool.map, label=name)
-            blocking = Blocking(budget.blocks, budget.snapshot_memory, share, self.plan.catalog.root / SCRATCH)
+            blocking = Blocking(
+                budget.blocks, budget.snapshot_memory, share, self.plan.catalog.root / SCRATCH
+            )
             if first.where == "blocks":
-                done = map(partial(run_in_blocks, blocking=blocking), jobs)
+                done: Iterator[None] = map(partial(run_in_blocks, blocking=blocking), jobs)
             else:
-                done = (share if first.where == "worker" else map)(run_whole, jobs)  # type: ignore[operator]
+                done = (share if first.where == "worker" else map)(run_whole, jobs)
             for job, _ in zip(jobs, done, strict=True):
                 get_run_logger().info("%s is finished: %s", job.item.name, job.label)
                 self.bars.advance(self._bars[job.stage])
@@ -60,7 +68,8 @@ class _Execution:
 
     def run_stage(self, stage: str, jobs: list[Job]) -> None:
         groups: dict[str, list[Job]] = defaultdict(list)
-        for job in jobs:
+        # Evaluations do not depend on each other, and the costliest stand last in the plan.
+        for job in reversed(jobs) if stage == "evaluation" else jobs:
             groups[job.group or job.item.name].append(job)
         bar = self.bars.tasks[self._bars[stage]]
         self.bars.update(bar.id, total=bar.completed + len(jobs), visible=True)
@@ -71,7 +80,9 @@ class _Execution:
             for members in groups.values():
                 earlier = [futures[name] for job in members for name in job.inputs if name in futures]
                 name = members[0].group or members[0].label
-                future = threads.submit(contextvars.copy_context().run, self._run_group, name, members, earlier)
+                future = threads.submit(
+                    contextvars.copy_context().run, self._run_group, name, members, earlier
+                )
                 futures |= {job.item.name: future for job in members}
             for count, future in enumerate(as_completed(set(futures.values())), 1):
                 future.result()
@@ -85,7 +96,7 @@ class _Execution:
             threads.shutdown(cancel_futures=True)
 
     def _next_jobs(self, until: str) -> list[Job]:
-        """Those of the first stage that has any. The plan is made anew, since it may depend on the results."""
+        """Those of the first stage that has any. The plan is made anew: it may depend on the results."""
         self.plan = Plan(self.plan.budget, self.plan.catalog.root, self.failed)
         write_catalog(self.plan.catalog)
         for job in self.plan.pending():
@@ -111,7 +122,9 @@ class _Execution:
                 say(f"{error.item} is damaged: {error.cause}. It is rebuilt, with what depends on it.")
         if self.failed:
             training = any(run.train_count and run.item in self.failed for run in self.plan.catalog.runs)
-            outcome = "No basis was built from the partial training set." if training else "The rest is finished."
+            outcome = (
+                "No basis was built from the partial training set." if training else "The rest is finished."
+            )
             raise LiftromError("\n".join([*sorted(self.failed.values()), outcome]))
 
 

@@ -32,7 +32,12 @@ def _default_store(name: str) -> str:
     return (re.sub(r"[^\w.-]+", "-", name).strip("-.")[:100] or "study") + ".zarr"
 
 
-def _plan(study: PathLike | Mapping[str, Any], store: PathLike | None, overrides: Sequence[str], choice: ClusterChoice) -> Plan:
+def _plan(
+    study: PathLike | Mapping[str, Any],
+    store: PathLike | None,
+    overrides: Sequence[str],
+    choice: ClusterChoice,
+) -> Plan:
     loaded = load_study(Path(study) if isinstance(study, os.PathLike) else study, overrides)
     root = Path(store or _default_store(loaded.name)).expanduser().absolute()
     check_usable(root)
@@ -54,7 +59,9 @@ def disk_errors(path: Path) -> Iterator[None]:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise LiftromError(f"{path}: the disk is full. What is finished is kept. Free some space and run again.") from None
+            raise LiftromError(
+                f"{path}: the disk is full. What is finished is kept. Free some space and run again."
+            ) from None
         raise LiftromError(f"{path}: {error}") from None
 
 
@@ -65,7 +72,9 @@ def _warn_of_ranks(plan: Plan) -> None:
         warn(origin, "reduce", "ranks", rank_warning(rank, found))
     for rom, error in plan.unmet:
         best = "diverges" if error is None else f"has a training error of {error:.3g}"
-        message = f"no rank up to {plan.problem.largest_rank} meets it. The best, {rom}, {best}. Raise max_rank."
+        message = (
+            f"no rank up to {plan.problem.largest_rank} meets it. The best, {rom}, {best}. Raise max_rank."
+        )
         warn(origin, "reduce", "tolerance", message)
 
 
@@ -91,8 +100,8 @@ def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
         with prefect_server() as server, dask_client(choice) as client:
             from liftrom.flows.stages import carry_out
 
-            check_workers(client, plan.catalog.root)
             server.wait()
+            check_workers(client, plan.catalog.root)
             if client.dashboard_link:
                 say(f"Dask dashboard: {client.dashboard_link}")
             return carry_out(plan, Pool(client, workers), workers, until)
@@ -100,7 +109,9 @@ def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def dry_run(study: PathLike, store: PathLike | None, overrides: Sequence[str], choice: ClusterChoice, until: str) -> None:
+def dry_run(
+    study: PathLike, store: PathLike | None, overrides: Sequence[str], choice: ClusterChoice, until: str
+) -> None:
     plan = _plan(study, store, overrides, choice)
     say(needs.describe(plan, plan.pending(until), worker_count(choice)), data=True)
     _check(plan, until)

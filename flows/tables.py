@@ -18,7 +18,9 @@ def _cell(value: Any) -> str:
 
 
 def _used_columns(rows: Sequence[Row]) -> list[str]:
-    return [column for column in rows[0] if any(row[column] not in (None, {}) for row in rows)] if rows else []
+    return (
+        [column for column in rows[0] if any(row[column] not in (None, {}) for row in rows)] if rows else []
+    )
 
 
 def plain_table(rows: Sequence[Row]) -> str:
@@ -51,14 +53,19 @@ def short_comparison(catalog: Catalog) -> str:
     """Each kind of ROM at its largest rank."""
     lines = comparison(result_rows(catalog))
     largest = {(line["method"], line["integrator"]): line["rank"] for line in lines}
-    return plain_table([line for line in lines if line["rank"] == largest[line["method"], line["integrator"]]])
+    return plain_table(
+        [line for line in lines if line["rank"] == largest[line["method"], line["integrator"]]]
+    )
 
 
 def markdown_comparison(catalog: Catalog) -> str | None:
     if not (rows := comparison(result_rows(catalog))):
         return None
     columns = _used_columns(rows)
-    lines = [columns, ["---"] * len(columns), *([_cell(row[column]) for column in columns] for row in rows)]
+    titles = [{"deim_points": "m", "rank": "r"}.get(column, column.replace("_", " ")) for column in columns]
+    lines = [titles, ["---"] * len(columns), *([_cell(row[column]) for column in columns] for row in rows)]
     # As character references, so that nothing in the name is Markdown or HTML.
     name = "".join(c if c.isalnum() else f"&#{ord(c)};" for c in printable(catalog.name))
-    return f"# {name}\n\nMeans over the parameter points.\n\n" + "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return f"# {name}\n\nMeans over the parameter points.\n\n" + "\n".join(
+        f"| {' | '.join(line)} |" for line in lines
+    )

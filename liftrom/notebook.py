@@ -71,7 +71,9 @@ def simulate(
     """Solve M q'' = -K q - m∘g'(q) in full. Returns q and p, each (times, nodes)."""
     point = dict(parameters or {})
     equation, mesh = _model(potential, stiffness, mass, point)
-    state = np.stack([_fields("q0", q0, mesh, 1), np.zeros(mesh.size) if p0 is None else _fields("p0", p0, mesh, 1)])
+    state = np.stack(
+        [_fields("q0", q0, mesh, 1), np.zeros(mesh.size) if p0 is None else _fields("p0", p0, mesh, 1)]
+    )
     timeline = checked_timeline(Timeline(1.0, 2), end, step, 1)
     q, p = next(solve_in_chunks(equation.dynamics(point), mesh, timeline, state, timeline.count))
     return q, p
@@ -142,12 +144,18 @@ def reduce(
         samples = select_samples(bases[system.fields[system.sampled[0]].basis], phi, mesh, blocking)
     elif method == "spdeim" and system.nodal_rates:
         dual, inner = InnerProduct(mesh, "mass").weighted(phi.T, ALL).T, InnerProduct(mesh, "weights")
-        coordinates = np.concatenate([run.fields["q"] @ dual for run in runs])
+        coordinates = np.concatenate([run.fields["q"][ALL] @ dual for run in runs])
         counts = tuple((run.point, run.count) for run in runs)
         forces = Forces(system.nodal_rates["p"], phi, rank, coordinates, counts, inner)
         deim_points = min(deim_factor * rank, mesh.size, rank * len(coordinates))
-        samples = select_samples(modes(jacobian_svd(forces, deim_points, blocking), inner), phi, mesh, blocking)
+        samples = select_samples(
+            modes(jacobian_svd(forces, deim_points, blocking), inner), phi, mesh, blocking
+        )
     moments = project_system(system, bases, mesh, blocking)
     model = ReducedModel(system, mesh, bases, moments, rank, blocking.blocks, samples, deim_points)
-    starts = tuple(Start(Wave, {"q0": run.fields["q"][0].copy(), "p0": run.fields["p"][0].copy()}) for run in runs)
-    return Rom(Trained(method, integrators[0], model, starts, tuple(points), Timeline(timeline.step, runs[0].count)))
+    starts = tuple(
+        Start(Wave, {"q0": run.fields["q"][0].copy(), "p0": run.fields["p"][0].copy()}) for run in runs
+    )
+    return Rom(
+        Trained(method, integrators[0], model, starts, tuple(points), Timeline(timeline.step, runs[0].count))
+    )

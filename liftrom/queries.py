@@ -77,7 +77,9 @@ class Store:
         names = [] if mean else [name for name in catalog.parameters if name not in results.COLUMNS]
         rows = results.mean_over_parameters(rows) if mean else [row["parameters"] | row for row in rows]
         frame = pd.DataFrame(rows, columns=[*results.COLUMNS, *names])
-        return frame.astype(dict.fromkeys((*results.MEASURES, "diverged_at"), float) | {"deim_points": "Int64"})
+        return frame.astype(
+            dict.fromkeys((*results.MEASURES, "diverged_at"), float) | {"deim_points": "Int64"}
+        )
 
     def snapshots(self, parameters: Point | None = None, **values: float) -> xr.Dataset:
         """The full model's fields over (time, x, y, z) or (time, node), as Dask arrays."""
@@ -126,7 +128,7 @@ class Store:
         parameters: Point | None = None,
         **values: float,
     ) -> xr.Dataset:
-        """Over time: the `energy` of a ROM's reconstructed state and, if it is lifted, its `lifted_energy`."""
+        """The `energy` of a ROM's reconstructed state and, if it is lifted, its `lifted_energy`."""
         catalog = self._catalog
         rom = find_rom(catalog, method, rank, integrator, deim_points)
         run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
@@ -138,7 +140,9 @@ class Store:
         """The modes over (mode, space), orthonormal under the mass matrix or the nodal weights."""
         catalog = self._catalog
         modes = finished_array(catalog, _find_basis(catalog, name, method), "modes")
-        dataset = lazy_dataset({name: [Modes(modes)]}, read_space(catalog), "mode", np.arange(modes.shape[1]) + 1)
+        dataset = lazy_dataset(
+            {name: [Modes(modes)]}, read_space(catalog), "mode", np.arange(modes.shape[1]) + 1
+        )
         return _chunked(catalog, dataset, "mode", modes.shape[1], {})[name]
 
     def singular_values(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
@@ -166,7 +170,9 @@ def _find_basis(catalog: Catalog, name: str, method: str | None) -> str:
         if name in entry.bases:
             return entry.bases[name]
     known = dict.fromkeys(basis for entry in entries for basis in entry.bases)
-    raise InputError(f"There is no basis {name!r}{f' for {method}' * bool(method)}. There are: {', '.join(known)}.")
+    raise InputError(
+        f"There is no basis {name!r}{f' for {method}' * bool(method)}. There are: {', '.join(known)}."
+    )
 
 
 def _chunked(catalog: Catalog, dataset: xr.Dataset, leading: str, chunk: int, point: Point) -> xr.Dataset:

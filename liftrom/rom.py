@@ -52,7 +52,9 @@ class Rom:
         if not math.isnan(diverged_at):
             warnings.warn(f"The reduced model diverged at t = {diverged_at:g}.", LiftromWarning, stacklevel=2)
         return reconstruct(request.model, request.equation, states, request.timeline).assign_attrs(
-            energy_gap=float(gap[0]), status="ok" if math.isnan(diverged_at) else "diverged", diverged_at=diverged_at
+            energy_gap=float(gap[0]),
+            status="ok" if math.isnan(diverged_at) else "diverged",
+            diverged_at=diverged_at,
         )
 
     def predict_many(

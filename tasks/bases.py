@@ -32,7 +32,9 @@ def _write_basis(svd: Svd, inner: InnerProduct, item: Item, blocking: Blocking) 
     return {"passes": svd.passes, "numerical_rank": numerical_rank(svd.values, (nodes, columns))}
 
 
-def build_basis(catalog: Catalog, method: str, basis: str, size: int, seed: int, item: Item, blocking: Blocking) -> Facts:
+def build_basis(
+    catalog: Catalog, method: str, basis: str, size: int, seed: int, item: Item, blocking: Blocking
+) -> Facts:
     system, inner = read_system(catalog, method), InnerProduct(read_space(catalog), form_of(basis))
     runs = tuple(read_run(catalog, run, run.train_count) for run in catalog.runs if run.train_count)
     matrix = SnapshotMatrix(runs, tuple(system.fields[name].value for name in system.bases[basis]), inner)
@@ -40,14 +42,22 @@ def build_basis(catalog: Catalog, method: str, basis: str, size: int, seed: int,
 
 
 def build_operators(catalog: Catalog, method: str, item: Item, blocking: Blocking) -> Facts:
-    moments = project_system(read_system(catalog, method), read_bases(catalog, method), read_space(catalog), blocking)
+    moments = project_system(
+        read_system(catalog, method), read_bases(catalog, method), read_space(catalog), blocking
+    )
     for name, moment in moments.items():
         write_array(item, name, [f"{basis}_{axis}" for axis, basis in enumerate(name.split("-")[1:])], moment)
     return {}
 
 
 def project_runs(
-    catalog: Catalog, basis: str, modes: str, fields: tuple[str, ...], numbers: Sequence[int], item: Item, blocking: Blocking
+    catalog: Catalog,
+    basis: str,
+    modes: str,
+    fields: tuple[str, ...],
+    numbers: Sequence[int],
+    item: Item,
+    blocking: Blocking,
 ) -> Facts:
     runs = tuple(read_run(catalog, catalog.runs[n], catalog.runs[n].timeline["count"]) for n in numbers)
     inner = InnerProduct(read_space(catalog), form_of(basis))
@@ -59,7 +69,13 @@ def project_runs(
 
 
 def build_jacobian_basis(
-    catalog: Catalog, projections: dict[str, list[int]], rank: int, size: int, seed: int, item: Item, blocking: Blocking
+    catalog: Catalog,
+    projections: dict[str, list[int]],
+    rank: int,
+    size: int,
+    seed: int,
+    item: Item,
+    blocking: Blocking,
 ) -> Facts:
     """`projections` are the items that hold the training runs in the cotangent-lift basis."""
     runs = [catalog.runs[number] for numbers in projections.values() for number in numbers]

@@ -66,7 +66,10 @@ class Budget:
     def _sketch(self) -> tuple[int, int]:
         """The widest sketch, and the most columns, of any SVD."""
         problem, rank = self.problem, self.problem.largest_rank
-        factor = max(variant.deim_factor or 1 + bool(problem.systems[variant.method].sampled) for variant in problem.variants)
+        factor = max(
+            variant.deim_factor or 1 + bool(problem.systems[variant.method].sampled)
+            for variant in problem.variants
+        )
         fields = max(len(names) for system in problem.systems.values() for names in system.bases.values())
         jacobians = 2 * factor * rank**2 if "spdeim" in problem.systems else 0
         return sketch_width(factor * rank + 8), max(fields * problem.train_count, jacobians)
@@ -80,16 +83,23 @@ class Budget:
     def needs(self) -> dict[str, float]:
         """The least memory limit of a worker for each stage, in bytes."""
         problem, rank, (width, columns) = self.problem, self.problem.largest_rank, self._sketch
-        rows, longest = row_blocks(problem.space)[0].stop, max(problem.runs, key=lambda run: run.timeline.count)
+        rows, longest = (
+            row_blocks(problem.space)[0].stop,
+            max(problem.runs, key=lambda run: run.timeline.count),
+        )
         fields = max(len(system.fields) for system in problem.systems.values())
         tensors = 8.0 * rank**3 * 4 * fields
         needs = {
             "full model": self._stepping(longest) + self._snapshot(longest),
-            "bases": 1.5 * 8 * (5 * rows * width + 4 * min(width, columns) * columns + 4 * PANEL_ENTRIES) + tensors,
-            "evaluation": tensors + 24.0 * rank * (rows + fields * batch_size(longest, rank) * longest.timeline.count),
+            "bases": 1.5 * 8 * (5 * rows * width + 4 * min(width, columns) * columns + 4 * PANEL_ENTRIES)
+            + tensors,
+            "evaluation": tensors
+            + 24.0 * rank * (rows + fields * batch_size(longest, rank) * longest.timeline.count),
         }
         if "psd" in problem.systems:
-            needs["psd, which holds its bases"] = 18.0 * problem.space.size * rank * len(problem.systems["psd"].bases)
+            needs["psd, which holds its bases"] = (
+                18.0 * problem.space.size * rank * len(problem.systems["psd"].bases)
+            )
         overhead = USABLE * self.limit - self.room
         return {stage: (need + overhead) / USABLE for stage, need in needs.items()}
 

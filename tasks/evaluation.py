@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from liftrom.arrays import Sliceable
 from liftrom.bases.coordinates import Projection
 from liftrom.models.start import EQUATIONS
 from liftrom.models.timeline import Timeline
@@ -25,15 +26,22 @@ def read_projection(catalog: Catalog, item: str, field: str) -> Projection:
 
 
 def evaluate_rom(
-    catalog: Catalog, rom: RomEntry, runs: list[RunEntry], projections: Mapping[str, str], item: Item, label: str
+    catalog: Catalog,
+    rom: RomEntry,
+    runs: list[RunEntry],
+    projections: Mapping[str, str],
+    item: Item,
+    label: str,
 ) -> None:
     """`projections` names, for each measured field, the item with these runs in its basis."""
     item.begin(label)
     model, equation = read_model(catalog, rom), EQUATIONS[catalog.equation]
-    if sum(np.prod(basis.shape) for basis in model.bases.values()) <= _HELD_ENTRIES:
+    starts: list[Sliceable] = [finished_array(catalog, run.item, "start") for run in runs]
+    if sum(np.prod(array.shape) for array in (*model.bases.values(), *starts)) <= _HELD_ENTRIES:
         model = replace(model, bases={name: basis[...] for name, basis in model.bases.items()})
+        starts = [start[...] for start in starts]
     points, timeline = [run.point for run in runs], Timeline(**runs[0].timeline)
-    start = model.reduce(equation.fields, [finished_array(catalog, run.item, "start") for run in runs], points)
+    start = model.reduce(equation.fields, starts, points)
     stepper = Stepper(model, rom.integrator, points, timeline.step)
 
     def run_alone(index: int) -> Trajectories:

@@ -6,10 +6,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Literal
 
+from numba.core.event import install_timer
+
 from liftrom.bases.blocking import Blocking
 from liftrom.store.items import Item
 
 STAGES = ("sweep", "bases", "evaluation")
+Where = Literal["driver", "worker", "blocks"]
 
 
 @dataclass(frozen=True)
@@ -18,8 +21,8 @@ class Job:
     label: str
     stage: str
     inputs: tuple[str, ...]
-    where: Literal["driver", "worker", "blocks"]
-    """A job of blocks is steered from the driver, and its work takes a Blocking and returns the item's facts."""
+    where: Where
+    """A job of blocks is steered from the driver. Its work takes a Blocking, and returns the facts."""
     work: Callable[..., Any]
     bytes: float = 0.0
     group: str | None = None
@@ -32,12 +35,14 @@ def run_whole(job: Job) -> None:
 
 
 def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return function(argument), time.perf_counter() - began
+    compiling, began = list[float](), time.perf_counter()
+    with install_timer("numba:compiler_lock", compiling.append):
+        result = function(argument)
+    return result, max(0.0, time.perf_counter() - began - sum(compiling))
 
 
 def run_in_blocks(job: Job, blocking: Blocking) -> None:
-    """Its cost is the workers' time and the driver's own, not the wall time that it shares with other jobs."""
+    """Its cost is the workers' time and the driver's own, since other jobs share the wall time."""
     seconds, clock = 0.0, time.thread_time()
 
     def timed_map(function: Callable[[Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:

@@ -22,7 +22,9 @@ def _free_disk(path: Path) -> int:
 
 def _disk(plan: Plan, jobs: list[Job]) -> float:
     """Before compression. An item that is begun already has some of its room."""
-    written = sum(path.stat().st_size for job in jobs for path in job.item.folder.rglob("*") if path.is_file())
+    written = sum(
+        path.stat().st_size for job in jobs for path in job.item.folder.rglob("*") if path.is_file()
+    )
     scratch = plan.budget.scratch if any(job.stage == "bases" for job in jobs) else 0
     return max(0, sum(job.bytes for job in jobs) + scratch - written)
 
@@ -39,8 +41,12 @@ def describe(plan: Plan, jobs: list[Job], workers: int) -> str:
         lines.append(f"  {stage:<11} {kinds.total()} of {planned} to do ({listed})")
     if plan.reduce.tolerance:
         lines.append("  The search for the tolerance adds evaluations as it goes.")
-    lines.append(f"Blocks:  {len(budget.blocks)} of {budget.blocks[0].stop:,} rows, {budget.time_chunk(problem.runs[0])} times a chunk")
-    lines.append(f"Disk:    {size(_disk(plan, jobs))} before compression, of {size(_free_disk(plan.catalog.root))} free")
+    lines.append(
+        f"Blocks:  {budget.blocks[0].stop:,} rows, {budget.time_chunk(problem.runs[0])} times a chunk"
+    )
+    lines.append(
+        f"Disk:    {size(_disk(plan, jobs))} uncompressed, of {size(_free_disk(plan.catalog.root))} free"
+    )
     lines.append(f"Memory:  {workers} workers of {size(budget.limit)}; each needs at least")
     return "\n".join(lines + [f"  {size(need):>9} for {stage}" for stage, need in budget.needs().items()])
 
@@ -49,14 +55,23 @@ def check_fits(plan: Plan, jobs: list[Job]) -> None:
     study, budget, problems = plan.problem.study, plan.budget, []
     stage, need = max(budget.needs().items(), key=lambda pair: pair[1])
     if need > budget.limit:
-        way_out = "leave psd out of [reduce] methods" if stage.startswith("psd") else "use fewer nodes or a lower rank"
+        way_out = (
+            "leave psd out of [reduce] methods"
+            if stage.startswith("psd")
+            else "use fewer nodes or a lower rank"
+        )
         problems.append(
             f"a worker needs {size(need)} of memory for {stage}, but its limit is {size(budget.limit)}. "
-            f"Give --memory-limit {size(1.05 * need).replace(' ', '')} (with fewer --workers if need be), or {way_out}."
+            f"Give --memory-limit {size(1.05 * need).replace(' ', '')} "
+            f"(with fewer --workers if need be), or {way_out}."
         )
     if (disk := _disk(plan, jobs)) > (free := _free_disk(plan.catalog.root)):
         every = study.time.save_every * math.ceil(1.2 * disk / max(free, 1))
-        sparser = f"Set [time] save_every = {every}, or give" if every < study.time.save_every * plan.problem.runs[0].timeline.count else "Give"
+        sparser = (
+            f"Set [time] save_every = {every}, or give"
+            if every < study.time.save_every * plan.problem.runs[0].timeline.count
+            else "Give"
+        )
         problems.append(
             f"it needs {size(disk)} of disk space, but {plan.catalog.root} has {size(free)} free. "
             f"{sparser} a --store on a larger disk, or use fewer nodes or parameter points."

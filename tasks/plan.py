@@ -27,9 +27,14 @@ from liftrom.study.problem import RunSpec, Variant
 from liftrom.symbolic.expressions import format_expression
 from liftrom.tasks import bases, evaluation, sweep
 from liftrom.tasks.budget import Budget, batch_size
-from liftrom.tasks.jobs import STAGES, Job
+from liftrom.tasks.jobs import STAGES, Job, Where
 from liftrom.version import __version__
 
+_PLACES: dict[str, tuple[str, Where]] = {
+    "inputs": ("sweep", "driver"),
+    "runs": ("sweep", "worker"),
+    "results": ("evaluation", "worker"),
+}
 _RECORDED_VERSIONS = ("numpy", "scipy", "sympy", "numba", "zarr", "dask", "prefect")
 
 
@@ -57,9 +62,13 @@ class Plan:
         self.catalog.runs.extend(map(self._run, problem.runs))
         self._batches = self._batched(failed)
         self.catalog.methods.update({method: self._method(method) for method in problem.systems})
-        self._projections = {method: [self._project(method, runs) for runs in self._batches] for method in problem.systems}
+        self._projections = {
+            method: [self._project(method, runs) for runs in self._batches] for method in problem.systems
+        }
         for variant in problem.variants:
-            self.catalog.roms.extend(self._rom(variant, rank) for rank in self.reduce.ranks or self._search(variant))
+            self.catalog.roms.extend(
+                self._rom(variant, rank) for rank in self.reduce.ranks or self._search(variant)
+            )
         self.catalog.items.update({name: job.label for name, job in self.jobs.items()})
 
     def pending(self, until: str = STAGES[-1]) -> list[Job]:
@@ -71,33 +80,44 @@ class Plan:
         return [job for job in pending.values() if STAGES.index(job.stage) <= STAGES.index(until)]
 
     def _add(self, kind: str, key: Any, label: str, inputs: Collection[str], work: Any, **more: Any) -> str:
-        stage, where = {
-            "inputs": ("sweep", "driver"),
-            "runs": ("sweep", "worker"),
-            "results": ("evaluation", "worker"),
-        }.get(kind, ("bases", "blocks"))
+        stage, where = _PLACES.get(kind, ("bases", "blocks"))
         name = f"{kind}/{digest(key, list(inputs))}"
-        self.jobs.setdefault(name, Job(self.catalog.item(name), label, stage, tuple(inputs), where, work, **more))  # type: ignore[arg-type]
+        self.jobs.setdefault(
+            name, Job(self.catalog.item(name), label, stage, tuple(inputs), where, work, **more)
+        )
         return name
 
     def _input(self, label: str, arrays: Mapping[str, Any]) -> dict[str, str]:
-        key = {name: hashlib.sha256(np.ascontiguousarray(values)).hexdigest() for name, values in arrays.items()}
+        key = {
+            name: hashlib.sha256(np.ascontiguousarray(values).data).hexdigest()
+            for name, values in arrays.items()
+        }
         size = sum(values.nbytes for values in arrays.values())
         return {"item": self._add("inputs", key, label, (), partial(sweep.write_input, arrays), bytes=size)}
 
     def _add_inputs(self) -> None:
         space, start = self.problem.space, self.problem.start
         packed = pack_grid(space) if isinstance(space, Grid) else self._input("matrices", pack_mesh(space))
-        fields = start and {
-            name: {"expression": format_expression(field)} if isinstance(field, Expr) else self._input(name, {"values": field})
-            for name, field in start.fields.items()
-        }
+        fields = (
+            None
+            if start is None
+            else {
+                name: {"expression": format_expression(field)}
+                if isinstance(field, Expr)
+                else self._input(name, {"values": field})
+                for name, field in start.fields.items()
+            }
+        )
         self.catalog = replace(self.catalog, space=packed, start=fields)
-        self._model_key = {name: format_expression(value) for name, value in vars(self.problem.equation).items()}
+        self._model_key = {
+            name: format_expression(value) for name, value in vars(self.problem.equation).items()
+        }
 
     def _run(self, run: RunSpec) -> RunEntry:
         catalog, equation = self.catalog, self.problem.equation
-        entry = RunEntry("", run.point, "train" if run.train_count else "test", asdict(run.timeline), run.train_count)
+        entry = RunEntry(
+            "", run.point, "train" if run.train_count else "test", asdict(run.timeline), run.train_count
+        )
         inputs = [part["item"] for part in (catalog.space, *(catalog.start or {}).values()) if "item" in part]
         source: Any = [equation.name, self._model_key, catalog.start]
         task: Any = sweep.solve_run
@@ -120,7 +140,9 @@ class Plan:
         return [
             numbers[some]
             for numbers in alike.values()
-            for some in spans(len(numbers), batch_size(self.problem.runs[numbers[0]], self.problem.largest_rank))
+            for some in spans(
+                len(numbers), batch_size(self.problem.runs[numbers[0]], self.problem.largest_rank)
+            )
         ]
 
     def _method(self, method: str) -> MethodEntry:
@@ -140,7 +162,10 @@ class Plan:
 
     def _project(self, method: str, numbers: list[int]) -> dict[str, str]:
         """For each measured field, the item that holds these runs in its basis."""
-        measured, items = {name for names in self.problem.equation.measured.values() for name in names}, {}
+        measured, items = (
+            {name for names in self.problem.equation.measured.values() for name in names},
+            dict[str, str](),
+        )
         runs = [self.catalog.runs[number] for number in numbers]
         for basis, names in self.problem.systems[method].bases.items():
             if fields := tuple(name for name in names if name in measured):
@@ -158,34 +183,63 @@ class Plan:
 
     def _sampling(self, variant: Variant, rank: int) -> tuple[list[str], int | None]:
         """The items behind a ROM's DEIM nodes, the samples last, and how many nodes spDEIM takes."""
-        problem, system, items = self.problem, self.problem.systems[variant.method], self.catalog.methods[variant.method].bases
+        problem, system, items = (
+            self.problem,
+            self.problem.systems[variant.method],
+            self.catalog.methods[variant.method].bases,
+        )
         if system.sampled:
-            sampled, points, label, extra = items[system.fields[system.sampled[0]].basis], None, "sampled lifting", []
+            sampled, points, label, extra = (
+                items[system.fields[system.sampled[0]].basis],
+                None,
+                "sampled lifting",
+                [],
+            )
         elif variant.deim_factor and system.nodal_rates:
             limit = min(problem.space.size, rank * problem.train_count)
-            points, size = (min(f * rank, limit) for f in (variant.deim_factor, max(self.reduce.deim_factors)))
-            projections = {fields["q"]: numbers for numbers, fields in self._training_projections(variant.method)}
+            points, size = (
+                min(f * rank, limit) for f in (variant.deim_factor, max(self.reduce.deim_factors))
+            )
+            projections = {
+                fields["q"]: numbers for numbers, fields in self._training_projections(variant.method)
+            }
             key = [format_expression(system.nodal_rates["p"]), rank, size, self.reduce.seed]
-            work = partial(bases.build_jacobian_basis, self.catalog, projections, rank, size, self.reduce.seed)
+            work = partial(
+                bases.build_jacobian_basis, self.catalog, projections, rank, size, self.reduce.seed
+            )
             label, stored = f"spdeim, r={rank}", 8.0 * size * problem.space.size
             sampled = self._add("bases", key, f"Jacobian basis, r={rank}", projections, work, bytes=stored)
             extra = [sampled]
         else:
             return [], None
         work = partial(bases.build_samples, self.catalog, sampled, items[STATE_BASIS])
-        return [*extra, self._add("samples", None, f"nodes of {label}", [sampled, items[STATE_BASIS]], work)], points
+        return [
+            *extra,
+            self._add("samples", None, f"nodes of {label}", [sampled, items[STATE_BASIS]], work),
+        ], points
 
     def _rom(self, variant: Variant, rank: int) -> RomEntry:
         method, (sampling, points) = self.catalog.methods[variant.method], self._sampling(variant, rank)
-        offline = [*(item for basis, item in method.bases.items() if basis != STATE_BASIS), method.operators, *sampling]
-        rom = RomEntry(variant.method, variant.integrator, rank, points, sampling[-1] if sampling else None, offline, {})
+        offline = [
+            *(item for basis, item in method.bases.items() if basis != STATE_BASIS),
+            method.operators,
+            *sampling,
+        ]
+        rom = RomEntry(
+            variant.method, variant.integrator, rank, points, sampling[-1] if sampling else None, offline, {}
+        )
         results = {}
         for numbers, projections in zip(self._batches, self._projections[variant.method], strict=True):
             runs = [self.catalog.runs[number] for number in numbers]
             key = [variant.method, method.system, variant.integrator, rank, points, runs[0].train_count]
             work = partial(evaluation.evaluate_rom, self._light, rom, runs, projections)
-            size = 8.0 * len(runs) * runs[0].timeline["count"] * (2 + rank * len(self.problem.equation.fields))
-            inputs, label = [*offline, *dict.fromkeys(projections.values())], f"{rom}, {runs[0].regime} points"
+            size = (
+                8.0 * len(runs) * runs[0].timeline["count"] * (2 + rank * len(self.problem.equation.fields))
+            )
+            inputs, label = (
+                [*offline, *dict.fromkeys(projections.values())],
+                f"{rom}, {runs[0].regime} points",
+            )
             results[self._add("results", key, label, inputs, work, bytes=size, group=str(variant))] = numbers
         return replace(rom, results=results)
 
@@ -194,11 +248,18 @@ class Plan:
         judged = [names for field, names in self.problem.equation.measured.items() if field in JUDGED]
         runs = []
         for numbers, items in self._training_projections(method):
-            read = {field: evaluation.read_projection(self.catalog, item, field) for field, item in items.items()}
+            read = {
+                field: evaluation.read_projection(self.catalog, item, field) for field, item in items.items()
+            }
             times = slice(self.catalog.runs[numbers[0]].train_count)
-            runs += [({field: part[index] for field, part in read.items()}, times) for index in range(len(numbers))]
+            runs += [
+                ({field: part[index] for field, part in read.items()}, times) for index in range(len(numbers))
+            ]
         for rank in range(1, self.problem.largest_rank):
-            errors = [[projection_error([run[n] for n in names], rank, times) for run, times in runs] for names in judged]
+            errors = [
+                [projection_error([run[n] for n in names], rank, times) for run, times in runs]
+                for names in judged
+            ]
             if max(map(fmean, errors)) <= tolerance:
                 return rank
         return self.problem.largest_rank

@@ -25,7 +25,10 @@ def _times(request: Request) -> int:
 def create_output(request: Request, nodes: list[int], out: Item, attributes: dict[str, Any]) -> None:
     """Over (point, time, probe) if there are probe nodes, or else over (point, time, space)."""
     space, coordinates = request.model.space, request.coordinates(nodes)
-    sizes, chunks = {"point": len(request.points), "time": request.timeline.count}, [request.batch, request.timeline.count]
+    sizes, chunks = (
+        {"point": len(request.points), "time": request.timeline.count},
+        [request.batch, request.timeline.count],
+    )
     if nodes:
         sizes["probe"] = len(nodes)
         chunks.append(len(nodes))
@@ -44,7 +47,9 @@ def create_output(request: Request, nodes: list[int], out: Item, attributes: dic
 
 def batches(request: Request, nodes: list[int]) -> list[tuple[slice, Request]]:
     size = request.batch if nodes else min(request.batch, 16)
-    return [(some, replace(request, points=request.points[some])) for some in spans(len(request.points), size)]
+    return [
+        (some, replace(request, points=request.points[some])) for some in spans(len(request.points), size)
+    ]
 
 
 def predict_batch(nodes: list[int], out: Item, batch: tuple[slice, Request]) -> tuple[Any, Any]:
@@ -58,9 +63,13 @@ def predict_batch(nodes: list[int], out: Item, batch: tuple[slice, Request]) -> 
     space, (trajectories, gap) = request.model.space, request.run(request.points)
     across = space.size // space.shape[0]
     for slabs in spans(space.shape[0], _slabs(request)):
-        for index, times in ((i, t) for i in range(len(gap)) for t in spans(request.timeline.count, _times(request))):
+        for index, times in (
+            (i, t) for i in range(len(gap)) for t in spans(request.timeline.count, _times(request))
+        ):
             states = {name: state[index, times] for name, state in trajectories.states.items()}
             for name in request.equation.measured:
                 field = request.field_at(states, name, slice(slabs.start * across, slabs.stop * across))
-                StoredArray(out, name)[some.start + index, times, slabs] = np.reshape(field, (len(field), -1, *space.shape[1:]))
+                StoredArray(out, name)[some.start + index, times, slabs] = np.reshape(
+                    field, (len(field), -1, *space.shape[1:])
+                )
     return gap, trajectories.diverged_at

@@ -36,7 +36,11 @@ def _resumable(item: Item, names: tuple[str, ...]) -> tuple[dict[str, Any], list
 
 
 def _stream(
-    catalog: Catalog, run: RunEntry, label: str, chunk: int, chunks: Callable[[int, int, Any], Iterator[Array]]
+    catalog: Catalog,
+    run: RunEntry,
+    label: str,
+    chunk: int,
+    chunks: Callable[[int, int, Any], Iterator[Array]],
 ) -> dict[str, Any]:
     """Write chunk after chunk, noting each one that is complete. Returns the progress."""
     item, names, space = catalog.item(run.item), EQUATIONS[catalog.equation].fields, read_space(catalog)
@@ -62,7 +66,9 @@ def _stream(
     return {key: progress[key] for key in ("seconds", "time_chunk", "resumed_at")}
 
 
-def solve_run(catalog: Catalog, run: RunEntry, equation: Equation, chunk: int, item: Item, label: str) -> None:
+def solve_run(
+    catalog: Catalog, run: RunEntry, equation: Equation, chunk: int, item: Item, label: str
+) -> None:
     space, timeline = read_space(catalog), Timeline(**run.timeline)
 
     def chunks(size: int, done: int, last: Any) -> Iterator[Array]:
@@ -72,6 +78,8 @@ def solve_run(catalog: Catalog, run: RunEntry, equation: Equation, chunk: int, i
     item.finish(parameters=run.point, **_stream(catalog, run, label, chunk, chunks))
 
 
-def import_run(catalog: Catalog, run: RunEntry, source: ImportedRun, chunk: int, item: Item, label: str) -> None:
+def import_run(
+    catalog: Catalog, run: RunEntry, source: ImportedRun, chunk: int, item: Item, label: str
+) -> None:
     facts = _stream(catalog, run, label, chunk, lambda size, done, _: source.chunks(size, done))
     item.finish(parameters=run.point, **facts | {"seconds": None})

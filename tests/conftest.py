@@ -2,10 +2,10 @@ import os
 import shutil
 
 import pytest
-from support.command import liftrom
-from support.studies import SMALL
 
 from liftrom.flows.environment import quieten_prefect
+from support.command import liftrom
+from support.studies import SMALL
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Tests run side by side.
 quieten_prefect()

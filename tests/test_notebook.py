@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 import skfem
 from skfem.models.poisson import laplace, mass
-from support.models import breather, breather_start, line, relative
 
 import liftrom
 from liftrom.roms.prediction import prepare
+from support.models import breather, breather_start, line, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
 GRID = line(150, reach=12)
@@ -32,7 +32,10 @@ def drift(rom, **point):
 def test_lifted_conserves_and_is_as_accurate_as_psd(potential):
     shared = MATRICES | {"potential": potential, "step": 0.01, "parameters": {"a": 0.7}}
     q, p = liftrom.simulate(q0=1.5 / np.cosh(GRID.axes[0].nodes), end=5, **shared)
-    roms = {method: liftrom.reduce(q=q, p=p, rank=16, method=method, **shared) for method in ("lifted", "psd", "spdeim")}
+    roms = {
+        method: liftrom.reduce(q=q, p=p, rank=16, method=method, **shared)
+        for method in ("lifted", "psd", "spdeim")
+    }
     errors = {method: relative(rom.predict().q.values, q) for method, rom in roms.items()}
     assert errors["lifted"] <= 2 * errors["psd"] + 1e-3 and errors["spdeim"] < 0.01
     assert drift(roms["lifted"], a=0.7) < 1e-10
@@ -43,7 +46,11 @@ def test_finite_element_breather_converges_and_its_rom_conserves():
     for refinement in (1, 2, 4):
         x = 20 * np.sinh(2 * np.linspace(-1, 1, 100 * refinement + 1)) / np.sinh(2)
         elements = skfem.Basis(skfem.MeshLine(x), skfem.ElementLineP1())
-        shared = {"stiffness": laplace.assemble(elements), "mass": mass.assemble(elements), "step": 0.04 / refinement}
+        shared = {
+            "stiffness": laplace.assemble(elements),
+            "mass": mass.assemble(elements),
+            "step": 0.04 / refinement,
+        }
         q, p = liftrom.simulate("1 - cos(q)", q0=0 * x, p0=breather_start(x)[1], end=2, **shared)
         errors.append(relative(q[-1], breather(x, 2)))
     assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.1)

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import scipy.io
 import xarray as xr
+
+import liftrom as library
 from support.browser import browser_page
 from support.command import liftrom
 from support.models import relative
-
-import liftrom as library
 
 RELEASED = Path(__file__).parent / "store" / "format-1"
 
@@ -25,21 +25,42 @@ def test_stored_errors_and_energies_are_those_of_the_fields(small_store):
     (row,) = store.results(method="psd", rank=6, field="q", mu=0.8).itertuples()
     assert row.error == pytest.approx(relative(reduced.q.values, full.q.values))
     q, p, (dx, dy) = reduced.q[-1].values, reduced.p[-1].values, (10 / 24, 8 / 21)
-    gradient = (((np.roll(q, 1, 0) - q) / dx) ** 2).sum() + ((np.diff(q, axis=1, prepend=0, append=0) / dy) ** 2).sum()
+    gradient = (((np.roll(q, 1, 0) - q) / dx) ** 2).sum() + (
+        (np.diff(q, axis=1, prepend=0, append=0) / dy) ** 2
+    ).sum()
     energy = dx * dy * (gradient / 2 + (p**2 / 2 + 0.2 * q**4).sum())
     assert float(store.energies("psd", rank=6, mu=0.8).energy[-1]) == pytest.approx(energy)
     np.testing.assert_allclose(store.rom("psd", rank=6).predict(mu=0.8).q, reduced.q, atol=1e-11)
-    assert (store.summary().finished == store.summary().planned).all() and store.singular_values("w1").size == 14
+    assert (store.summary().finished == store.summary().planned).all() and store.singular_values(
+        "w1"
+    ).size == 14
 
 
 def test_predictions_from_a_csv_match_single_ones(small_store, tmp_path):
     np.savetxt(tmp_path / "points.csv", np.linspace(0.5, 1.1, 1100), header="mu", comments="")
-    done = liftrom("predict", small_store, "--points", "points.csv", "--probe", "0,0.2", "--end", 4, "--format", "json", cwd=tmp_path)
+    done = liftrom(
+        "predict",
+        small_store,
+        "--points",
+        "points.csv",
+        "--probe",
+        "0,0.2",
+        "--end",
+        4,
+        "--format",
+        "json",
+        cwd=tmp_path,
+    )
     assert "outside the training range" in done.stderr and 0 < json.loads(done.stdout)[0]["energy_gap"] < 0.01
-    probed, rom = xr.open_zarr(tmp_path / "prediction.zarr", consolidated=False), library.open(small_store).rom()
+    probed, rom = (
+        xr.open_zarr(tmp_path / "prediction.zarr", consolidated=False),
+        library.open(small_store).rom(),
+    )
     single = rom.predict(mu=float(probed.mu[700]), end=4).q.sel(x=0, y=0.2, method="nearest")
     np.testing.assert_allclose(probed.q[700, :, 0], single, atol=1e-12)
-    liftrom("predict", small_store, "-p", "mu=0.6", "--start", "q0=sech(x^2+y^2)", "-o", tmp_path / "fields.zarr")
+    liftrom(
+        "predict", small_store, "-p", "mu=0.6", "--start", "q0=sech(x^2+y^2)", "-o", tmp_path / "fields.zarr"
+    )
     fields = xr.open_zarr(tmp_path / "fields.zarr", consolidated=False)
     np.testing.assert_allclose(fields.q[0], rom.predict(mu=0.6, q0="sech(x^2+y^2)").q, atol=1e-12)
     assert "never overwritten" in liftrom("predict", small_store, "-p", "mu=0.6", cwd=tmp_path, code=2).stderr
@@ -53,7 +74,8 @@ def test_an_exported_model_needs_no_store_prefect_or_dask(method, store, tmp_pat
     shutil.rmtree(store)
     script = (
         "import sys; sys.modules.update(dict.fromkeys(['prefect', 'dask', 'distributed', 'zarr']))\n"
-        "import liftrom, numpy; numpy.save('q.npy', liftrom.load_rom('rom.npz').predict(mu=0.7, end=5).q.values)"
+        "import liftrom, numpy\n"
+        "numpy.save('q.npy', liftrom.load_rom('rom.npz').predict(mu=0.7, end=5).q.values)"
     )
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
     np.testing.assert_allclose(np.load(tmp_path / "q.npy"), expected, atol=1e-13)
@@ -72,7 +94,9 @@ def test_a_store_and_a_model_of_format_1_open_whole(tmp_path):
 
 
 def test_a_newer_format_is_refused(store, small_study):
-    (root := store / "zarr.json").write_text(root.read_text().replace('"liftrom_format": 1', '"liftrom_format": 2'))
+    (root := store / "zarr.json").write_text(
+        root.read_text().replace('"liftrom_format": 1', '"liftrom_format": 2')
+    )
     for arguments in (["results", store], ["run", small_study, "--store", store]):
         assert "Upgrade liftrom" in liftrom(*arguments, code=2).stderr
 
@@ -83,7 +107,9 @@ def test_the_series_for_paraview_holds_the_fields(small_store, tmp_path):
         points, _ = reader.read_points_cells()
         x, y, _ = points.T
         assert reader.num_steps == 3
-        np.testing.assert_allclose(reader.read_data(0)[1]["q"], 2 * np.exp(-(x**2) - 2 * (y - 0.3) ** 2), atol=1e-14)
+        np.testing.assert_allclose(
+            reader.read_data(0)[1]["q"], 2 * np.exp(-(x**2) - 2 * (y - 0.3) ** 2), atol=1e-14
+        )
 
 
 def test_the_report_fetches_nothing_and_keeps_the_name_as_text(small_store, tmp_path):

@@ -31,7 +31,9 @@ def keep(array: Array, shelf: Path | None) -> Kept:
     path = shelf / f"{uuid.uuid4().hex}.npy"  # A task that runs twice must not overwrite itself.
     with path.open("wb") as file:
         # tofile would hide why a write failed.
-        np.lib.format.write_array_header_1_0(file, {"descr": "<f8", "fortran_order": False, "shape": array.shape})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": "<f8", "fortran_order": False, "shape": array.shape}
+        )
         file.write(np.ascontiguousarray(array, dtype="<f8").data)
     return path
 

@@ -44,7 +44,7 @@ def _fit_block(
 ) -> tuple[Array, Array, Array]:
     q, r = thin_qr(inner.to_euclidean(np.array(modes[rows]).T, rows).T)
     fits = [
-        _split(q, inner.to_euclidean(np.require(run.fields[name][times, rows], float, ["OWNDATA"]), rows))
+        _split(q, inner.to_euclidean(run.read(name, times, rows), rows))
         for run in runs
         for name in fields
         for times in run.time_spans(rows)
@@ -59,7 +59,9 @@ def project_snapshots(
     """Least squares by a tall-skinny QR of the basis. The leading axes are (runs, fields)."""
     shape = (len(runs), len(fields), runs[0].count)
     r, inside, missed = np.empty((0, modes.shape[1])), np.empty((np.prod(shape), 0)), 0.0
-    for r_i, inside_i, missed_i in blocking.map(partial(_fit_block, modes, runs, fields, inner), blocking.blocks):
+    for r_i, inside_i, missed_i in blocking.map(
+        partial(_fit_block, modes, runs, fields, inner), blocking.blocks
+    ):
         merge, r = thin_qr(np.vstack([r, r_i]))
         inside, lost = _split(merge, np.hstack([inside, inside_i]))
         missed = missed + missed_i + lost

@@ -16,8 +16,9 @@ from liftrom.bases.snapshots import PANEL_ENTRIES, lift
 from liftrom.bases.svd import Svd, randomized_svd, release
 from liftrom.models.space import InnerProduct
 
-_TOLERANCE = 1e-2
-"""Looser than for a basis: these modes only choose nodes and weights."""
+_TOLERANCE = 0.1
+"""Looser than for a basis: these modes only choose nodes and weights, and what is left after a pass is
+far less than what that pass gained."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from liftrom.compiled.pointwise import Pointwise
 from liftrom.errors import LiftromError
 from liftrom.models.space import InnerProduct
 
-PANEL_ENTRIES = 2**21
+PANEL_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,13 @@ class Run:
     point: Point
     count: int
     chunk: int = 1
+
+    def read(self, name: str, times: slice, rows: slice) -> Array:
+        """Values that the caller may overwrite."""
+        field = self.fields[name]
+        return (
+            np.array(field[times, rows], order="C") if isinstance(field, np.ndarray) else field[times, rows]
+        )
 
     def time_spans(self, rows: slice) -> tuple[slice, ...]:
         chunks = max(1, PANEL_ENTRIES // (self.chunk * (rows.stop - rows.start)))
@@ -37,7 +44,9 @@ def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
     lifted = Pointwise(names, (value,))(inputs, point)[0]
     if not np.isfinite(lifted.sum()):
         where = f" for {describe_point(point)}" if point else ""
-        raise LiftromError(f"{value} is not finite at every node{where}: the lifting does not cover this state.")
+        raise LiftromError(
+            f"{value} is not finite at every node{where}: the lifting does not cover this state."
+        )
     return lifted
 
 
@@ -60,11 +69,6 @@ class SnapshotMatrix:
         needed = {symbol.name for value in self.values for symbol in value.free_symbols}
         for run in self.runs:
             for times in run.time_spans(rows):
-                fields = {
-                    # A slice of an array in memory is a view, and scaling would overwrite it.
-                    name: np.require(field[times, rows], float, ["C", "OWNDATA"])
-                    for name, field in run.fields.items()
-                    if name in needed
-                }
+                fields = {name: run.read(name, times, rows) for name in run.fields if name in needed}
                 for panel in [lift(value, fields, run.point) for value in self.values]:
                     yield self.inner.to_euclidean(panel, rows)

@@ -118,7 +118,8 @@ def _accurate(values: Array, previous: Array | None, missed: float, rank: int, t
 
 
 def sketch_width(rank: int) -> int:
-    return rank + max(24, rank // 3) + PROBES
+    """Generous: extra columns cost less than the second pass that they usually save."""
+    return rank + max(32, min(3 * rank // 5, 48)) + PROBES
 
 
 def randomized_svd(
@@ -164,11 +165,11 @@ def release(svd: Svd) -> None:
 
 
 def numerical_rank(values: Array, shape: tuple[int, int]) -> int:
-    return int((values > values[0] * max(shape) * np.finfo(float).eps).sum())
+    return int((values > values[0] * max(shape) ** 0.5 * np.finfo(float).eps).sum())
 
 
 def rank_warning(rank: int, found: int) -> str:
     return (
         f"{rank} is more than the numerical rank of the snapshots, {found}. The modes beyond it are "
-        f"round-off and add nothing. Use {max(found, 1)} or fewer, or add training runs."
+        f"mostly round-off. Use {max(found, 1)} or fewer, or add training runs."
     )

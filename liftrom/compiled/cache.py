@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import llvmlite.binding
-import numba
+import numba.extending
 import platformdirs
 
 # Fused multiply-add is the only fast-math flag: the others let LLVM assume that nothing is NaN.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_PART = OPTIONS | {"_nrt": False, "no_cfunc_wrapper": True}
 _DECORATING = threading.RLock()
+intrinsic: Any = numba.extending.intrinsic
+"""As untyped: callers leave out the typing context, which its annotations demand."""
 
 
 @cache
@@ -57,9 +60,9 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 def part(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. It cannot allocate, and so counts no references."""
-    return numba.njit(_nrt=False, no_cfunc_wrapper=True, **OPTIONS)(function)
+    return numba.njit(**_PART)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """A piece so small that a call would cost more than its work, or keep a loop from vectorising."""
-    return numba.njit(_nrt=False, no_cfunc_wrapper=True, forceinline=True, **OPTIONS)(function)
+    return numba.njit(**_PART | {"forceinline": True})(function)

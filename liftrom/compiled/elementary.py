@@ -9,9 +9,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from liftrom.compiled.cache import inlined
+from liftrom.compiled.cache import inlined, intrinsic
 
 # Each constant as a double, and what that double leaves out.
 _PI, _PI_REST = math.pi, 1.2246467991473532e-16

@@ -20,11 +20,10 @@ import numpy as np
 import sympy
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 from sympy.printing.pycode import PythonCodePrinter
 
 from liftrom.arrays import Array, Point
-from liftrom.compiled.cache import OPTIONS, cache_folder, cached
+from liftrom.compiled.cache import OPTIONS, cache_folder, cached, intrinsic
 from liftrom.compiled.lanes import POINTER
 from liftrom.errors import InputError
 

@@ -22,11 +22,14 @@ _SINGULAR = (sympy.tan, sympy.cot, sympy.sec, sympy.csc)
 def check_smooth(potential: Expr) -> None:
     # |q|³ has two derivatives, which is enough.
     tamed = potential.replace(
-        lambda f: f.is_Pow and isinstance(f.base, sympy.Abs) and f.exp.is_number and f.exp >= 2, lambda f: f.base.args[0]
+        lambda f: f.is_Pow and isinstance(f.base, sympy.Abs) and f.exp.is_number and f.exp >= 2,
+        lambda f: f.base.args[0],
     )
     for part in sorted(tamed.atoms(sympy.Abs, *_KINKED, *_SINGULAR), key=str):
         if part.has(Q):
-            raise InputError(f"it has no lifting, since {part} is not smooth. Replace it with a smooth function.")
+            raise InputError(
+                f"it has no lifting, since {part} is not smooth. Replace it with a smooth function."
+            )
 
 
 def lower_bound(g: Expr, points: Sequence[Point]) -> float:
@@ -37,7 +40,10 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
         where = f" for {describe_point(point)}" if point else ""
         values = evaluate(g, {**point, "q": _SAMPLES})
         # Far out, overflow is no fault of the potential's.
-        if (bad := near & (np.isnan(values) | (np.imag(values) != 0) | (np.isinf(values) & (abs(_SAMPLES) <= 2)))).any():
+        if (
+            bad := near
+            & (np.isnan(values) | (np.imag(values) != 0) | (np.isinf(values) & (abs(_SAMPLES) <= 2)))
+        ).any():
             q = _SAMPLES[bad][abs(_SAMPLES[bad]).argmin()]
             raise InputError(f"it has no lifting, since it is not finite and real at q = {q:g}{where}.")
         for denominator in denominators:
@@ -45,6 +51,8 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
                 raise InputError(f"it has no lifting, since it is not smooth where {denominator} = 0{where}.")
         inner, lowest = np.nanmin(values.real[abs(_SAMPLES) <= _FAR]), np.nanmin(values.real)
         if not np.isfinite(lowest) or lowest < inner - 0.2 * (abs(inner) + 1e-9):
-            raise InputError(f"it has no lifting: its derivatives do not close, and it is not bounded below{where}.")
+            raise InputError(
+                f"it has no lifting: its derivatives do not close, and it is not bounded below{where}."
+            )
         least = min(least, float(lowest))
     return least

@@ -28,7 +28,7 @@ def _terms_when_expanded(f: Expr) -> int:
     if not f.has(Q) or f == Q or (isinstance(f, _CLOSED) and _is_linear(f.args[0])):
         return 1
     if f.is_Add or f.is_Mul:
-        return (sum if f.is_Add else math.prod)(map(_terms_when_expanded, f.args))  # type: ignore[operator]
+        return (sum if f.is_Add else math.prod)(map(_terms_when_expanded, f.args))
     if f.is_Pow and f.exp.is_Integer and f.exp > 0:
         return math.comb(min(_terms_when_expanded(f.base), _MAX_TERMS + 1) + int(f.exp) - 1, int(f.exp))
     raise DoesNotClose
@@ -58,7 +58,11 @@ def monomials(f: Expr) -> dict[Expr, Expr]:
     for product in _products(f):
         coefficient, monomial = product.as_independent(Q, as_Add=False)
         found[monomial] = found.get(monomial, 0) + coefficient
-    return {monomial: found[monomial] for monomial in sorted(found, key=sympy.default_sort_key) if found[monomial] != 0}
+    return {
+        monomial: found[monomial]
+        for monomial in sorted(found, key=sympy.default_sort_key)
+        if found[monomial] != 0
+    }
 
 
 class Closure:

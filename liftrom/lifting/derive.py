@@ -34,10 +34,14 @@ def _with_exponentials(potential: Expr) -> Expr:
 
 def _exact(potential: Expr, points: Sequence[Point]) -> Lifting:
     columns = {name: [point[name] for point in points] for name in points[0]}
-    quadratic, squares = sum_of_squares(_with_exponentials(potential), lambda c: evaluate(c, columns).real.sum() < 0)
+    quadratic, squares = sum_of_squares(
+        _with_exponentials(potential), lambda c: evaluate(c, columns).real.sum() < 0
+    )
     closure = Closure([w for _, w in squares], potential)
     energy = quadratic + sum(c * w**2 for (c, _), w in zip(squares, closure.given, strict=True))
-    lifting = Lifting("exact", potential, closure.variables, closure.slopes, {}, energy, chain_rule(energy, closure.slopes))
+    lifting = Lifting(
+        "exact", potential, closure.variables, closure.slopes, {}, energy, chain_rule(energy, closure.slopes)
+    )
     if not holds(lifting):
         raise DoesNotClose
     if negative := [f"({w})^2" for c, w in squares if (evaluate(c, columns).real < 0).any()]:
@@ -58,12 +62,24 @@ def _sampled(potential: Expr, points: Sequence[Point]) -> Lifting:
     except InputError:
         square, rest, least = sympy.S.Zero, potential, lower_bound(potential, points)
     shift = max(1, math.ceil(1 - 1.1 * least - 1e-9))
-    w, u, root = next(fresh_symbols("w", potential)), next(fresh_symbols("u", potential)), sympy.sqrt(rest + shift)
+    w, u, root = (
+        next(fresh_symbols("w", potential)),
+        next(fresh_symbols("u", potential)),
+        sympy.sqrt(rest + shift),
+    )
     energy = square * Q**2 + w**2 - shift
-    lifting = Lifting("sampled", potential, {w: root}, {w: u}, {u: rest.diff(Q) / (2 * root)}, energy, chain_rule(energy, {w: u}))
+    lifting = Lifting(
+        "sampled",
+        potential,
+        {w: root},
+        {w: u},
+        {u: rest.diff(Q) / (2 * root)},
+        energy,
+        chain_rule(energy, {w: u}),
+    )
     warnings.warn(
-        f"The derivatives of this potential do not close in {MAX_VARIABLES} variables, so its lifting is sampled: "
-        f"the slope of sqrt(g + {shift}) is interpolated from 2r nodes. The lifted energy is still conserved.",
+        f"This potential's derivatives do not close in {MAX_VARIABLES} variables, so its lifting is "
+        f"sampled: the slope of sqrt(g + {shift}) comes from 2r nodes. The lifted energy is still conserved.",
         LiftromWarning,
         stacklevel=3,
     )
@@ -82,7 +98,9 @@ def derive_lifting(potential: Expr, points: Sequence[Point] = ()) -> Lifting:
     except DoesNotClose:
         pass
     if not holds(lifting := _sampled(potential, points)):
-        raise InputError("it has no lifting: the sampled one fails its check, so it cannot be evaluated reliably.")
+        raise InputError(
+            "it has no lifting: the sampled one fails its check, so it cannot be evaluated reliably."
+        )
     return lifting
 
 
@@ -95,8 +113,12 @@ def standard_lifting(potential: Expr) -> Lifting:
         for monomial, c in monomials(g).items():
             by_q = monomial not in closure.known and monomial / Q in closure.known
             energy += c * (Q * closure.known[monomial / Q] if by_q else closure.affine(monomial))
-        if holds(lifting := Lifting("standard", potential, closure.variables, closure.slopes, {}, energy, force)):
+        if holds(
+            lifting := Lifting("standard", potential, closure.variables, closure.slopes, {}, energy, force)
+        ):
             return lifting
     except DoesNotClose:
         pass
-    raise InputError(f"it has no standard lifting: its derivatives do not close in {MAX_VARIABLES} variables. Use lifted.")
+    raise InputError(
+        f"it has no standard lifting: its derivatives do not close in {MAX_VARIABLES} variables. Use lifted."
+    )

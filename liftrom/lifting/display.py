@@ -17,7 +17,9 @@ def _plus(expression: Expr) -> str:
 
 def describe_lifting(lifting: Lifting) -> str:
     lines = [f"{lifting.kind.capitalize()} lifting of g(q) = {_text(lifting.potential)}", "Variables"]
-    lines += [f"  {w} = {_text(value)}" for w, value in lifting.variables.items()] or ["  none: g is quadratic"]
+    lines += [f"  {w} = {_text(value)}" for w, value in lifting.variables.items()] or [
+        "  none: g is quadratic"
+    ]
     lines += [f"  {u} = {_text(value)}, interpolated from 2r nodes" for u, value in lifting.sampled.items()]
     lines += ["Equations, with products taken node by node", "  q' = p", f"  p' = D q{_plus(-lifting.force)}"]
     lines += [f"  {w}' = {_text(slope * symbol('p'))}" for w, slope in lifting.slopes.items()]

@@ -41,7 +41,11 @@ def chain_rule(energy: Expr, slopes: dict[Symbol, Expr]) -> Expr:
 def holds(lifting: Lifting) -> bool:
     """Whether it reproduces g, g' and the slopes, and conserves its energy, to 25 digits at random points."""
     g, values = lifting.potential, lifting.variables | lifting.sampled
-    pairs = [(lifting.energy, g), (lifting.force, g.diff(Q)), (chain_rule(lifting.energy, lifting.slopes), lifting.force)]
+    pairs = [
+        (lifting.energy, g),
+        (lifting.force, g.diff(Q)),
+        (chain_rule(lifting.energy, lifting.slopes), lifting.force),
+    ]
     pairs += [(lifting.slopes[w], value.diff(Q)) for w, value in lifting.variables.items()]
     generator = random.Random(0)
     for _ in range(2):

@@ -24,7 +24,7 @@ def summands(f: Expr) -> Iterator[tuple[Expr, Expr]]:
 
 def _root(product: Expr) -> tuple[Expr, list[Expr]]:
     """s and the factors left over, for product = s² × those. Unlike sqrt, it takes no absolute value."""
-    root, odd = sympy.S.One, []
+    root, odd = sympy.S.One, list[Expr]()
     for factor in sympy.Mul.make_args(product):
         base, power = factor.as_base_exp()
         if isinstance(factor, sympy.exp):
@@ -47,13 +47,17 @@ def _monomial_squares(c: Expr, monomial: Expr, is_negative: Callable[[Expr], boo
         if not isinstance(odd[0], sympy.sinh):
             # Of the two half-angle forms, the one whose square has a positive coefficient.
             half -= sympy.pi / 4 * int(isinstance(odd[0], sympy.sin))
-            return [(-2 * c, s * sympy.sin(half)), (c, s)] if is_negative(c) else [(2 * c, s * sympy.cos(half)), (-c, s)]
+            return (
+                [(-2 * c, s * sympy.sin(half)), (c, s)]
+                if is_negative(c)
+                else [(2 * c, s * sympy.cos(half)), (-c, s)]
+            )
     left, right = s * sympy.Mul(*odd[::2]), s * sympy.Mul(*odd[1::2])
     return [(c / 4, left + right), (-c / 4, left - right)]
 
 
 def _complete_square(parts: dict[Expr, Expr]) -> list[Square]:
-    """Take c h² out of the polynomial part, to match its leading powers, where that divides by no parameter."""
+    """Take c h² out of the polynomial part, to match its leading powers, dividing by no parameter."""
     powers = {int(sympy.degree(m, Q)): c for m, c in parts.items() if m.is_polynomial(Q)}
     degree = max(powers, default=0)
     if degree < 4 or degree % 2 or degree > 24:

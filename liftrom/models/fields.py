@@ -70,7 +70,9 @@ def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
     return ("node",), {"node": np.arange(space.size)} | positions
 
 
-def lazy_dataset(fields: Mapping[str, Sequence[Reader]], space: Space, leading: str, values: Any) -> xr.Dataset:
+def lazy_dataset(
+    fields: Mapping[str, Sequence[Reader]], space: Space, leading: str, values: Any
+) -> xr.Dataset:
     """Each field over (leading, x, y, z) or (leading, node). One with two parts is complex."""
     dimensions, coordinates = spatial_coordinates(space)
     shape = (len(values), *space.shape)

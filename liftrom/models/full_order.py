@@ -43,7 +43,9 @@ class Dynamics:
 class _Sweeps:
     """Compiled sweeps, for grids and steps at which the step's matrix is near the identity."""
 
-    def __init__(self, dynamics: Dynamics, grid: Grid, dt: float, u: Array, rate: Array, state: Array) -> None:
+    def __init__(
+        self, dynamics: Dynamics, grid: Grid, dt: float, u: Array, rate: Array, state: Array
+    ) -> None:
         places = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[len(grid.axes)]
         shape, ghosts, couplings = [1, 1, 1], np.zeros((3, 2), np.int64), [0.0, 0.0, 0.0]
         for place, axis in zip(places, grid.axes, strict=True):
@@ -88,7 +90,9 @@ class _Sweeps:
 class _Solves:
     """The same iteration, with the linear part solved exactly: by fast transforms or one factorisation."""
 
-    def __init__(self, dynamics: Dynamics, space: Space, dt: float, u: Array, rate: Array, state: Array) -> None:
+    def __init__(
+        self, dynamics: Dynamics, space: Space, dt: float, u: Array, rate: Array, state: Array
+    ) -> None:
         self.dynamics, self.dt, self.steps, self.contraction = dynamics, dt, 0, 1.0
         _ = dynamics.function.address
         self.mass, self.weights = space.mass_rows(ALL), space.weights(ALL)
@@ -171,7 +175,9 @@ def solve_in_chunks(
     return _chunks(stepper, timeline, buffer, chunk, done)
 
 
-def _chunks(stepper: _Sweeps | _Solves, timeline: Timeline, buffer: Array, chunk: int, done: int) -> Iterator[Array]:
+def _chunks(
+    stepper: _Sweeps | _Solves, timeline: Timeline, buffer: Array, chunk: int, done: int
+) -> Iterator[Array]:
     steps_before = max(done - 1, 0) * timeline.save_every
     for start in range(done, timeline.count, chunk):
         count = min(chunk, timeline.count - start)

@@ -62,7 +62,7 @@ class Kgz:
         return Dynamics(function, point, speed_squared=1.0, linear_force=0.0, integrated=True)
 
     def system(self, density_basis: str = "density") -> System:
-        rates = {"phi": (Term(-S.One, ("varphi",), "stiffness"),)}
+        rates: dict[str, tuple[Term, ...]] = {"phi": (Term(-S.One, ("varphi",), "stiffness"),)}
         energy = [Term(S.Half, ("varphi", "varphi"), "stiffness"), Term(S.Half, ("phi", "phi"))]
         for q, p in _PAIRS.items():
             rates[q] = (Term(S.One, (p,), "mass"),)

@@ -58,7 +58,9 @@ class System:
     def bases(self) -> dict[str, tuple[str, ...]]:
         """The fields that use each basis."""
         names = dict.fromkeys(field.basis for field in self.fields.values())
-        return {basis: tuple(n for n, field in self.fields.items() if field.basis == basis) for basis in names}
+        return {
+            basis: tuple(n for n, field in self.fields.items() if field.basis == basis) for basis in names
+        }
 
     @property
     def sampled(self) -> tuple[str, ...]:

@@ -28,17 +28,28 @@ TARGETS = (1e-2, 1e-3)
 
 def cheapest(rows: list[Row]) -> list[dict[str, Any]]:
     """For each method and target, the ROM with the least online time whose training error meets it."""
-    seconds = {tuple(r[key] for key in ROM_KEYS): r["online_seconds"] for r in mean_over_parameters(rows) if r["regime"] == "train"}
+    seconds = {
+        tuple(r[key] for key in ROM_KEYS): r["online_seconds"]
+        for r in mean_over_parameters(rows)
+        if r["regime"] == "train"
+    }
     worst: dict[tuple[Any, ...], Row] = {}
     for line in comparison(rows):
         key = tuple(line[name] for name in ROM_KEYS)
         if line["status"] == "ok" and line["train_error"] is not None:
-            worst[key] = max(line, worst.get(key, line), key=lambda each: each["train_error"])
+            other = worst.get(key, line)
+            worst[key] = line | {
+                name: line[name] and max(line[name], other[name]) for name in ("train_error", "test_error")
+            }
     answers = []
     for method in dict.fromkeys(row["method"] for row in rows):
         own = [key for key in worst if key[0] == method]
         for target in TARGETS:
-            best = min((key for key in own if worst[key]["train_error"] <= target), key=seconds.__getitem__, default=None)
+            best = min(
+                (key for key in own if worst[key]["train_error"] <= target),
+                key=seconds.__getitem__,
+                default=None,
+            )
             least = min((worst[key]["train_error"] for key in own), default=None)
             answers.append({"method": method, "target": target, "rom": best and worst[best], "least": least})
     return answers
@@ -47,22 +58,46 @@ def cheapest(rows: list[Row]) -> list[dict[str, Any]]:
 def _figures(catalog: Catalog, rows: list[Row]) -> Iterator[tuple[str, str, str, Figure | None]]:
     at_last = f", for {describe_point(catalog.runs[-1].point)}" if catalog.parameters else ""
     means = "Means over the parameter points. " if catalog.parameters else ""
-    yield "error-rank", "Error against rank", f"{means}No ROM can beat the projection error.", curves.error_against_rank(rows)
-    yield "error-parameter", "Error against the parameters", "At the largest rank.", curves.error_against_parameters(catalog, rows)
-    yield "energy", "Energy error over time", f"At the largest rank{at_last}.", curves.energy_over_time(catalog)
-    yield "cost", "Efficacy and cost", "Offline cost is what a method adds to the cotangent-lift basis.", curves.costs(rows)
+    yield (
+        "error-rank",
+        "Error against rank",
+        f"{means}No ROM can beat the projection error.",
+        curves.error_against_rank(rows),
+    )
+    yield (
+        "error-parameter",
+        "Error against the parameters",
+        "At the largest rank.",
+        curves.error_against_parameters(catalog, rows),
+    )
+    yield (
+        "energy",
+        "Energy error over time",
+        f"At the largest rank{at_last}.",
+        curves.energy_over_time(catalog),
+    )
+    yield (
+        "cost",
+        "Efficacy and cost",
+        "Offline cost is what a method adds to the cotangent-lift basis.",
+        curves.costs(rows),
+    )
     yield "singular-values", "Singular values", "Of each basis's snapshots.", curves.singular_values(catalog)
     yield "fields", "Fields", f"The first method at its largest rank{at_last}.", field_pictures(catalog)
 
 
-def write_report(store: str | os.PathLike[str], output: Path | None = None, figures: Path | None = None) -> Path:
+def write_report(
+    store: str | os.PathLike[str], output: Path | None = None, figures: Path | None = None
+) -> Path:
     catalog, shown = read_catalog(store), []
     rows, output = result_rows(catalog), output or catalog.root / REPORT
     if output.is_dir() or not output.parent.is_dir():
         raise InputError(f"output: {output} must name a file in a folder that exists.")
     if figures:
         figures.mkdir(parents=True, exist_ok=True)
-    with matplotlib.rc_context({"font.size": 10}):
+    with matplotlib.rc_context(
+        {"font.size": 10, "figure.constrained_layout.h_pad": 0.1, "figure.constrained_layout.w_pad": 0.1}
+    ):
         for name, title, caption, figure in _figures(catalog, rows):
             if figure is None:
                 continue
@@ -71,11 +106,17 @@ def write_report(store: str | os.PathLike[str], output: Path | None = None, figu
             shown.append({"title": title, "caption": caption, "png": encoded, "width": width})
             for suffix in ("png", "pdf") if figures else ():
                 figure.savefig(f"{figures}/{name}.{suffix}", dpi=200)
-    template = jinja2.Environment(autoescape=True).from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
+    template = jinja2.Environment(autoescape=True).from_string(
+        files(__package__).joinpath("page.html").read_text("utf-8")
+    )
     page = template.render(
         catalog=catalog,
         answers=cheapest(rows),
-        diverged=[row for row in mean_over_parameters(rows) if row["status"] != "ok" and row["field"] == rows[0]["field"]],
+        diverged=[
+            row
+            for row in mean_over_parameters(rows)
+            if row["status"] != "ok" and row["field"] == rows[0]["field"]
+        ],
         missing=unfinished(catalog),
         figures=shown,
         study=_settings(catalog.study),

@@ -20,13 +20,22 @@ _CORNERS = {
 def _mesh(fields: xr.Dataset) -> tuple[Any, list[tuple[str, Any]]]:
     """A grid's cells. Of a user's mesh only the nodes are known."""
     shape = next(iter(fields.data_vars.values())).shape[1:]
-    numbers, axes = np.arange(np.prod(shape)).reshape(shape), [fields[a].values for a in "xyz" if a in fields.coords]
+    numbers, axes = (
+        np.arange(np.prod(shape)).reshape(shape),
+        [fields[a].values for a in "xyz" if a in fields.coords],
+    )
     if "node" in fields.dims:
-        columns, cells = axes or [numbers], ("vertex", numbers[:, None])
+        columns, cells = tuple(axes or [numbers]), ("vertex", numbers[:, None])
     else:
         kind, corners = _CORNERS[len(shape)]
-        shifted = [numbers[tuple(slice(1, None) if bit == "1" else slice(-1) for bit in corner)] for corner in corners]
-        columns, cells = np.meshgrid(*axes, indexing="ij"), (kind, np.stack(shifted, -1).reshape(-1, len(corners)))  # type: ignore[assignment]
+        shifted = [
+            numbers[tuple(slice(1, None) if bit == "1" else slice(-1) for bit in corner)]
+            for corner in corners
+        ]
+        columns, cells = (
+            np.meshgrid(*axes, indexing="ij"),
+            (kind, np.stack(shifted, -1).reshape(-1, len(corners))),
+        )
     points = np.zeros((numbers.size, 3))
     points[:, : len(columns)] = np.transpose([np.ravel(column) for column in columns])
     return points, [cells]
@@ -44,8 +53,12 @@ def write_series(fields: xr.Dataset, path: Path) -> None:
         for start in range(0, fields.sizes["time"], at_once):
             block = fields.isel(time=slice(start, start + at_once)).compute(scheduler="synchronous")
             for index, time in enumerate(block.time.values):
-                data = {}
+                data: dict[str, Any] = {}
                 for name, field in block.data_vars.items():
                     values = field.values[index].ravel()
-                    data |= {f"{name}_real": values.real, f"{name}_imag": values.imag} if np.iscomplexobj(values) else {str(name): values}
+                    data |= (
+                        {f"{name}_real": values.real, f"{name}_imag": values.imag}
+                        if np.iscomplexobj(values)
+                        else {str(name): values}
+                    )
                 writer.write_data(float(time), point_data=data)

@@ -24,7 +24,13 @@ def line_styles(roms: list[Mapping[str, Any]]) -> dict[str, dict[str, Any]]:
     sampled = [kind for kind, rom in kinds.items() if rom["deim_points"]]
     for kind, rom in kinds.items():
         line, marker = _FACTORS[sampled.index(kind) % 4] if kind in sampled else _LINES[rom["integrator"]]
-        styles[kind] = {"color": COLOURS[rom["method"]], "linestyle": line, "marker": marker, "markersize": 4, "label": kind}
+        styles[kind] = {
+            "color": COLOURS[rom["method"]],
+            "linestyle": line,
+            "marker": marker,
+            "markersize": 4,
+            "label": kind,
+        }
     return styles
 
 
@@ -35,15 +41,21 @@ def panels(rows: int, columns: int) -> tuple[Figure, Any]:
 
 def finish(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set(xlabel=x, ylabel=y, title=title)
-    if any((values := line.get_ydata()) is not None and any(v and v > 0 for v in values) for line in axes.lines if line.get_transform() == axes.transData):  # type: ignore[union-attr, operator]
+    if axes.dataLim.y1 > 0:
         axes.set_yscale("log", nonpositive="mask")
     axes.grid(alpha=0.25)
 
 
 def add_legend(figure: Figure) -> Figure:
     """One for all panels, and outside them."""
-    entries = {label: handle for axes in figure.axes for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)}
+    entries = {
+        label: handle
+        for axes in figure.axes
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
     if entries:
         columns = 4 if figure.get_figwidth() > 8 else 3
-        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False)
+        figure.legend(
+            entries.values(), entries.keys(), loc="outside lower center", ncols=columns, frameon=False
+        )
     return figure

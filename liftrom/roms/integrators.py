@@ -69,4 +69,6 @@ class Stepper:
         vectors = {name: self._state[name] for name in self._implicit}
         states = {name: out[..., v.offset - machine.state :][..., : v.size] for name, v in vectors.items()}
         diverged = survived < (timeline.count - 1) * timeline.save_every
-        return Trajectories(states, np.where(diverged, timeline.start + (survived + 1) * timeline.step, np.nan), seconds)
+        return Trajectories(
+            states, np.where(diverged, timeline.start + (survived + 1) * timeline.step, np.nan), seconds
+        )

@@ -51,7 +51,9 @@ def _execute(operations: Indices, begin: int, end: int, slot: Pointer, constants
             for j in range(0, width, LANES):
                 store(out, j, load(base, j) + splat(scale) * load(x, j))
         elif kind <= COMBINE_SHARED:
-            add_combination(out, base, scale, at(slot if kind == COMBINE else constants, operand), x, rows, width)
+            add_combination(
+                out, base, scale, at(slot if kind == COMBINE else constants, operand), x, rows, width
+            )
         elif kind <= PRODUCT_SHARED:
             add_product(out, base, scale, at(slot if kind == PRODUCT else constants, operand), x, rows, width)
         elif kind == CONTRACT:
@@ -64,7 +66,9 @@ def _execute(operations: Indices, begin: int, end: int, slot: Pointer, constants
 
 
 @part
-def _prepare_together(operations: Indices, begin: int, end: int, slots: Pointer, stride: int, constants: Pointer) -> None:
+def _prepare_together(
+    operations: Indices, begin: int, end: int, slots: Pointer, stride: int, constants: Pointer
+) -> None:
     """Prepare the step of TOGETHER points, reading each tensor once for all."""
     for index in range(begin, end):
         if operations[index, _KIND] == CONTRACT:
@@ -180,7 +184,9 @@ def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices
         for step in range(steps):
             together = stop - lead == TOGETHER
             if together:
-                _prepare_together(m.operations, m.phases[0], m.phases[1], at(first(slots), lead * stride), stride, constants)
+                _prepare_together(
+                    m.operations, m.phases[0], m.phases[1], at(first(slots), lead * stride), stride, constants
+                )
             for point in range(lead, stop):
                 if survived[point] < step:
                     continue

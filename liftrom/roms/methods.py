@@ -18,7 +18,11 @@ def system_of(method: str, equation: Equation, points: Sequence[Point]) -> tuple
         return equation.system(), None
     if isinstance(equation, Kgz):
         return equation.lifted_system(), LIFTING
-    lifting = derive_lifting(equation.potential, points) if method == "lifted" else standard_lifting(equation.potential)
+    lifting = (
+        derive_lifting(equation.potential, points)
+        if method == "lifted"
+        else standard_lifting(equation.potential)
+    )
     return equation.lifted_system(lifting), describe_lifting(lifting)
 
 

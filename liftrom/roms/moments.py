@@ -10,7 +10,7 @@ from liftrom.arrays import Array, Indices, Sliceable, spans
 from liftrom.bases.blocking import Blocking
 from liftrom.compiled.cache import kernel
 from liftrom.models.space import Form, Space
-from liftrom.models.system import System
+from liftrom.models.system import System, Term
 
 _NODES, _PAIRS = 256, 384
 """The tile of products that one matrix product takes. It stays in the second-level cache."""
@@ -23,7 +23,9 @@ def moment_name(form: Form, bases: list[str]) -> str:
 
 def moment_names(system: System) -> list[str]:
     """Those to compute. The mass form is the identity, since Phi is M-orthonormal."""
-    terms = [(term, (target,)) for target, rate in system.rates.items() for term in rate]
+    terms: list[tuple[Term, tuple[str, ...]]] = [
+        (term, (target,)) for target, rate in system.rates.items() for term in rate
+    ]
     terms += [(term, ()) for term in (*system.energy, *(system.lifted_energy or ()))]
     return sorted(
         {

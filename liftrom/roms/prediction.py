@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from liftrom.arrays import Array, Point, describe_point
+from liftrom.arrays import Array, Point
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.models.fields import Reconstructed, lazy_dataset
 from liftrom.models.space import ALL
@@ -45,7 +45,9 @@ class Trained:
         return {name: (float(v.min()), float(v.max())) for name, v in columns_of(self.training).items()}
 
 
-def reconstruct(model: ReducedModel, equation: type[Equation], states: Mapping[str, Array], timeline: Timeline) -> xr.Dataset:
+def reconstruct(
+    model: ReducedModel, equation: type[Equation], states: Mapping[str, Array], timeline: Timeline
+) -> xr.Dataset:
     """From one point's reduced fields, each (times, size)."""
     fields = {
         name: [Reconstructed(states[part], model.bases[model.system.fields[part].basis]) for part in parts]
@@ -70,7 +72,9 @@ class Request(Trained):
         if len(self.starts) == 1:
             return 0
         columns = columns_of(self.training)
-        distances = [((values - point[name]) / (np.ptp(values) or 1)) ** 2 for name, values in columns.items()]
+        distances = [
+            ((values - point[name]) / (np.ptp(values) or 1)) ** 2 for name, values in columns.items()
+        ]
         return int(np.argmin(sum(distances)))
 
     def _reduced_starts(self, points: Sequence[Point]) -> dict[str, Array]:
@@ -95,12 +99,15 @@ class Request(Trained):
             return trajectories, np.full(len(points), np.nan)
         times = np.unique(np.linspace(0, self.timeline.count - 1, GAP_TIMES).round().astype(int))
         true, lifted = self.model.energies({n: s[:, times] for n, s in trajectories.states.items()}, points)
+        assert lifted is not None
         gap = abs(true - lifted).max(axis=1) / np.maximum(abs(true[:, 0]), np.finfo(float).tiny)
         return trajectories, np.where(np.isnan(trajectories.diverged_at), gap, np.inf)
 
     def nearest_nodes(self, probes: Sequence[Any]) -> list[int]:
         space = self.model.space
-        positions = np.array(list(space.coordinates(ALL).values()) or [np.arange(space.size)], dtype=float)
+        positions = np.array(
+            list(space.coordinates(ALL).values()) or [np.arange(float(space.size))], dtype=float
+        )
         low, high = positions.min(axis=1), positions.max(axis=1)
         slack = 2 * (high - low) / space.size ** (1 / len(positions)) if space.coordinates(slice(1)) else 0
         nodes = []
@@ -112,13 +119,17 @@ class Request(Trained):
         return nodes
 
     def field_at(self, states: Mapping[str, Array], name: str, rows: slice) -> Any:
-        real, *imaginary = (states[part] @ self.model.modes(part, rows).T for part in self.equation.shown[name])
+        real, *imaginary = (
+            states[part] @ self.model.modes(part, rows).T for part in self.equation.shown[name]
+        )
         return real + 1j * imaginary[0] if imaginary else real
 
     def at_nodes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
         trajectories, gap = self.run(points)
         fields = {
-            name: np.concatenate([self.field_at(trajectories.states, name, slice(i, i + 1)) for i in nodes], -1)
+            name: np.concatenate(
+                [self.field_at(trajectories.states, name, slice(i, i + 1)) for i in nodes], -1
+            )
             for name in self.equation.measured
             if nodes
         }
@@ -150,7 +161,9 @@ def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, floa
     fixed, checked = {name: low for name, (low, high) in ranges.items() if low == high}, list[Point]()
     for point in (fixed | dict(point) for point in points):
         if unknown := sorted(point.keys() - ranges.keys()):
-            raise InputError(f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}.")
+            raise InputError(
+                f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
+            )
         if missing := sorted(ranges.keys() - point.keys()):
             raise InputError(f"{missing[0]} needs a value, such as {missing[0]}={ranges[missing[0]][1]:g}.")
         checked.append({name: _number(name, point[name]) for name in ranges})
@@ -158,14 +171,16 @@ def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, floa
         if outside := [point[name] for point in checked if not low <= point[name] <= high]:
             more = f" (and {len(outside) - 1} more)" if len(outside) > 1 else ""
             warnings.warn(
-                f"{describe_point({name: outside[0]})}{more} is outside the training range [{low:g}, {high:g}].",
+                f"{name}={outside[0]:.15g}{more} is outside the training range [{low:g}, {high:g}].",
                 LiftromWarning,
                 stacklevel=4,
             )
     return checked
 
 
-def checked_timeline(usual: Timeline, end: float | None, step: float | None, save_every: int | None) -> Timeline:
+def checked_timeline(
+    usual: Timeline, end: float | None, step: float | None, save_every: int | None
+) -> Timeline:
     if step is not None and _number("step", step) <= 0:
         raise InputError(f"step: {step} must be above zero.")
     if save_every is not None and (save_every < 1 or int(save_every) != save_every):
@@ -176,7 +191,9 @@ def checked_timeline(usual: Timeline, end: float | None, step: float | None, sav
     if saved > MAX_SAVED or saved * timeline.save_every > MAX_STEPS:
         raise InputError(f"end: {end:g} takes more than {MAX_SAVED:,} saved times or {MAX_STEPS:,} steps.")
     if timeline.count_until(end) < 2:
-        raise InputError(f"end: {end:g} is before the first saved time, {timeline.start + timeline.spacing:g}.")
+        raise InputError(
+            f"end: {end:g} is before the first saved time, {timeline.start + timeline.spacing:g}."
+        )
     return replace(timeline, count=timeline.count_until(end))
 
 

@@ -73,7 +73,9 @@ class Program:
         """Share values among the points, with each row padded to whole vectors."""
         offset = self._constants_size
         self._constants.append((offset, values))
-        self._constants_size += padded(len(values)) * padded(values.shape[1]) if values.ndim == 2 else padded(len(values))
+        self._constants_size += (
+            padded(len(values)) * padded(values.shape[1]) if values.ndim == 2 else padded(len(values))
+        )
         return offset
 
     def matrix(self, values: Array) -> Matrix:
@@ -121,7 +123,9 @@ class Program:
                 operand, rows, width = matrix.offset, matrix.rows, matrix.columns
             start, scale = out if operations else base or self.zero, self._scale(addend.scale)
             operations.append(
-                Operation(kind, out.offset, start.offset, scale, operand, addend.x.offset, rows, padded(width))
+                Operation(
+                    kind, out.offset, start.offset, scale, operand, addend.x.offset, rows, padded(width)
+                )
             )
         return operations
 

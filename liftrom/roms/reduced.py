@@ -46,7 +46,9 @@ class ReducedModel:
         if form == "mass":
             return np.eye(self.rank)
         bases = [self.system.fields[field].basis for field in fields]
-        moment = self.moments[moment_name(form, bases)].transpose(np.argsort(np.argsort(bases, kind="stable")))
+        moment = self.moments[moment_name(form, bases)].transpose(
+            np.argsort(np.argsort(bases, kind="stable"))
+        )
         return moment[tuple(slice(self.size(field)) for field in fields)]
 
     def quadrature(self) -> Iterator[tuple[Array, dict[str, Array]]]:
@@ -68,7 +70,9 @@ class ReducedModel:
             full = [dict(zip(names, state[:, rows], strict=True)) for state in states]
             for basis, fields in self.system.bases.items():
                 if fields[0] in reduced:
-                    weighted = InnerProduct(self.space, form_of(basis)).weighted(self.modes(fields[0], rows).T, rows)
+                    weighted = InnerProduct(self.space, form_of(basis)).weighted(
+                        self.modes(fields[0], rows).T, rows
+                    )
                     for field in fields:
                         value = self.system.fields[field].value
                         lifted = [lift(value, *pair) for pair in zip(full, points, strict=True)]
@@ -76,7 +80,7 @@ class ReducedModel:
         return reduced
 
     def energies(self, states: Mapping[str, Array], points: Sequence[Point]) -> tuple[Array, Array | None]:
-        """The true energy of the reconstructed state, and the lifted one. Fields are (points, times, size)."""
+        """The reconstructed state's true energy, and the lifted one. Fields are (points, times, size)."""
         with np.errstate(all="ignore"):
             shared, lifted = self._sum(self.system.energy, states, points), self.system.lifted_energy
             true = shared + self._nodal_energy(states, points)
@@ -94,7 +98,7 @@ class ReducedModel:
         return total
 
     def _nodal_energy(self, states: Mapping[str, Array], points: Sequence[Point]) -> Array:
-        fields = self.system.fields_in(self.system.nodal_energy) or tuple(self.system.fields)[:1]
+        fields = self.system.fields_in(self.system.nodal_energy) or (next(iter(self.system.fields)),)
         density, total = Pointwise(fields, (self.system.nodal_energy,)), np.zeros(states[fields[0]].shape[:2])
         times_at_once = min(total.shape[1], 128)
         for rows in self.blocks:

@@ -21,7 +21,9 @@ from liftrom.roms.terms import NODE_BLOCK, Terms, scaled
 class Step:
     """An integrator adds to `start` and `prepare`, and then calls `solve`."""
 
-    def __init__(self, model: ReducedModel, points: Sequence[Point], dt: float, explicit: Sequence[str] = ()) -> None:
+    def __init__(
+        self, model: ReducedModel, points: Sequence[Point], dt: float, explicit: Sequence[str] = ()
+    ) -> None:
         """The `explicit` fields are left out of the implicit solve, for the integrator to advance."""
         system = model.system
         self.implicit = [name for name in system.rates if name not in explicit]
@@ -84,7 +86,9 @@ class Step:
             nodal = self.forcing[name] if name in self.model.system.nodal_rates else None
             sweep += program.sum(self.forcing[name], nodal, linear + products(name)) + response
             guess += response
-        state, midpoint = (joined([part[name] for name in self.implicit]) for part in (self.state, self.midpoint))
+        state, midpoint = (
+            joined([part[name] for name in self.implicit]) for part in (self.state, self.midpoint)
+        )
         forcing, change = joined(list(self.forcing.values())), program.vector(state.size)
         finish = program.sum(change, midpoint, [Addend(-1.0, state)])
         finish += program.sum(state, midpoint, [Addend(1.0, change)])

@@ -37,7 +37,9 @@ class Terms:
         blocks: dict[str, Array] = {}
         for term in self.of_degree(1, target):
             (source,), coefficient = term.fields, self.coefficient(term)[:, None, None]
-            blocks[source] = blocks.get(source, 0) + coefficient * self.model.moment(term.form, (target, source))
+            blocks[source] = blocks.get(source, 0) + coefficient * self.model.moment(
+                term.form, (target, source)
+            )
         return blocks
 
     def times(self, block: Array, x: Vector) -> Addend:
@@ -47,7 +49,9 @@ class Terms:
 
     def constants(self, target: str) -> list[Addend]:
         moments = [(term, self.model.moment(term.form, (target,))) for term in self.of_degree(0, target)]
-        return [Addend(self.coefficient(term), self.program.vector(len(sums), sums)) for term, sums in moments]
+        return [
+            Addend(self.coefficient(term), self.program.vector(len(sums), sums)) for term, sums in moments
+        ]
 
     def affine(self, target: str, vectors: Vectors) -> list[Addend]:
         linear = [self.times(block, vectors[source]) for source, block in self.linear_blocks(target).items()]
@@ -90,7 +94,9 @@ class Terms:
                 rows = {basis: program.matrix(modes[nodes]) for basis, modes in bases.items()}
                 weighting = program.constant(weights[nodes])
                 for name, values in inputs.items():
-                    operations += program.sum(values, None, [Addend(1.0, vectors[name], rows[system.fields[name].basis])])
+                    operations += program.sum(
+                        values, None, [Addend(1.0, vectors[name], rows[system.fields[name].basis])]
+                    )
                 operations.append(call._replace(rows=count))
                 for name, values in outputs.items():
                     back = Addend(1.0, values, replace(rows[system.fields[name].basis], flipped=True))
@@ -121,7 +127,9 @@ class Frozen:
                     matrix = self._program.scratch_matrix(model.size(rows), model.size(columns))
                     self._matrices[key] = matrix, terms.tensor((frozen, rows, columns))
                 flipped = model.system.fields[active].basis != row_basis
-                links.append((terms.coefficient(term), active, replace(self._matrices[key][0], flipped=flipped)))
+                links.append(
+                    (terms.coefficient(term), active, replace(self._matrices[key][0], flipped=flipped))
+                )
 
     @property
     def fields(self) -> list[str]:

@@ -86,7 +86,7 @@ def _root_attributes(root: Path) -> dict[str, Any]:
         raise InputError(f"store: {root} {cause}. Check the path.") from None
     if version != FORMAT:
         raise InputError(
-            f"store: {root} has format {version}, which is newer than this liftrom reads ({FORMAT}). Upgrade liftrom."
+            f"store: {root} has format {version}, newer than this liftrom reads. Upgrade liftrom."
         )
     return dict(attributes)
 
@@ -140,7 +140,9 @@ def locked(root: Path) -> Iterator[None]:
         lock = filelock.FileLock(root / LOCK)
         lock.acquire(timeout=0)
     except filelock.Timeout:
-        raise InputError(f"store: {root} is in use by another run. Wait for it, or give another --store.") from None
+        raise InputError(
+            f"store: {root} is in use by another run. Wait for it, or give another --store."
+        ) from None
     except (PermissionError, NotADirectoryError, FileExistsError) as error:
         raise InputError(f"store: {root} cannot be written: {error.strerror}.") from None
     try:

@@ -33,7 +33,7 @@ def in_memory(model: ReducedModel) -> ReducedModel:
     """With its bases read, and all cut to its rank."""
     bases = {basis: model.modes(fields[0], ALL) for basis, fields in model.system.bases.items()}
     moments = {
-        name: moment[(..., *(slice(bases[basis].shape[1]) for basis in name.split("-")[1:]))]
+        name: moment[tuple(slice(bases[basis].shape[1]) for basis in name.split("-")[1:])]
         for name, moment in model.moments.items()
     }
     return replace(model, bases=bases, moments=moments)
@@ -69,7 +69,9 @@ def write_model(rom: Trained, path: Path) -> None:
         "training": [dict(point) for point in rom.training],
         "timeline": asdict(rom.timeline),
     }
-    arrays = {f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()}
+    arrays = {
+        f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()
+    }
     np.savez(content := io.BytesIO(), header=np.array(json.dumps(header)), **arrays)
     _write(path, content)
 
@@ -83,7 +85,9 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
     starts = []
     for number, texts in enumerate(header["starts"]):
         names = [*parameters, *"xyz"]
-        fields = {n: parse_expression(text, names, allow_complex=True, derived=True) for n, text in texts.items()}
+        fields = {
+            n: parse_expression(text, names, allow_complex=True, derived=True) for n, text in texts.items()
+        }
         starts.append(Start(equation, fields | group(f"start{number}")))
     model = ReducedModel(
         System.from_json(header["system"], parameters),
@@ -104,7 +108,9 @@ def read_model_file(path: Path) -> Trained:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
             if (version := header["liftrom_model_format"]) != FORMAT:
-                raise InputError(f"{path} has format {version}, newer than this liftrom reads. Upgrade liftrom.")
+                raise InputError(
+                    f"{path} has format {version}, newer than this liftrom reads. Upgrade liftrom."
+                )
             return _assemble(header, dict(archive))
     except InputError:
         raise
@@ -120,7 +126,13 @@ def write_matlab(rom: Trained, path: Path) -> None:
     system = model.system
 
     def text(expression: Expr) -> str:
-        return format_expression(expression).replace("**", "^").replace("^", ".^").replace("*", ".*").replace("/", "./")
+        return (
+            format_expression(expression)
+            .replace("**", "^")
+            .replace("^", ".^")
+            .replace("*", ".*")
+            .replace("/", "./")
+        )
 
     def struct(term: Term, *target: str) -> dict[str, Any]:
         return {

@@ -1,4 +1,4 @@
-"""Items: the groups of a store, each finished or not as a whole. Standard library only, so queries start fast."""
+"""Items: the groups of a store, each finished as a whole. Standard library only, for a fast start."""
 
 import hashlib
 import json
@@ -98,7 +98,9 @@ class Item:
         return dict(attributes["facts"])
 
     def _checksum(self, facts: Any) -> str:
-        return digest(facts, [(name, (self.folder / name / METADATA).read_bytes().hex()) for name in self.arrays])
+        return digest(
+            facts, [(name, (self.folder / name / METADATA).read_bytes().hex()) for name in self.arrays]
+        )
 
     def begin(self, label: str) -> None:
         """Start afresh, dropping what an interrupted or damaged attempt left."""

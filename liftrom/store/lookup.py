@@ -28,7 +28,9 @@ def find_rom(
     for key, value in wanted.items():
         present = list(dict.fromkeys(getattr(rom, key) for rom in roms))
         if value is None:
-            value = present[0] if key in ("method", "integrator") else max(present, key=lambda size: size or 0)
+            value = (
+                present[0] if key in ("method", "integrator") else max(present, key=lambda size: size or 0)
+            )
         if value not in present:
             raise InputError(f"{key}: the store has no {value}. It has {', '.join(map(str, present))}.")
         roms = [rom for rom in roms if getattr(rom, key) == value]
@@ -41,4 +43,6 @@ def find_result(catalog: Catalog, rom: RomEntry, wanted: Mapping[str, float]) ->
     for item, runs in rom.results.items():
         if number in runs:
             return catalog.runs[number], item, runs.index(number)
-    raise LiftromError(f"{rom} has no result for {describe_point(catalog.runs[number].point)}: that run failed.")
+    raise LiftromError(
+        f"{rom} has no result for {describe_point(catalog.runs[number].point)}: that run failed."
+    )

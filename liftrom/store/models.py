@@ -69,7 +69,9 @@ def read_system(catalog: Catalog, method: str) -> System:
 
 
 def read_bases(catalog: Catalog, method: str) -> dict[str, StoredArray]:
-    return {name: finished_array(catalog, item, "modes") for name, item in catalog.methods[method].bases.items()}
+    return {
+        name: finished_array(catalog, item, "modes") for name, item in catalog.methods[method].bases.items()
+    }
 
 
 def read_model(catalog: Catalog, rom: RomEntry) -> ReducedModel:

@@ -57,11 +57,15 @@ def rom_rows(catalog: Catalog, rom: RomEntry, seconds: dict[str, float | None] |
     rows = []
     for run, row in measured:
         error = training[row["field"]].get(run, typical.get(row["field"]))
-        values = row | shared | {
-            "parameters": catalog.runs[run].point,
-            "fom_seconds": cost(catalog.runs[run].item),
-            "efficacy": 1 / (error * row["online_seconds"]) if error and row["status"] == "ok" else None,
-        }
+        values = (
+            row
+            | shared
+            | {
+                "parameters": catalog.runs[run].point,
+                "fom_seconds": cost(catalog.runs[run].item),
+                "efficacy": 1 / (error * row["online_seconds"]) if error and row["status"] == "ok" else None,
+            }
+        )
         rows.append({column: values[column] for column in COLUMNS})
     return rows
 
@@ -73,7 +77,9 @@ def result_rows(catalog: Catalog) -> list[Row]:
 
 def matches(point: Mapping[str, float], wanted: Mapping[str, float]) -> bool:
     if unknown := sorted(wanted.keys() - point.keys()):
-        raise InputError(f"{unknown[0]} is not a parameter of this study. It has {', '.join(point) or 'none'}.")
+        raise InputError(
+            f"{unknown[0]} is not a parameter of this study. It has {', '.join(point) or 'none'}."
+        )
     return all(isclose(point[name], value, rel_tol=1e-9) for name, value in wanted.items())
 
 
@@ -102,7 +108,9 @@ def mean_over_parameters(rows: list[Row]) -> list[Row]:
 
 def training_error(rows: list[Row]) -> float | None:
     """Of one ROM: the mean over the training points, for the worst of the judged fields."""
-    errors = [r["error"] for r in mean_over_parameters(rows) if r["regime"] == "train" and r["field"] in JUDGED]
+    errors = [
+        r["error"] for r in mean_over_parameters(rows) if r["regime"] == "train" and r["field"] in JUDGED
+    ]
     return None if not errors or None in errors else float(max(errors))
 
 
@@ -111,7 +119,9 @@ def comparison(rows: list[Row]) -> list[Row]:
     lines: dict[tuple[Any, ...], Row] = {}
     for row in mean_over_parameters([row for row in rows if row["field"] in JUDGED]):
         key = {name: row[name] for name in (*ROM_KEYS, "field")}
-        blank = dict.fromkeys(("train_error", "test_error", "energy_error", "lifted_energy_drift", "speed_up"))
+        blank = dict.fromkeys(
+            ("train_error", "test_error", "energy_error", "lifted_energy_drift", "speed_up")
+        )
         line = lines.setdefault(tuple(key.values()), key | blank | {"status": "ok"})
         line[f"{row['regime']}_error"] = row["error"]
         for name in ("energy_error", "lifted_energy_drift"):

@@ -32,7 +32,7 @@ def own_nodes(values: Array, shape: tuple[int, ...]) -> Array:
     leading = values.shape[: values.ndim - len(shape)]
     skips = [(found - size) // 2 for found, size in zip(values.shape[len(leading) :], shape, strict=True)]
     inner = [slice(skip, skip + size) for skip, size in zip(skips, shape, strict=True)]
-    return values[(..., *inner)].reshape(*leading, -1)
+    return values[(slice(None),) * len(leading) + tuple(inner)].reshape(*leading, -1)
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,9 @@ class ImportedRun:
             q, *p = (stack.enter_context(open_snapshots(file, self.shapes, self.saved)) for file in sources)
             for times in spans(self.timeline.count, chunk)[-(-done // chunk) :]:
                 if p:
-                    yield np.stack([own_nodes(f.read(times.start, times.stop), self.shapes[0]) for f in (q, *p)])
+                    yield np.stack(
+                        [own_nodes(f.read(times.start, times.stop), self.shapes[0]) for f in (q, *p)]
+                    )
                     continue
                 low, high = max(0, times.start - REACH), min(self.saved, times.stop + REACH)
                 around = own_nodes(q.read(low, high), self.shapes[0])
@@ -62,7 +64,13 @@ class ImportedRun:
 def open_run(study: Study, table: SnapshotTable, where: str, space: Space) -> ImportedRun:
     """`where` names the table in messages."""
     shapes, times, time = node_shapes(space), table.times, study.time
-    listed = read_times(times) if isinstance(times, Source) else np.array(times) if isinstance(times, tuple) else None
+    listed = (
+        read_times(times)
+        if isinstance(times, Source)
+        else np.array(times)
+        if isinstance(times, tuple)
+        else None
+    )
     stated = len(listed) if listed is not None else times.count if isinstance(times, TimeRange) else None
     with open_snapshots(table.q, shapes, stated) as file:
         saved = file.count
@@ -73,7 +81,9 @@ def open_run(study: Study, table: SnapshotTable, where: str, space: Space) -> Im
     if table.p:
         with open_snapshots(table.p, shapes, saved) as file:
             if file.count != saved:
-                raise study.error(where, "p", f"{table.p} holds {file.count} snapshots, but {table.q} {saved}.")
+                raise study.error(
+                    where, "p", f"{table.p} holds {file.count} snapshots, but {table.q} {saved}."
+                )
     if listed is not None:
         named = str(times) if isinstance(times, Source) else f"{study.origin}: the times of {table.q}"
         start, spacing = float(listed[0]), check_even_times(listed, named)

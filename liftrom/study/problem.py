@@ -68,7 +68,8 @@ def _space(study: Study) -> Space:
     if grid := study.grid:
         axes = zip(grid.domain, grid.points, grid.boundary, strict=True)
         return Grid(tuple(Axis(*bounds, points, boundary) for bounds, points, boundary in axes))
-    assert (files := study.matrices)
+    files = study.matrices
+    assert files
     stiffness = read_matrix(files.stiffness)
     return checked_mesh(
         stiffness,
@@ -127,7 +128,7 @@ def _largest_rank(study: Study, space: Space, snapshots: int) -> int:
 def make_problem(study: Study) -> Problem:
     model, space = study.model, _space(study)
     equation = Wave(model.potential, model.wave_speed) if isinstance(model, WaveModel) else Kgz()
-    runs, systems, liftings, variants = _runs(study, space), {}, {}, list[Variant]()
+    runs, systems, liftings, variants = _runs(study, space), dict[str, System](), {}, list[Variant]()
     for method in study.reduce.methods:
         try:
             systems[method], liftings[method] = system_of(method, equation, [run.point for run in runs])
@@ -140,12 +141,19 @@ def make_problem(study: Study) -> Problem:
                 raise study.error("reduce", "integrators", f"{cause} Use conserving or midpoint.")
             warn(study.origin, "reduce", "integrators", f"{cause} It is left out.")
         if method == "spdeim" and not systems[method].nodal_rates:
-            warn(study.origin, "reduce", "methods", "the equation is linear, so spdeim is psd with nothing to sample.")
+            warn(
+                study.origin,
+                "reduce",
+                "methods",
+                "the equation is linear, so spdeim is psd with nothing to sample.",
+            )
         factors = study.reduce.deim_factors if method == "spdeim" else [None]
         variants += [Variant(method, integrator, factor) for integrator in integrators for factor in factors]
     rank = _largest_rank(study, space, sum(run.train_count for run in runs))
     lifting = liftings.get("lifted") or liftings.get("standard-lifted")
-    return Problem(study, equation, space, _start(study, equation, space), runs, systems, lifting, variants, rank)
+    return Problem(
+        study, equation, space, _start(study, equation, space), runs, systems, lifting, variants, rank
+    )
 
 
 def _check_start(problem: Problem, start: Start, point: Point) -> None:
@@ -158,7 +166,9 @@ def _check_start(problem: Problem, start: Start, point: Point) -> None:
         values = evaluate(problem.equation.potential, {**point, "q": state[0]})
         if (bad := ~np.isfinite(values) | (np.imag(values) != 0)).any():
             where = describe_point({"q": state[0][bad.argmax()], **point})
-            raise problem.study.error("model", "potential", f"it is not finite and real at the start: {where}.")
+            raise problem.study.error(
+                "model", "potential", f"it is not finite and real at the start: {where}."
+            )
 
 
 def check_runs(problem: Problem, runs: list[RunSpec]) -> None:

@@ -8,7 +8,11 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-_OVERFLOW_SAFE = {"sech": lambda x: 1 / np.cosh(x), "csch": lambda x: 1 / np.sinh(x), "coth": lambda x: 1 / np.tanh(x)}
+_OVERFLOW_SAFE = {
+    "sech": lambda x: 1 / np.cosh(x),
+    "csch": lambda x: 1 / np.sinh(x),
+    "coth": lambda x: 1 / np.tanh(x),
+}
 
 
 @lru_cache(maxsize=1024)
@@ -16,8 +20,14 @@ def _function(expression: Expr) -> tuple[list[str], Callable[..., Any]]:
     symbols = sorted(expression.free_symbols, key=str)
     # NumPy cannot take a function of an integer beyond 64 bits.
     floats = {n: sympy.Float(n, 17) for n in expression.atoms(sympy.Integer) if abs(n) > 2**53}
-    modules = [_OVERFLOW_SAFE, "scipy", "numpy"] if expression.has(sympy.erf, sympy.erfc) else [_OVERFLOW_SAFE, "numpy"]
-    return [s.name for s in symbols], sympy.lambdify(symbols, expression.xreplace(floats), modules, dummify=True)
+    modules = (
+        [_OVERFLOW_SAFE, "scipy", "numpy"]
+        if expression.has(sympy.erf, sympy.erfc)
+        else [_OVERFLOW_SAFE, "numpy"]
+    )
+    return [s.name for s in symbols], sympy.lambdify(
+        symbols, expression.xreplace(floats), modules, dummify=True
+    )
 
 
 def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:

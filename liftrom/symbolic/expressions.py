@@ -46,18 +46,22 @@ def symbol(name: str) -> sympy.Symbol:
 
 def check_parameter_name(name: str) -> None:
     if not name.isidentifier() or not re.fullmatch(r"[^\W\d]\w*", name):
-        raise InputError(f"{name!r} cannot name a parameter. Use letters, digits and _, starting with a letter.")
+        raise InputError(
+            f"{name!r} cannot name a parameter. Use letters, digits and _, starting with a letter."
+        )
     if name in ("q", "p", "x", "y", "z", "t", "pi", *FUNCTIONS):
         raise InputError(f"{name} is reserved, and cannot name a parameter. Choose another name.")
 
 
 def _hint(word: str, known: Collection[str]) -> str:
-    close = [name for name in known if name.lower() == word.lower()] or difflib.get_close_matches(word, known, 1)
+    close = [name for name in known if name.lower() == word.lower()] or difflib.get_close_matches(
+        word, known, 1
+    )
     return f" Did you mean {close[0]}?" if close else ""
 
 
 def _tokenise(text: str, depth_limit: float) -> tuple[str, list[Any]]:
-    """Python text in which each number and name is a placeholder, so that `lambda` is a name like any other."""
+    """Python text with a placeholder for each number and name, so that even `lambda` can be a name."""
     source, values, position, depth = list[str](), list[Any](), 0, 0
     while position < len(text):
         if not (token := _TOKEN.match(text, position)):
@@ -142,10 +146,14 @@ def _build(node: ast.AST, values: list[Any], names: Collection[str] | None) -> E
 
 
 def parse_expression(
-    text: str | int | float, names: Collection[str] | None, *, allow_complex: bool = False, derived: bool = False
+    text: str | int | float,
+    names: Collection[str] | None,
+    *,
+    allow_complex: bool = False,
+    derived: bool = False,
 ) -> Expr:
-    """`names` are the symbols allowed, or None for any. `derived` text, from format_expression, may be long."""
-    text = str(text).replace("\N{MINUS SIGN}", "-")
+    """`names` are the symbols allowed, or None for any. Text `derived` by format_expression may be long."""
+    text = str(text).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
     if len(text) > MAX_LENGTH and not derived:
         raise InputError(f"it has {len(text)} characters, and the limit is {MAX_LENGTH}.")
     source, values = _tokenise(text, 10 * MAX_DEPTH if derived else MAX_DEPTH)

@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-from support.models import line
 
 from liftrom.arrays import spans
 from liftrom.bases.blocking import Blocking
@@ -11,6 +10,7 @@ from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
 from liftrom.models.space import InnerProduct
 from liftrom.symbolic.expressions import symbol
+from support.models import line
 
 
 def with_spectrum(rows, columns, values):
@@ -35,7 +35,10 @@ def euclidean(rows):
 
 
 def basis(a, rank, blocking):
-    matrix, out = SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (symbol("q"),), euclidean(len(a))), np.empty((len(a), rank))
+    matrix, out = (
+        SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (symbol("q"),), euclidean(len(a))),
+        np.empty((len(a), rank)),
+    )
     write_modes(randomized_svd(matrix, rank, blocking), out, matrix.inner, blocking)
     return out
 
@@ -63,13 +66,19 @@ def test_blocks_and_memory_do_not_change_the_basis(tmp_path):
 
 def test_projection_resolves_residuals_far_below_1e_8():
     modes = np.linalg.svd(FAST)[0][:, :30]
-    found = project_snapshots(modes, (Run({"q": FAST.T}, {}, 200),), ("q",), euclidean(600), Blocking(spans(600, 23)))
+    found = project_snapshots(
+        modes, (Run({"q": FAST.T}, {}, 200),), ("q",), euclidean(600), Blocking(spans(600, 23))
+    )
     np.testing.assert_allclose(found.coordinates[0, 0], FAST.T @ modes, atol=1e-14)
     assert np.sqrt(found.missed.sum()) == pytest.approx(residual(modes, FAST), rel=1e-3)
 
 
 def test_jacobian_basis_and_deim_match_the_formed_snapshots():
-    x, t, blocking = np.linspace(-4, 5, 300)[:, None], np.linspace(0, 3, 80), Blocking(spans(300, 70), memory=2e4)
+    x, t, blocking = (
+        np.linspace(-4, 5, 300)[:, None],
+        np.linspace(0, 3, 80),
+        Blocking(spans(300, 70), memory=2e4),
+    )
     q = 2 * np.exp(-((x - t) ** 2))
     phi, modes = np.linalg.svd(q)[0][:, :6], np.empty((300, 12))
     forces = Forces(symbol("q") ** 3, phi, 6, q.T @ phi, (({}, 80),), euclidean(300))
@@ -78,7 +87,9 @@ def test_jacobian_basis_and_deim_match_the_formed_snapshots():
     assert residual(modes, formed) <= 1.01 * np.linalg.norm(np.linalg.svd(formed, compute_uv=False)[12:])
     nodes = []
     for j in range(12):
-        nodes.append(abs(modes[:, j] - modes[:, :j] @ np.linalg.solve(modes[nodes, :j], modes[nodes, j])).argmax())
+        nodes.append(
+            abs(modes[:, j] - modes[:, :j] @ np.linalg.solve(modes[nodes, :j], modes[nodes, j])).argmax()
+        )
     samples = select_samples(modes, phi, forces.inner.space, blocking)
     assert samples.nodes.tolist() == nodes
     np.testing.assert_allclose(samples.quadrature_weights(12) @ modes[nodes], modes.sum(axis=0), atol=1e-12)

@@ -25,5 +25,7 @@ def test_overflow_and_underflow():
 
 def test_powers_and_parameters_of_any_name():
     q = np.linspace(0.5, 2, 37)
-    found = compiled("lambda * q^-2 + sqrt(q)^3 - 2^q + sech(q) + abs(q)^math")(q, **{"lambda": 3, "math": 2.5})
+    found = compiled("lambda * q^-2 + sqrt(q)^3 - 2^q + sech(q) + abs(q)^math")(
+        q, **{"lambda": 3, "math": 2.5}
+    )
     np.testing.assert_allclose(found, 3 / q**2 + q**1.5 - 2**q + 1 / np.cosh(q) + q**2.5)

@@ -8,13 +8,20 @@ from contextlib import suppress
 
 import psutil
 import pytest
+
+import liftrom as library
 from support.command import BIN, assert_same_errors, items, liftrom, results, wait_for
 from support.processes import assert_all_end, background, closed_port, workers
 
-import liftrom as library
-
 # Long enough in each stage to be interrupted, with several time chunks for each run.
-LONGER = ["--set", "time={step=0.0001, save_every=20, end=3}", "--set", "grid.points=[48, 40]", "--workers", 2]
+LONGER = [
+    "--set",
+    "time={step=0.0001, save_every=20, end=3}",
+    "--set",
+    "grid.points=[48, 40]",
+    "--workers",
+    2,
+]
 
 
 @pytest.fixture(scope="module")
@@ -24,7 +31,11 @@ def undisturbed(small_study, tmp_path_factory):
 
 
 def half_done(store):
-    return [name for name in items(store, "runs", "partial") if "progress" in (store / name / "zarr.json").read_text()]
+    return [
+        name
+        for name in items(store, "runs", "partial")
+        if "progress" in (store / name / "zarr.json").read_text()
+    ]
 
 
 def test_a_worker_is_killed_in_each_stage(small_study, undisturbed, tmp_path):
@@ -44,18 +55,25 @@ def test_a_worker_is_killed_in_each_stage(small_study, undisturbed, tmp_path):
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
 def test_the_driver_is_stopped_and_the_run_resumes(blow, small_study, undisturbed, tmp_path):
     arguments = ["run", small_study, "--store", tmp_path, *LONGER]
-    with background("liftrom", *arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)) as run:
+    with background(
+        "liftrom", *arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+    ) as run:
         wait_for(lambda: len(items(tmp_path, "runs")) == 2 and half_done(tmp_path))
         family = run.children(recursive=True)
         run.send_signal(blow)
         assert run.wait() != 0 and "Traceback" not in run.output(), run.output()
         assert_all_end(family)
     finished, interrupted = items(tmp_path, "runs"), half_done(tmp_path)
-    assert results(tmp_path) == [] and "not finished" in liftrom("report", tmp_path).stdout + (tmp_path / "report.html").read_text()
+    assert (
+        results(tmp_path) == []
+        and "not finished" in liftrom("report", tmp_path).stdout + (tmp_path / "report.html").read_text()
+    )
     liftrom(*arguments)
     assert finished.items() <= items(tmp_path).items()
     for name in interrupted:
-        assert json.loads((tmp_path / name / "zarr.json").read_text())["attributes"]["facts"]["resumed_at"] > 0
+        assert (
+            json.loads((tmp_path / name / "zarr.json").read_text())["attributes"]["facts"]["resumed_at"] > 0
+        )
     assert_same_errors(tmp_path, undisturbed)
 
 
@@ -67,7 +85,9 @@ def test_a_run_keeps_to_loopback_and_holds_the_store(small_study, tmp_path):
         while run.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):
                 for process in [run, *run.children(recursive=True)]:
-                    addresses |= {end.ip for c in process.net_connections() for end in (c.laddr, c.raddr) if end}
+                    addresses |= {
+                        end.ip for c in process.net_connections() for end in (c.laddr, c.raddr) if end
+                    }
                 run.wait(0.3)
     assert addresses and all(ipaddress.ip_address(address).is_loopback for address in addresses)
 
@@ -90,13 +110,17 @@ def test_damage_is_named_and_just_that_is_rebuilt(damage, small_study, small_sto
 
 
 def test_a_full_disk_loses_nothing(small_study, small_store, tmp_path):
-    """The disk fills after the run has checked for room. It is a small file system in a namespace of our own."""
-    if not shutil.which("unshare") or subprocess.run(["unshare", "-rm", "mount", "-t", "tmpfs", "none", tmp_path]).returncode:
+    """A small file system, in a namespace of our own, fills after the run has checked for room."""
+    if (
+        not shutil.which("unshare")
+        or subprocess.run(["unshare", "-rm", "mount", "-t", "tmpfs", "none", tmp_path]).returncode
+    ):
         pytest.skip("needs a mount namespace")
     (tmp_path / "disk").mkdir()
     script = """
         mount -t tmpfs -o size=40m none disk && cp -r "$1" disk/s.zarr
-        (until [ -d disk/s.zarr/scratch ]; do sleep 0.05; done; sleep 2; cat /dev/zero > disk/filler) 2> /dev/null &
+        (until [ -d disk/s.zarr/scratch ]; do sleep 0.05; done; sleep 2
+         cat /dev/zero > disk/filler) 2> /dev/null &
         "$2" run "$3" --store disk/s.zarr --set 'parameters.test.mu=[0.8, 2, 3]'
         echo "exit $?"; cp -a disk/s.zarr after.zarr
     """

@@ -6,11 +6,11 @@ import sys
 import numpy as np
 import pytest
 import scipy.io
+
+import liftrom as library
 from support.command import REPOSITORY, assert_same_errors, items, liftrom, results
 from support.models import line
 from support.processes import closed_port
-
-import liftrom as library
 
 
 def test_results_have_every_rom_point_regime_and_field(small_store):
@@ -23,13 +23,23 @@ def test_results_have_every_rom_point_regime_and_field(small_store):
 
 def test_a_finished_study_starts_nothing(small_study, store):
     before, unreachable = items(store), {"PREFECT_API_URL": f"http://127.0.0.1:{closed_port()}/api"}
-    assert "Nothing to compute" in liftrom("run", small_study, "--store", store, env=os.environ | unreachable).stderr
+    assert (
+        "Nothing to compute"
+        in liftrom("run", small_study, "--store", store, env=os.environ | unreachable).stderr
+    )
     assert items(store) == before
 
 
 def test_a_new_rank_and_test_point_repeat_no_run_and_delete_nothing(small_study, store):
     before = items(store)
-    more = ["--set", "reduce.ranks=[6, 14, 90]", "--set", "parameters.test.mu=[0.8, 1.2]", "--set", "reduce.methods=lifted"]
+    more = [
+        "--set",
+        "reduce.ranks=[6, 14, 90]",
+        "--set",
+        "parameters.test.mu=[0.8, 1.2]",
+        "--set",
+        "reduce.methods=lifted",
+    ]
     assert "numerical rank" in liftrom("run", small_study, "--store", store, *more).stderr
     assert before.items() <= items(store).items() and len(items(store, "runs")) == 4
     assert all(np.isfinite(row["error"]) for row in results(store, "--rank", 90))
@@ -84,7 +94,9 @@ def test_kgz_with_a_complex_start_and_a_parameter(tmp_path):
         "time": "{step = 0.02, end = 1}",
         "reduce.ranks": [20],
     }
-    liftrom("run", "kgz-2d", "--store", tmp_path, *(f"--set={key}={value}" for key, value in settings.items()))
+    liftrom(
+        "run", "kgz-2d", "--store", tmp_path, *(f"--set={key}={value}" for key, value in settings.items())
+    )
     assert max(row["error"] for row in results(tmp_path)) < 0.01
     assert abs(library.open(tmp_path).rom().predict(a=0.7).psi.imag).max() > 0.1
 
@@ -93,11 +105,14 @@ def test_matrices_and_imported_snapshots_with_a_sampled_lifting(tmp_path):
     grid = line(60, reach=8, boundary="dirichlet")
     stiffness, mass = grid.stiffness_rows(slice(None)), grid.mass_rows(slice(None))
     mass = mass - stiffness * grid.cell_volume**2 / 6
-    q, _ = library.simulate("log(cosh(q))", stiffness, 2 / np.cosh(grid.axes[0].nodes), step=0.02, end=3, mass=mass)
+    q, _ = library.simulate(
+        "log(cosh(q))", stiffness, 2 / np.cosh(grid.axes[0].nodes), step=0.02, end=3, mass=mass
+    )
     scipy.io.savemat(tmp_path / "model.mat", {"K": stiffness, "M": mass, "u": q.T[:, ::2]})
     (tmp_path / "own.toml").write_text("""
         model.potential = "log(cosh(q))"
-        matrices = { stiffness = { file = "model.mat", variable = "K" }, mass = { file = "model.mat", variable = "M" } }
+        matrices.stiffness = { file = "model.mat", variable = "K" }
+        matrices.mass = { file = "model.mat", variable = "M" }
         snapshots = [{ q = { file = "model.mat", variable = "u" }, times = { step = 0.04 } }]
         reduce = { ranks = [10], methods = ["lifted", "psd", "spdeim"] }
     """)
@@ -115,22 +130,33 @@ def test_the_reference_errors_of_one_study(tmp_path):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_runs_beside_the_users_own_flows_and_tasks(source, small_study, small_store, tmp_path):
+def test_an_installed_copy_runs_beside_the_users_own_flows_and_tasks(
+    source, small_study, small_store, tmp_path
+):
     pip, target = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "site"
-    clone = shutil.copytree(REPOSITORY, tmp_path / "clone", ignore=shutil.ignore_patterns(".*", "build", "*.zarr", "*.egg-info"))
+    clone = shutil.copytree(
+        REPOSITORY, tmp_path / "clone", ignore=shutil.ignore_patterns(".*", "build", "*.zarr", "*.egg-info")
+    )
     if source == "wheel":
         subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, clone], check=True)
         (package,) = tmp_path.glob("*.whl")
     else:
-        for step in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "All"]):
+        for step in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "All"],
+        ):
             subprocess.run(["git", *step], cwd=clone, check=True, capture_output=True)
         package = f"git+file://{clone}"
     subprocess.run([*pip, "install", "--no-deps", "--target", target, package], check=True)
     for name in ("flows.py", "tasks.py"):
         (tmp_path / name).write_text("raise SystemExit('the wrong module')")
     (tmp_path / "script.py").write_text(
-        f"from liftrom.flows import study, run_study\nprint(study.__file__)\nrun_study({str(small_study)!r}, 'out.zarr')"
+        f"from liftrom.flows import study, run_study\nprint(study.__file__)\n"
+        f"run_study({str(small_study)!r}, 'out.zarr')"
     )
     environment = os.environ | {"PYTHONPATH": str(target)}
-    assert str(target) in subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, env=environment, text=True)
+    assert str(target) in subprocess.check_output(
+        [sys.executable, "script.py"], cwd=tmp_path, env=environment, text=True
+    )
     assert_same_errors(tmp_path / "out.zarr", small_store)

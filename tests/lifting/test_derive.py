@@ -31,7 +31,9 @@ def test_few_variables(potential, variables):
     assert list(map(str, lifted(potential, a=0.5).variables.values())) == variables
 
 
-FACTORS = st.sampled_from(["q", "q^2", "q^3", "exp(-a*q)", "sin(q)", "cos(2*q)", "sinh(q)", "cosh(q)", "(1 + q)"])
+FACTORS = st.sampled_from(
+    ["q", "q^2", "q^3", "exp(-a*q)", "sin(q)", "cos(2*q)", "sinh(q)", "cosh(q)", "(1 + q)"]
+)
 TERMS = st.tuples(st.sampled_from(["1", "-2", "a", "1/3"]), st.lists(FACTORS, min_size=1, max_size=2))
 
 
@@ -43,8 +45,14 @@ def test_generated_potentials_lift_exactly(terms):
     assume(lifting.variables)
     assert lifting.kind == "exact"
     g, w = lifting.potential, lifting.variables
-    for difference in [lifting.energy - g, lifting.force - g.diff(Q), *(lifting.slopes[k] - w[k].diff(Q) for k in w)]:
-        assert sympy.expand(difference.xreplace(w).rewrite(sympy.exp).rewrite(sympy.exp), complex=False).equals(0)
+    for difference in [
+        lifting.energy - g,
+        lifting.force - g.diff(Q),
+        *(lifting.slopes[k] - w[k].diff(Q) for k in w),
+    ]:
+        assert sympy.expand(
+            difference.xreplace(w).rewrite(sympy.exp).rewrite(sympy.exp), complex=False
+        ).equals(0)
     assert sympy.Poly(lifting.energy, Q, *w).total_degree() <= 2
     assert all(sympy.Poly(slope, Q, *w).total_degree() <= 1 for slope in lifting.slopes.values())
 
@@ -67,4 +75,7 @@ def test_the_reason_there_is_none(potential, cause):
 
 def test_standard_lifting_of_sine_gordon_has_a_linear_energy():
     lifting = standard_lifting(parse_expression("1 - cos(q)", None))
-    assert (list(map(str, lifting.variables.values())), str(lifting.energy)) == (["sin(q)", "cos(q)"], "1 - w2")
+    assert (list(map(str, lifting.variables.values())), str(lifting.energy)) == (
+        ["sin(q)", "cos(q)"],
+        "1 - w2",
+    )

@@ -1,16 +1,18 @@
 import numpy as np
 import pytest
-from support.models import breather, breather_start, line, relative, solitary, solitary_start, solve, wave
 
 from liftrom.models.full_order import StepFailed, solve_in_chunks, sweeps_suffice
 from liftrom.models.grid import Axis, Grid
 from liftrom.models.kgz import Kgz
 from liftrom.models.space import ALL
 from liftrom.models.timeline import Timeline
+from support.models import breather, breather_start, line, relative, solitary, solitary_start, solve, wave
 
 BOUNDARIES = ("periodic", "dirichlet", "neumann")
 GRIDS = [
-    Grid(tuple(Axis(0, 1 + axis, points, BOUNDARIES[(axis + shift) % 3]) for axis, points in enumerate(shape)))
+    Grid(
+        tuple(Axis(0, 1 + axis, points, BOUNDARIES[(axis + shift) % 3]) for axis, points in enumerate(shape))
+    )
     for shape in [(19,), (7, 8), (3, 9), (5, 4, 6)]
     for shift in range(3)
 ]
@@ -23,7 +25,9 @@ def dense_laplacian(grid):
         second = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
         second[[0, -1], [-1, 0]] += axis.boundary == "periodic"
         second[[0, -1], [0, -1]] += axis.boundary == "neumann"
-        before, after = (np.eye(int(np.prod(sizes))) for sizes in (grid.shape[:number], grid.shape[number + 1 :]))
+        before, after = (
+            np.eye(int(np.prod(sizes))) for sizes in (grid.shape[:number], grid.shape[number + 1 :])
+        )
         total = total + np.kron(np.kron(before, second / axis.spacing**2), after)
     return total
 
@@ -43,7 +47,9 @@ def test_every_step_satisfies_the_midpoint_rule(grid, dt):
         return [p1, p2, varphi @ d, q1 @ d - (1 + phi + w) * q1, q2 @ d - (1 + phi + w) * q2, phi + w]
 
     for equation, rate in ((wave("1 - cos(q)"), sine_gordon), (Kgz(), kgz)):
-        y = solve(equation, grid, Timeline(dt, 7), 0.003 * random.standard_normal((len(equation.fields), grid.size)))
+        y = solve(
+            equation, grid, Timeline(dt, 7), 0.003 * random.standard_normal((len(equation.fields), grid.size))
+        )
         assert relative(np.diff(y, axis=1) / dt, np.array(rate(*(y[:, 1:] + y[:, :-1]) / 2))) < 1e-11
 
 
@@ -52,7 +58,9 @@ def test_second_order_against_the_breather():
     for refinement in (1, 2, 4):
         grid = line(200 * refinement)
         x = grid.axes[0].nodes
-        q = solve(wave("1 - cos(q)"), grid, Timeline(0.05 / refinement, 2, 40 * refinement), breather_start(x))[0]
+        q = solve(
+            wave("1 - cos(q)"), grid, Timeline(0.05 / refinement, 2, 40 * refinement), breather_start(x)
+        )[0]
         errors.append(relative(q[-1], breather(x, 2)))
     assert -np.diff(np.log2(errors)) == pytest.approx([2, 2], abs=0.1)
 
@@ -69,7 +77,9 @@ def test_second_order_against_the_complex_solitary_wave():
 def test_resuming_from_a_snapshot_gives_the_same_run():
     grid, timeline = line(100, boundary="neumann"), Timeline(0.02, 20, 3)
     whole = solve(Kgz(), grid, timeline, solitary_start(grid))
-    rest = [chunk.copy() for chunk in solve_in_chunks(Kgz().dynamics({}), grid, timeline, whole[:, 7], 8, done=8)]
+    rest = [
+        chunk.copy() for chunk in solve_in_chunks(Kgz().dynamics({}), grid, timeline, whole[:, 7], 8, done=8)
+    ]
     assert relative(np.concatenate(rest, axis=1), whole[:, 8:]) < 1e-12
 
 

@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support.models import breather_start, line, reduce, relative, solitary, solitary_start, solve, wave
 
 from liftrom.lifting.derive import derive_lifting, standard_lifting
 from liftrom.models.kgz import Kgz
@@ -10,6 +9,7 @@ from liftrom.models.system import Field
 from liftrom.models.timeline import Timeline
 from liftrom.roms.integrators import INTEGRATORS, Stepper
 from liftrom.roms.moments import triple_products
+from support.models import breather_start, line, reduce, relative, solitary, solitary_start, solve, wave
 
 GRID, NEUMANN, TIMES = line(120), line(500, boundary="neumann"), Timeline(0.02, 101)
 
@@ -41,8 +41,12 @@ def rom(request):
 
 @pytest.mark.parametrize("name", INTEGRATORS)
 def test_converges_at_its_declared_order(rom, name):
-    ends = [next(iter(run(rom, name, Timeline(1 / steps, 2, steps)).values()))[0, -1] for steps in (100, 200, 400)]
-    assert np.log2(relative(ends[0], ends[1]) / relative(ends[1], ends[2])) == pytest.approx(INTEGRATORS[name].order, abs=0.1)
+    ends = [
+        next(iter(run(rom, name, Timeline(1 / steps, 2, steps)).values()))[0, -1] for steps in (100, 200, 400)
+    ]
+    assert np.log2(relative(ends[0], ends[1]) / relative(ends[1], ends[2])) == pytest.approx(
+        INTEGRATORS[name].order, abs=0.1
+    )
 
 
 @pytest.mark.parametrize("name", INTEGRATORS)
@@ -80,7 +84,9 @@ def test_conserving_matches_its_numpy_twin(dt):
     d, tensor = -model.moment("stiffness", ("q", "q")), 2 * model.moment("weights", ("w1", "p", "q"))
     for _ in range(4):
         g = tensor @ (q + dt / 2 * p)
-        v = np.linalg.solve(np.eye(9) - dt**2 / 4 * d + dt**2 / 2 * g.T @ g, p + dt / 2 * (d @ q - 2 * g.T @ a))
+        v = np.linalg.solve(
+            np.eye(9) - dt**2 / 4 * d + dt**2 / 2 * g.T @ g, p + dt / 2 * (d @ q - 2 * g.T @ a)
+        )
         q, a, p = q + dt * v, a + dt * g @ v, 2 * v - p
     assert relative(run(rom, "conserving", Timeline(dt, 5))["q"][0, -1], q) < 1e-11
 
@@ -90,18 +96,25 @@ def test_psd_satisfies_the_midpoint_rule():
     q, p = (state[0] for state in run(rom, "midpoint").values())
     phi, middle = model.bases["state"], (q[1:] + q[:-1]) / 2
     force = GRID.cell_volume * (2 * middle @ phi.T + np.sin(middle @ phi.T)) @ phi
-    assert relative(np.diff(p, axis=0) / TIMES.step, -middle @ model.moment("stiffness", ("q", "q")) - force) < 1e-11
+    assert (
+        relative(np.diff(p, axis=0) / TIMES.step, -middle @ model.moment("stiffness", ("q", "q")) - force)
+        < 1e-11
+    )
 
 
 @pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
 def test_a_batch_gives_what_single_runs_give_though_one_diverges():
     model, start = wave_rom("mu * q^4 + mu * q^2", point={"mu": 1.0})
     points = [{"mu": mu} for mu in (0.5, -9, 1, 1.5, 2, 2.5)]
-    batch = Stepper(model, "kahan", points, 0.02).run({name: v.repeat(6, 0) for name, v in start.items()}, TIMES)
+    batch = Stepper(model, "kahan", points, 0.02).run(
+        {name: v.repeat(6, 0) for name, v in start.items()}, TIMES
+    )
     for index in (0, 2, 3, 4, 5):
         alone = Stepper(model, "kahan", [points[index]], 0.02).run(start, TIMES)
         assert relative(batch.states["q"][index], alone.states["q"][0]) < 1e-13
-    blown = Stepper(wave_rom("mu * q^4", None, point={"mu": 1.0})[0], "midpoint", points[1:2], 0.02).run(start, TIMES)
+    blown = Stepper(wave_rom("mu * q^4", None, point={"mu": 1.0})[0], "midpoint", points[1:2], 0.02).run(
+        start, TIMES
+    )
     assert 0 < blown.diverged_at[0] < 2 and np.isnan(blown.states["q"][0, -1]).all()
 
 
@@ -115,10 +128,14 @@ def test_kgz_needs_the_joint_basis():
     assert drift(kgz_rom(joint, 3), "midpoint") < 1e-12 < 1e-5 < drift(kgz_rom(apart, 3), "midpoint")
 
 
-@pytest.mark.parametrize(("lifted", "integrator"), [(False, "midpoint"), *((True, name) for name in INTEGRATORS)])
+@pytest.mark.parametrize(
+    ("lifted", "integrator"), [(False, "midpoint"), *((True, name) for name in INTEGRATORS)]
+)
 def test_kgz_roms_follow_the_solitary_wave(lifted, integrator):
     model, _ = rom = kgz_rom(Kgz().lifted_system() if lifted else Kgz().system(), 18)
-    q1, q2, phi = (model.modes(name, slice(None)) @ run(rom, integrator)[name][0, -1] for name in ("q1", "q2", "phi"))
+    q1, q2, phi = (
+        model.modes(name, slice(None)) @ run(rom, integrator)[name][0, -1] for name in ("q1", "q2", "phi")
+    )
     assert relative(np.array([q1 + 1j * q2, phi]), np.array(solitary(NEUMANN.axes[0].nodes, 2))) < 0.02
 
 

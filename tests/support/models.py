@@ -39,7 +39,9 @@ def breather_start(x):
 def solitary(x, t):
     """psi and phi of the KGZ solitary wave."""
     k = np.sqrt((1 + np.sqrt(5)) / 2)
-    return (np.sqrt(10) - np.sqrt(2)) / 2 / np.cosh(k * x - t) * np.exp(1j * (x / k - t)), -2 / np.cosh(k * x - t) ** 2
+    return (np.sqrt(10) - np.sqrt(2)) / 2 / np.cosh(k * x - t) * np.exp(1j * (x / k - t)), -2 / np.cosh(
+        k * x - t
+    ) ** 2
 
 
 def solitary_start(grid):
@@ -60,7 +62,9 @@ def reduce(equation, system, space, snapshots, rank, point=None):
         inner, bases[basis] = InnerProduct(space, form_of(basis)), np.empty((space.size, rank))
         matrix = SnapshotMatrix(runs, tuple(system.fields[name].value for name in names), inner)
         write_modes(randomized_svd(matrix, rank, blocking), bases[basis], inner, blocking)
-    model = ReducedModel(system, space, bases, project_system(system, bases, space, blocking), rank, blocking.blocks)
+    model = ReducedModel(
+        system, space, bases, project_system(system, bases, space, blocking), rank, blocking.blocks
+    )
     return model, model.reduce(equation.fields, [snapshots[:, 0]], [point or {}])
 
 

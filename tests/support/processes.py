@@ -19,7 +19,9 @@ def closed_port():
 def background(program, *arguments, **options):
     """Afterwards, it and its descendants are killed. `process.output()` is what it has printed."""
     with tempfile.NamedTemporaryFile("a+") as log:
-        process = psutil.Popen([BIN / program, *map(str, arguments)], stdout=log, stderr=subprocess.STDOUT, **options)
+        process = psutil.Popen(
+            [BIN / program, *map(str, arguments)], stdout=log, stderr=subprocess.STDOUT, **options
+        )
         process.output = lambda: (log.seek(0), log.read())[1]
         try:
             yield process

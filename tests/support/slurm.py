@@ -43,16 +43,22 @@ def _configuration(folder):
 def slurm():
     """Gives the environment in which sbatch finds it."""
     if os.geteuid() or not all(map(shutil.which, ("munged", "slurmctld", "slurmd", "sbatch"))):
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs root, and the slurm-wlm and munge packages")
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(
+            "needs root, and the slurm-wlm and munge packages"
+        )
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True)))
         (folder / "slurm.conf").write_text(_configuration(folder))
         environment = os.environ | {"SLURM_CONF": str(folder / "slurm.conf")}
         subprocess.run(["mungekey", "-c", "-k", folder / "munge.key-file"], check=True)
         files = [f"--{name}={folder}/munge.{name}" for name in ("key-file", "pid-file", "seed-file")]
-        stack.enter_context(background(shutil.which("munged"), "-F", "-f", f"--socket={folder}/munge.sock", *files))
+        stack.enter_context(
+            background(shutil.which("munged"), "-F", "-f", f"--socket={folder}/munge.sock", *files)
+        )
         wait_for((folder / "munge.sock").exists, 20)
         for daemon in ("slurmctld", "slurmd"):
             stack.enter_context(background(shutil.which(daemon), "-D", env=environment))
-        wait_for(lambda: b"idle " in subprocess.run(["sinfo"], env=environment, capture_output=True).stdout, 60)
+        wait_for(
+            lambda: b"idle " in subprocess.run(["sinfo"], env=environment, capture_output=True).stdout, 60
+        )
         yield environment

@@ -10,7 +10,14 @@ NAMES = ["q", "lambda", "E"]
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("-q^2/2", -4.5), ("2^q^2", 512), ("q.^2.*2", 18), ("1.0D-1*q", 0.3), ("lambda*E", 10), ("sech(cosh(300*q))", 0)],
+    [
+        ("-q^2/2", -4.5),
+        ("2^q^2", 512),
+        ("q.^2.*2", 18),
+        ("1.0D-1*q", 0.3),
+        ("lambda*E", 10),
+        ("sech(cosh(300*q))", 0),
+    ],
 )
 def test_value_and_round_trip(text, value):
     expression = parse_expression(text, NAMES)

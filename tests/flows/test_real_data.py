@@ -1,0 +1,35 @@
+"""Other people's snapshots, through a whole run."""
+
+import math
+
+from support.command import liftrom, results
+from support.shared_data import shared_file
+
+STUDY = """
+model = {{ potential = "5 * q^2 / 2", wave_speed = "sqrt(0.5)" }}
+grid = {{ domain = [-1, 1], points = {points}, boundary = "dirichlet" }}
+snapshots = [{{ file = "{file}", layout = "node-by-time", {more} }}]
+reduce = {{ ranks = {ranks}, methods = ["lifted", "psd", "spdeim"] }}
+"""
+
+
+def run(folder, *arguments, **settings):
+    (folder / "data.toml").write_text(STUDY.format(**settings))
+    return liftrom("run", "data.toml", *arguments, cwd=folder).stderr, results(
+        folder / "data.zarr", "--field", "q"
+    )
+
+
+def test_snapshots_with_boundary_rows_and_no_velocities(tmp_path):
+    file = shared_file("KG_Exp.mat")
+    more = f'variable = "usol", times = {{ file = "{file}", variable = "t" }}'
+    notes, rows = run(tmp_path, "--set", "time.step=0.001", file=file, points=199, ranks=[12], more=more)
+    # Second-order differences on this grid, exact in time, match the file to 1.7e-3.
+    assert "finite differences" in notes and all(row["error"] < 2e-3 for row in rows)
+
+
+def test_a_rank_above_the_numerical_rank(tmp_path):
+    notes, rows = run(
+        tmp_path, file=shared_file("wave_sln_80.csv"), points=79, ranks=[20], more="times = { to = 1 }"
+    )
+    assert "numerical rank of the snapshots, 12" in notes and all(math.isfinite(row["error"]) for row in rows)
