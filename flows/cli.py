@@ -378,6 +378,10 @@ def main() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
         app()
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGINT:
+            say("Interrupted. What is finished is kept.")
+        raise
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     except (LiftromError, OSError, MemoryError) as error:

@@ -58,7 +58,9 @@ def project_snapshots(
 ) -> Projection:
     """Least squares by a tall-skinny QR of the basis. The leading axes are (runs, fields)."""
     shape = (len(runs), len(fields), runs[0].count)
-    r, inside, missed = np.empty((0, modes.shape[1])), np.empty((np.prod(shape), 0)), 0.0
+    r: Array = np.empty((0, modes.shape[1]))
+    inside: Array = np.empty((np.prod(shape), 0))
+    missed = 0.0
     for r_i, inside_i, missed_i in blocking.map(
         partial(_fit_block, modes, runs, fields, inner), blocking.blocks
     ):

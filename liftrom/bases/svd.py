@@ -84,7 +84,8 @@ def _one_pass(matrix: TallMatrix, omega: Array, blocking: Blocking) -> tuple[Arr
     """R and B. Each piece's transform holds, for now, its step of the tall-skinny QR."""
     test, steps = keep(omega, blocking.shelf), []
     task = partial(_sketch_block, matrix, test, blocking.memory, blocking.shelf)
-    r, b = np.empty((0, omega.shape[1])), np.empty((0, matrix.columns))
+    r: Array = np.empty((0, omega.shape[1]))
+    b: Array = np.empty((0, matrix.columns))
     for rows, (q_i, r_i, b_i) in zip(blocking.blocks, blocking.map(task, blocking.blocks), strict=True):
         merge, r = thin_qr(np.vstack([r, r_i]))
         b = merge.T @ np.vstack([b, b_i])

@@ -26,8 +26,11 @@ class Axis:
 
     @property
     def nodes(self) -> Array:
+        return self.positions(np.arange(self.points))
+
+    def positions(self, indices: Indices) -> Array:
         offset = {"periodic": 0.0, "dirichlet": 1.0, "neumann": 0.5}[self.boundary]
-        return self.low + self.spacing * (np.arange(self.points) + offset)
+        return self.low + self.spacing * (indices + offset)
 
     @property
     def ghosts(self) -> tuple[int, int]:
@@ -70,7 +73,7 @@ class Grid:
 
     def coordinates(self, rows: slice) -> dict[str, Array]:
         indices = np.unravel_index(np.arange(*rows.indices(self.size)), self.shape)
-        return {name: axis.nodes[i] for name, axis, i in zip("xyz", self.axes, indices, strict=False)}
+        return {name: axis.positions(i) for name, axis, i in zip("xyz", self.axes, indices, strict=False)}
 
     def weights(self, rows: slice) -> Array:
         return np.full(len(range(self.size)[rows]), self.cell_volume)

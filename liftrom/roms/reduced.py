@@ -65,7 +65,9 @@ class ReducedModel:
         self, names: Sequence[str], states: Sequence[Sliceable], points: Sequence[Point]
     ) -> dict[str, Array]:
         """Lift and project full states, each (names, nodes). Each reduced field is (points, size)."""
-        reduced = {field: np.zeros((len(points), self.size(field))) for field in self.system.rates}
+        reduced: dict[str, Array] = {
+            field: np.zeros((len(points), self.size(field))) for field in self.system.rates
+        }
         for rows in self.blocks:
             full = [dict(zip(names, state[:, rows], strict=True)) for state in states]
             for basis, fields in self.system.bases.items():
@@ -100,7 +102,8 @@ class ReducedModel:
     def _nodal_energy(self, states: Mapping[str, Array], points: Sequence[Point]) -> Array:
         fields = self.system.fields_in(self.system.nodal_energy) or (next(iter(self.system.fields)),)
         density, total = Pointwise(fields, (self.system.nodal_energy,)), np.zeros(states[fields[0]].shape[:2])
-        times_at_once = min(total.shape[1], 128)
+        count = states[fields[0]].shape[1]
+        times_at_once = min(count, 128)
         for rows in self.blocks:
             bases = {self.system.fields[field].basis: field for field in fields}
             modes = {basis: self.modes(field, rows) for basis, field in bases.items()}
@@ -108,7 +111,7 @@ class ReducedModel:
             for nodes in spans(len(weights), _TILE_ENTRIES // times_at_once):
                 tiles = [np.ascontiguousarray(modes[self.system.fields[f].basis][nodes].T) for f in fields]
                 for index, point in enumerate(points):
-                    for times in spans(total.shape[1], times_at_once):
+                    for times in spans(count, times_at_once):
                         values = np.empty((len(fields), times.stop - times.start, tiles[0].shape[1]))
                         for field, tile, out in zip(fields, tiles, values, strict=True):
                             np.matmul(states[field][index, times], tile, out=out)

@@ -1,5 +1,6 @@
 """From a study to the library's objects, with the checks that need its files, its lifting or its grid."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,7 +25,7 @@ from liftrom.study.messages import warn
 from liftrom.study.schema import Study, WaveModel
 from liftrom.symbolic.evaluation import evaluate
 
-SEARCHED_RANKS = 40
+SEARCHED_RANKS, MAX_NODES = 40, 10**10
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,10 @@ class Problem:
 
 def _space(study: Study) -> Space:
     if grid := study.grid:
+        if (size := math.prod(grid.points)) > MAX_NODES:
+            raise study.error(
+                "grid", "points", f"that is {size:.3g} nodes, and the limit is {MAX_NODES:.0e}."
+            )
         axes = zip(grid.domain, grid.points, grid.boundary, strict=True)
         return Grid(tuple(Axis(*bounds, points, boundary) for bounds, points, boundary in axes))
     files = study.matrices
