@@ -7,7 +7,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-PARTS = ("online", "full_order", "offline", "whole_runs", "scaling")
+PARTS = ("whole_runs", "offline", "online", "full_order", "scaling")
 
 
 def main() -> None:

@@ -23,7 +23,7 @@ study = {
     "matrices": {"stiffness": "stiffness.npz", "mass": "mass.npz", "coordinates": "nodes.npy"},
     "time": {"step": 0.02, "end": 4},
     "parameters": {"train": {"mu": [0.5, 1.0, 1.5]}, "test": {"mu": [1.2]}},
-    "reduce": {"ranks": [24], "methods": ["lifted", "spdeim"]},
+    "reduce": {"ranks": [40], "methods": ["lifted", "spdeim"]},
 }
 store = liftrom.open(run_study(study))
 print("relative error:", store.results(regime="test", field="q").error.max())
