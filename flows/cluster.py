@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 120
 _UNSTATED_MEMORY = 2 * 10**9
+_NOISY = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio", "bokeh")
 _WORKER_ENVIRONMENT = {
     **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
     # Dask's default hands each freed block back to the system, and then page faults cost more than the sums.
@@ -87,7 +88,7 @@ def _quiet_dask() -> Iterator[None]:
     import distributed  # noqa: F401  Its import sets the levels.
 
     with ExitStack() as stack:
-        for logger in map(logging.getLogger, ("distributed", "tornado", "asyncio", "bokeh")):
+        for logger in map(logging.getLogger, _NOISY):
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.CRITICAL + 1)
         yield

@@ -1,5 +1,6 @@
 """Cluster files: Dask workers as jobs of a queue, through dask-jobqueue."""
 
+import asyncio
 import difflib
 import inspect
 import os
@@ -126,6 +127,7 @@ def queue_cluster(queue: Queue) -> Iterator[JobQueueCluster]:
 
     async def submitted() -> None:
         await cluster
+        await asyncio.gather(*cluster.workers.values())  # Only this raises a job's error.
 
     kind, options = KINDS[queue.kind], dict(queue.options)
     if not shutil.which(
@@ -145,7 +147,10 @@ def queue_cluster(queue: Queue) -> Iterator[JobQueueCluster]:
         except (RuntimeError, ValueError, TypeError, OSError) as error:
             raise LiftromError(f"{queue.path}: the jobs could not be submitted: {_one_line(error)}") from None
         if queue.minimum < queue.maximum:
-            cluster.adapt(minimum_jobs=queue.minimum, maximum_jobs=queue.maximum, wait_count=30)
+            # The scheduler sees only a window of the work, so each waiting task must count for a worker.
+            cluster.adapt(
+                minimum_jobs=queue.minimum, maximum_jobs=queue.maximum, wait_count=30, target_duration="250ms"
+            )
         yield cluster
 
 
