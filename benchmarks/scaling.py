@@ -11,7 +11,7 @@ _BASE = [
     "--set=reduce.ranks=[20]",
     "--set=reduce.deim_factors=[2]",
     "--workers=2",
-    f"--memory-limit={LIMIT:.0f}",
+    f"--memory-limit={LIMIT / 1e9:g}GB",
 ]
 _LARGER = {
     # The step stays, and so the full model's steps get harder as well as larger.

@@ -93,12 +93,12 @@ def rows(folder: Path) -> Iterator[Row]:
         print(
             f"{study}: {measured}; compilation, on a first run only, {_compilation(study):.1f} s", flush=True
         )
-    sweep = ["--until=sweep", "--set=time={step=0.002, save_every=50, end=8}"]
+    sweep = ["--until=sweep", "--set=time={step=0.0002, save_every=500, end=8}"]
     one, two = (
         measure_run("klein-gordon-2d", folder / "sweep.zarr", f"--workers={n}", *sweep).stages["sweep"]
         for n in (1, 2)
     )
-    yield against("sweep of 14 runs of 4000 steps, once, two workers: one", two, one)
+    yield against("sweep of 14 runs of 40,000 steps, once, two workers: one", two, one)
     commands = [
         [sys.executable, "-c", "from prefect import flow"],
         [LIFTROM, "--help"],
