@@ -1,6 +1,5 @@
 """Cluster files: Dask workers as jobs of a queue, through dask-jobqueue."""
 
-import asyncio
 import difflib
 import inspect
 import os
@@ -127,7 +126,8 @@ def queue_cluster(queue: Queue) -> Iterator[JobQueueCluster]:
 
     async def submitted() -> None:
         await cluster
-        await asyncio.gather(*cluster.workers.values())  # Only this raises a job's error.
+        for job in list(cluster.workers.values()):
+            await job  # Only this raises its error.
 
     kind, options = KINDS[queue.kind], dict(queue.options)
     if not shutil.which(
