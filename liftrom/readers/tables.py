@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -81,17 +82,20 @@ def _delimiter(lines: Lines, one_column: bool) -> str:
 
 
 def _check_heading(number: int, cells: list[str], width: int) -> None:
-    """A first row with a bad cell must not be skipped as a title."""
+    """A first row with a bad cell or a remark must not be skipped as a title."""
     words = [cell for cell in cells if parse_number(cell) is None]
-    doubtful = 2 * len(words) <= width or not cells[0] or all(map(_MISSING.fullmatch, words))
-    if len(cells) == width and doubtful:
+    only_gaps = all(map(_MISSING.fullmatch, words))
+    damaged = len(cells) == width and (2 * len(words) <= width or not cells[0] or only_gaps)
+    leading = len(list(takewhile(lambda part: parse_number(part) is not None, " ".join(cells).split())))
+    if damaged or leading >= width or leading > len(words) or (leading and only_gaps):
         raise FormatError(f"{_bad_cell(number, cells)} If the line is a header, put # in front of it.")
 
 
 def _bad_cell(number: int, cells: list[str]) -> str:
     column, cell = next((n, cell) for n, cell in enumerate(cells, 1) if parse_number(cell) is None)
     cause = f"{cell[:40]!r} is not a number" if cell else "the cell is empty"
-    return f"line {number}, column {column}: {cause}. Below the header, every cell needs a plain number."
+    advice = "Below the header, every cell needs a plain number, with no units or remarks."
+    return f"line {number}, column {column}: {cause}. {advice}"
 
 
 def _lines(text: str) -> Lines:
