@@ -15,7 +15,7 @@ _BASE = [
 ]
 _LARGER = {
     # The step stays, and so the full model's steps get harder as well as larger.
-    "nodes": ["--set=grid.points=[316, 317]"],
+    "nodes": ["--set=grid.points=[320, 320]"],
     "parameter points": [
         "--set=parameters.train.mu.count=100",
         "--set=parameters.test.mu={from=1.01, to=1.4, count=40}",
