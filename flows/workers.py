@@ -23,14 +23,14 @@ _LOST = "The Dask scheduler, or every worker, was lost. What is finished is kept
 
 @dataclass(frozen=True)
 class _Call:
-    """One opaque object, so that Dask does not search the arguments for tasks."""
+    """One opaque object, so that Dask does not search the argument for tasks."""
 
-    function: Callable[..., Any]
-    arguments: tuple[Any, ...]
+    function: Callable[[Any], Any]
+    argument: Any
 
     def __call__(self) -> tuple[Any, Exception | None]:
         try:
-            return self.function(*self.arguments), None
+            return self.function(self.argument), None
         except (LiftromError, OSError) as error:  # Dask would log these with a traceback.
             return None, error
 
@@ -88,15 +88,12 @@ class Pool:
             raise error
         return value
 
-    def run(self, function: Callable[..., Value], *arguments: Any, label: str) -> Value:
-        return self._result(self._submit(_Call(function, arguments), label), label)
-
     def map(self, function: Callable[[Any], Value], items: Iterable[Any], label: str) -> Iterator[Value]:
         """In order, with only a few tasks in flight, so that the driver never holds all the results."""
         flight: deque[Future] = deque()
         try:
             for item in items:
-                flight.append(self._submit(_Call(function, (item,)), label))
+                flight.append(self._submit(_Call(function, item), label))
                 while len(flight) >= self._window():
                     yield self._result(flight.popleft(), label)
             while flight:

@@ -19,12 +19,15 @@ _KINKED = (sympy.sign, sympy.Heaviside, sympy.Min, sympy.Max, sympy.atan2)
 _SINGULAR = (sympy.tan, sympy.cot, sympy.sec, sympy.csc)
 
 
+def _is_twice_differentiable_modulus(f: Expr) -> bool:
+    """|u|^2.5, or |u|³, which SymPy writes as u² |u|."""
+    powers = f.as_powers_dict() if f.is_Mul or f.is_Pow else {}
+    moduli = [base for base in powers if isinstance(base, sympy.Abs)]
+    return bool(moduli) and all((powers[u] + powers.get(u.args[0], 0) - 2).is_positive for u in moduli)
+
+
 def check_smooth(potential: Expr) -> None:
-    # |q|³ has two derivatives, which is enough.
-    tamed = potential.replace(
-        lambda f: f.is_Pow and isinstance(f.base, sympy.Abs) and f.exp.is_number and f.exp >= 2,
-        lambda f: f.base.args[0],
-    )
+    tamed = potential.replace(_is_twice_differentiable_modulus, lambda f: f.replace(sympy.Abs, sympy.Id))
     for part in sorted(tamed.atoms(sympy.Abs, *_KINKED, *_SINGULAR), key=str):
         if part.has(Q):
             raise InputError(
@@ -50,7 +53,9 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
             if np.nanmin(below := evaluate(denominator, {**point, "q": _SAMPLES})) < 0 < np.nanmax(below):
                 raise InputError(f"it has no lifting, since it is not smooth where {denominator} = 0{where}.")
         inner, lowest = np.nanmin(values.real[abs(_SAMPLES) <= _FAR]), np.nanmin(values.real)
-        if not np.isfinite(lowest) or lowest < inner - 0.2 * (abs(inner) + 1e-9):
+        if not np.isfinite(lowest) or inner - lowest > 0.1 * (
+            abs(inner) + abs(values[len(_HALF) - 1] - inner)
+        ):
             raise InputError(
                 f"it has no lifting: its derivatives do not close, and it is not bounded below{where}."
             )

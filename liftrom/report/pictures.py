@@ -67,6 +67,7 @@ def field_pictures(catalog: Catalog) -> Figure | None:
         figure.subplots(len(moments), 3, squeeze=False), moments, strict=True
     ):
         when = f", t = {float(exact.time):g}" if planar else ""
+        when += f", z = {float(exact.z):.2g}" if "z" in exact.coords and not exact.z.ndim else ""
         shared = {"vmin": float(exact.min()), "vmax": float(exact.max()), "cmap": "viridis"}
         reach = float(abs(difference).fillna(0).max()) or 1
         state = "diverged" if approximate.isnull().any() else f"r = {rom.rank}"
@@ -77,5 +78,5 @@ def field_pictures(catalog: Catalog) -> Figure | None:
         ):
             label = "difference" if field is difference else name
             figure.colorbar(_draw(axes, field, **colours), ax=axes, label=label)
-            axes.set_title(title + when)
+            axes.set_title(title + when.replace(", ", "\n", 1))
     return figure

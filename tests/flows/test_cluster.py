@@ -11,6 +11,7 @@ from liftrom.flows import queues
 from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.workers import Pool
 from support.processes import closed_port
+from support.tasks import run_task
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
@@ -98,7 +99,7 @@ def test_losing_all_local_workers_is_an_error_and_the_environment_is_kept():
 
     before = dict(os.environ)
     with dask_client(ClusterChoice(1)) as client, pytest.raises(LiftromError, match="was lost"):
-        Pool(client).run(kill_them_all, label="kill")
+        run_task(Pool(client), kill_them_all, label="kill")
     assert dict(os.environ) == before
 
 

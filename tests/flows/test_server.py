@@ -43,7 +43,7 @@ def linger():
 
 with prefect_server() as server, dask_client(ClusterChoice(1)) as client:
     server.wait()
-    Pool(client).run(linger, label="linger")
+    next(Pool(client).map(lambda _: linger(), [0], "linger"))
 """
 
 # Unlike a look at open sockets, this sees the briefest one. It refuses any other address before it is used.

@@ -13,6 +13,7 @@ from liftrom.flows import workers
 from liftrom.flows.cluster import ClusterChoice, dask_client
 from liftrom.flows.workers import Pool, check_workers
 from support.command import wait_for
+from support.tasks import run_task
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +48,7 @@ def test_a_task_is_named_by_its_label_and_its_arguments_stay_data(client):
 
         return get_worker().get_current_task(), argument
 
-    name, argument = Pool(client).run(key, (abs, -1), label="mu=0.3")
+    name, argument = run_task(Pool(client), key, (abs, -1), label="mu=0.3")
     assert name.startswith("mu=0.3") and argument == (abs, -1)
 
 
@@ -59,7 +60,7 @@ def test_workers_have_one_blas_thread_and_no_prefect(client):
 
         return {library["num_threads"] for library in threadpool_info()}, "prefect" in sys.modules
 
-    assert Pool(client).run(look, label="look") == ({1}, False)
+    assert run_task(Pool(client), look, label="look") == ({1}, False)
 
 
 @pytest.mark.parametrize("kind", [InputError, TimeoutError, ZeroDivisionError])
@@ -68,7 +69,7 @@ def test_an_error_comes_back_as_itself(kind, client, capfd):
         raise kind("the cause")
 
     with pytest.raises(kind, match="the cause"):
-        Pool(client).run(fail, label="fail")
+        run_task(Pool(client), fail, label="fail")
     assert not capfd.readouterr().err
 
 
@@ -82,7 +83,7 @@ def test_cancel_ends_present_and_later_waits(client, tmp_path):
     threading.Thread(target=lambda: (wait_for(marker.exists), pool.cancel())).start()
     for _ in range(2):
         with pytest.raises(LiftromError, match="cancelled"):
-            pool.run(linger, marker, label="linger")
+            run_task(pool, linger, marker, label="linger")
     marker.unlink()
 
 
@@ -111,6 +112,6 @@ def test_a_killed_worker_is_retried_but_not_for_ever(client, tmp_path):
             os.kill(os.getpid(), signal.SIGKILL)
         return "survived"
 
-    assert Pool(client).run(die, tmp_path / "died", label="once") == "survived"
+    assert run_task(Pool(client), die, tmp_path / "died", label="once") == "survived"
     with pytest.raises(LiftromError, match="always: workers died"):
-        Pool(client).run(die, None, label="always")
+        run_task(Pool(client), die, None, label="always")

@@ -73,6 +73,12 @@ def test_the_reason_there_is_none(potential, cause):
         lifted(potential)
 
 
+@pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
+@pytest.mark.parametrize("potential", ["1/(1 + q^2)", "-exp(-q^2)", "tanh(q)", "abs(q)^3", "sqrt(1 + q^2)"])
+def test_smooth_potentials_that_are_bounded_below_are_sampled(potential):
+    assert lifted(potential).kind == "sampled"
+
+
 def test_standard_lifting_of_sine_gordon_has_a_linear_energy():
     lifting = standard_lifting(parse_expression("1 - cos(q)", None))
     assert (list(map(str, lifting.variables.values())), str(lifting.energy)) == (

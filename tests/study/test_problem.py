@@ -1,0 +1,39 @@
+import numpy as np
+import pytest
+
+from liftrom.errors import InputError
+from liftrom.study.loading import load_study
+from liftrom.study.problem import check_runs, make_problem
+
+K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
+Q = np.outer(np.arange(8.0), np.ones(5))
+FILES = {"K": K, "M": np.eye(5), "q": Q, "t": np.arange(8.0)}
+
+
+@pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
+@pytest.mark.parametrize(
+    ("name", "values", "cause"),
+    [
+        ("K", np.triu(K), "not symmetric"),
+        ("K", -K, "wrong sign"),
+        ("M", np.ones((5, 5)), "singular"),
+        ("M", np.eye(6), "sizes must match"),
+        ("q", Q[:, :4], "nodes"),
+        ("q", np.where(Q == 3, np.nan, Q), "NaN"),
+        ("q", Q + 1j, "complex"),
+        ("t", np.arange(8.0) ** 2, "even"),
+    ],
+)
+def test_a_bad_file_is_named_with_the_cause(name, values, cause, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for file, content in (FILES | {name: values}).items():
+        np.save(f"{file}.npy", content)
+    study = {
+        "model": {"potential": "q^4"},
+        "matrices": {"stiffness": "K.npy", "mass": "M.npy"},
+        "snapshots": [{"q": "q.npy", "times": "t.npy"}],
+        "reduce": {"ranks": [2]},
+    }
+    with pytest.raises(InputError, match=rf"{name}\.npy.*{cause}"):
+        problem = make_problem(load_study(study))
+        check_runs(problem, problem.runs)
