@@ -61,7 +61,9 @@ def short_comparison(catalog: Catalog) -> str:
 def markdown_comparison(catalog: Catalog) -> str | None:
     if not (rows := comparison(result_rows(catalog))):
         return None
-    columns = _used_columns(rows)
+    # The UI has little room, so a column that says the same in every row is left out.
+    idle = [column for column in ("field", "status") if {row[column] for row in rows} <= {"q", "ok"}]
+    columns = [column for column in _used_columns(rows) if column not in idle]
     titles = [{"deim_points": "m", "rank": "r"}.get(column, column.replace("_", " ")) for column in columns]
     lines = [titles, ["---"] * len(columns), *([_cell(row[column]) for column in columns] for row in rows)]
     # As character references, so that nothing in the name is Markdown or HTML.
