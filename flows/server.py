@@ -108,7 +108,7 @@ def prefect_server() -> Iterator[Server]:
         yield own
 
 
-def serve_ui(port: int = 4200) -> None:
+def serve_ui(port: int) -> None:
     """Until Ctrl-C."""
     quieten_prefect()
     from prefect.settings import get_current_settings

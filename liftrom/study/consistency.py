@@ -26,7 +26,8 @@ def check_study(study: Study) -> None:
     else:
         _check_swept_times(study)
         _warn_of_unused_parameters(study)
-    _check_ranks(study)
+    snapshots = math.inf if study.snapshots else study.time.train_count * len(study.train_points)
+    check_ranks(study, math.prod(study.grid.points) if study.grid else math.inf, snapshots)
 
 
 def _check_kgz(study: Study) -> None:
@@ -82,15 +83,14 @@ def _warn_of_unused_parameters(study: Study) -> None:
             warn(study.origin, "parameters.train", name, "no expression uses it, so it changes no run.")
 
 
-def _check_ranks(study: Study) -> None:
+def check_ranks(study: Study, nodes: float, snapshots: float) -> None:
+    """A count that only the user's files can tell is infinite until they are opened."""
     key = "ranks" if study.reduce.ranks else "max_rank"
     rank = max(study.reduce.ranks, default=study.reduce.max_rank or 0)
-    bounds = []
-    if study.grid:
-        bounds.append((math.prod(study.grid.points), "grid nodes", "refine the grid"))
-    if not study.snapshots:
-        count = study.time.train_count * len(study.train_points)
-        bounds.append((count, "training snapshots", "train on more times or parameter points"))
+    bounds = [
+        (nodes, "grid nodes" if study.grid else "nodes", "refine the grid"),
+        (snapshots, "training snapshots", "train on more times or parameter points"),
+    ]
     for bound, things, way_out in sorted(bounds):
         if rank > bound:
             cause = f"{rank} is more than the {bound} {things}."

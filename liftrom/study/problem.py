@@ -20,6 +20,7 @@ from liftrom.readers.fields import read_field, read_positions
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.source import Source
 from liftrom.roms.methods import integrators_of, system_of
+from liftrom.study.consistency import check_ranks
 from liftrom.study.imported import ImportedRun, node_shapes, open_run, own_nodes
 from liftrom.study.messages import warn
 from liftrom.study.schema import Study, WaveModel
@@ -121,13 +122,10 @@ def _runs(study: Study, space: Space) -> list[RunSpec]:
 
 
 def _largest_rank(study: Study, space: Space, snapshots: int) -> int:
-    reduce = study.reduce
-    rank = max(reduce.ranks, default=reduce.max_rank or min(SEARCHED_RANKS, snapshots, space.size))
-    for limit, what in ((snapshots, "training snapshots"), (space.size, "nodes")):
-        if rank > limit:
-            key = "ranks" if reduce.ranks else "max_rank"
-            raise study.error("reduce", key, f"{rank} is more than the {limit} {what}. Use {limit} or fewer.")
-    return rank
+    check_ranks(study, space.size, snapshots)
+    return max(
+        study.reduce.ranks, default=study.reduce.max_rank or min(SEARCHED_RANKS, snapshots, space.size)
+    )
 
 
 def make_problem(study: Study) -> Problem:
