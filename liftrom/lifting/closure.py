@@ -13,6 +13,7 @@ from sympy import Expr, Symbol
 from liftrom.lifting.lifting import Q, fresh_symbols
 
 MAX_VARIABLES, _MAX_TERMS = 12, 300
+_MAX_DEGREE = 2 * (MAX_VARIABLES + 1)
 _CLOSED = (sympy.exp, sympy.sin, sympy.cos, sympy.sinh, sympy.cosh)
 
 
@@ -27,9 +28,11 @@ def _is_linear(argument: Expr) -> bool:
 def _terms_when_expanded(f: Expr) -> int:
     if not f.has(Q) or f == Q or (isinstance(f, _CLOSED) and _is_linear(f.args[0])):
         return 1
-    if f.is_Add or f.is_Mul:
+    if f.is_Add or (f.is_Mul and sum(factor.has(Q) for factor in f.args) <= _MAX_DEGREE):
         return (sum if f.is_Add else math.prod)(map(_terms_when_expanded, f.args))
     if f.is_Pow and f.exp.is_Integer and f.exp > 0:
+        if f.base.is_Add and f.exp > _MAX_DEGREE:  # Its root alone needs too many variables.
+            raise DoesNotClose
         return math.comb(min(_terms_when_expanded(f.base), _MAX_TERMS + 1) + int(f.exp) - 1, int(f.exp))
     raise DoesNotClose
 
@@ -71,29 +74,40 @@ class Closure:
     def __init__(self, functions: Sequence[Expr], potential: Expr) -> None:
         self.variables: dict[Symbol, Expr] = {}
         self.slopes: dict[Symbol, Expr] = {}
-        self.known: dict[Expr, Expr] = {sympy.S.One: sympy.S.One, Q: Q}
-        """Monomials that are affine in q and the variables."""
+        self._solved: dict[Expr, dict[Expr, Expr]] = {}
+        """Gaussian elimination: monomials in terms of 1, q, the variables, and monomials solved later."""
         self._names = fresh_symbols("w", potential)
         self.given = [self._add(function) for function in functions]
         self._close()
+
+    def _reduce(self, function: Expr) -> tuple[dict[Expr, Expr], list[Expr]]:
+        """Its coefficients with the solved monomials put in, and the monomials that are left."""
+        parts = monomials(function)
+        for monomial, solution in self._solved.items():
+            if (factor := parts.pop(monomial, 0)) != 0:
+                parts |= {part: parts.get(part, 0) + factor * c for part, c in solution.items()}
+        parts = {part: c for part, c in parts.items() if c != 0}
+        return parts, [part for part in parts if not part.is_Atom]
 
     def _add(self, function: Expr) -> Symbol:
         if len(self.variables) == MAX_VARIABLES:
             raise DoesNotClose
         self.variables[w := next(self._names)] = function
-        parts = monomials(function)
-        new = [monomial for monomial in parts if monomial not in self.known]
-        if len(new) == 1 and parts[new[0]].is_number:  # A parameter might be zero, so none is divided by.
-            rest = sum(c * self.known[monomial] for monomial, c in parts.items() if monomial != new[0])
-            self.known[new[0]] = (w - rest) / parts[new[0]]
+        parts, left = self._reduce(function)
+        # A parameter might be zero, so none is divided by.
+        if pivots := [monomial for monomial in left if parts[monomial].is_Rational]:
+            pivot = parts.pop(pivots[-1])
+            self._solved[pivots[-1]] = {w: 1 / pivot} | {part: -c / pivot for part, c in parts.items()}
         return w
 
+    def spans(self, function: Expr) -> bool:
+        """Whether it is affine in q and the variables so far."""
+        return not self._reduce(function)[1]
+
     def _affine(self, function: Expr) -> Expr:
-        parts = monomials(function)
-        for monomial in parts:
-            if monomial not in self.known:
-                self._add(monomial)
-        return sympy.Add(*(coefficient * self.known[monomial] for monomial, coefficient in parts.items()))
+        while left := (reduced := self._reduce(function))[1]:
+            self._add(left[0])
+        return sympy.Add(*(c * part for part, c in reduced[0].items()))
 
     def _close(self) -> None:
         while open_variables := [w for w in self.variables if w not in self.slopes]:

@@ -3,17 +3,23 @@
 import math
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
+from itertools import product
 
+import numpy as np
 import sympy
 from sympy import Expr
 
-from liftrom.arrays import Point
+from liftrom.arrays import Point, describe_point
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.lifting.bounds import check_smooth, lower_bound
 from liftrom.lifting.closure import MAX_VARIABLES, Closure, DoesNotClose, monomials
+from liftrom.lifting.forms import equal_forms
 from liftrom.lifting.lifting import Lifting, Q, chain_rule, fresh_symbols, holds
 from liftrom.lifting.squares import sum_of_squares, summands
+from liftrom.symbolic.effort import limited_effort
 from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.expressions import check_parameter_name
 
 
 def split_quadratic(potential: Expr) -> tuple[Expr, Expr]:
@@ -27,29 +33,43 @@ def split_quadratic(potential: Expr) -> tuple[Expr, Expr]:
 def _with_exponentials(potential: Expr) -> Expr:
     """2^q as exp(q log 2)."""
     return potential.replace(
-        lambda f: f.is_Pow and f.base.is_positive and not f.base.has(Q) and f.exp.has(Q),
+        lambda f: f.is_Pow and not f.base.has(Q) and not f.base.is_nonpositive and f.exp.has(Q),
         lambda f: sympy.exp(f.exp * sympy.log(f.base)),
     )
 
 
+def _check_finite(potential: Expr, points: Sequence[Point]) -> None:
+    """At rest, which shows a bad coefficient too: 0 × inf is NaN."""
+    columns = {name: [point[name] for point in points] for name in points[0]}
+    values = evaluate(potential, columns | {"q": np.zeros(len(points))})
+    if (bad := ~np.isfinite(values) | (values.imag != 0)).any():
+        where = f" for {describe_point(points[bad.argmax()])}" if columns else ""
+        raise InputError(f"it has no lifting, since it is not finite and real at q = 0{where}.")
+
+
 def _exact(potential: Expr, points: Sequence[Point]) -> Lifting:
     columns = {name: [point[name] for point in points] for name in points[0]}
-    quadratic, squares = sum_of_squares(
-        _with_exponentials(potential), lambda c: evaluate(c, columns).real.sum() < 0
-    )
-    closure = Closure([w for _, w in squares], potential)
-    energy = quadratic + sum(c * w**2 for (c, _), w in zip(squares, closure.given, strict=True))
-    lifting = Lifting(
-        "exact", potential, closure.variables, closure.slopes, {}, energy, chain_rule(energy, closure.slopes)
-    )
+    candidates = list[tuple[Lifting, list[str]]]()
+    for form, share in product(equal_forms(_with_exponentials(potential)), (False, True)):
+        with suppress(DoesNotClose):
+            quadratic, squares = sum_of_squares(form, lambda c: evaluate(c, columns).real.sum() < 0, share)
+            closure = Closure([w for _, w in squares], potential)
+            energy = quadratic + sum(c * w**2 for (c, _), w in zip(squares, closure.given, strict=True))
+            force = chain_rule(energy, closure.slopes)
+            lifting = Lifting("exact", potential, closure.variables, closure.slopes, {}, energy, force)
+            negative = [f"({w})^2" for c, w in squares if (evaluate(c, columns).real < 0).any()]
+            candidates.append((lifting, negative))
+    if not candidates:
+        raise DoesNotClose
+    lifting, negative = min(candidates, key=lambda found: (bool(found[1]), len(found[0].variables)))
     if not holds(lifting):
         raise DoesNotClose
-    if negative := [f"({w})^2" for c, w in squares if (evaluate(c, columns).real < 0).any()]:
+    if negative:
         warnings.warn(
             f"The lifted energy has a negative coefficient on {', '.join(negative)}. "
             "It is still conserved, but it no longer bounds the solution.",
             LiftromWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return lifting
 
@@ -62,6 +82,7 @@ def _sampled(potential: Expr, points: Sequence[Point]) -> Lifting:
     except InputError:
         square, rest, least = sympy.S.Zero, potential, lower_bound(potential, points)
     shift = max(1, math.ceil(1 - 1.1 * least - 1e-9))
+    shift += -shift % 10 ** max(0, len(str(shift)) - 2)  # Up to two significant digits.
     w, u, root = (
         next(fresh_symbols("w", potential)),
         next(fresh_symbols("u", potential)),
@@ -81,18 +102,23 @@ def _sampled(potential: Expr, points: Sequence[Point]) -> Lifting:
         f"This potential's derivatives do not close in {MAX_VARIABLES} variables, so its lifting is "
         f"sampled: the slope of sqrt(g + {shift}) comes from 2r nodes. The lifted energy is still conserved.",
         LiftromWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
     return lifting
 
 
+@limited_effort()
 def derive_lifting(potential: Expr, points: Sequence[Point] = ()) -> Lifting:
     """Exact where the derivatives close, and sampled otherwise. Signs and bounds are judged at the points."""
     names = sorted(symbol.name for symbol in potential.free_symbols - {Q})
+    for name in names:
+        check_parameter_name(name)
     if unset := [name for name in names if not points or name not in points[0]]:
         message = f"Signs and bounds are judged with {', '.join(unset)} = 1."
-        warnings.warn(message, LiftromWarning, stacklevel=2)
+        warnings.warn(message, LiftromWarning, stacklevel=3)
     points = [{name: point.get(name, 1.0) for name in names} for point in points or [{}]]
+    if not unset:
+        _check_finite(potential, points)
     try:
         return _exact(potential, points)
     except DoesNotClose:
@@ -104,6 +130,7 @@ def derive_lifting(potential: Expr, points: Sequence[Point] = ()) -> Lifting:
     return lifting
 
 
+@limited_effort()
 def standard_lifting(potential: Expr) -> Lifting:
     """The usual lifting, of g' itself. Its projection does not conserve the energy."""
     g = _with_exponentials(potential)
@@ -111,8 +138,10 @@ def standard_lifting(potential: Expr) -> Lifting:
         closure = Closure([], potential)
         force, energy = closure.affine(g.diff(Q)), sympy.S.Zero
         for monomial, c in monomials(g).items():
-            by_q = monomial not in closure.known and monomial / Q in closure.known
-            energy += c * (Q * closure.known[monomial / Q] if by_q else closure.affine(monomial))
+            by_q = (
+                Q in monomial.as_powers_dict() and not closure.spans(monomial) and closure.spans(monomial / Q)
+            )
+            energy += c * (Q * closure.affine(monomial / Q) if by_q else closure.affine(monomial))
         if holds(
             lifting := Lifting("standard", potential, closure.variables, closure.slopes, {}, energy, force)
         ):

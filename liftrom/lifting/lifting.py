@@ -1,8 +1,9 @@
 """A lifting: auxiliary variables in which the potential is quadratic."""
 
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from itertools import count
 from typing import Literal
 
@@ -38,6 +39,21 @@ def chain_rule(energy: Expr, slopes: dict[Symbol, Expr]) -> Expr:
     return energy.diff(Q) + sum(energy.diff(w) * slope for w, slope in slopes.items())
 
 
+def _evaluator(point: dict[Symbol, Expr], definitions: dict[Symbol, Expr]) -> Callable[[Expr], Expr]:
+    """Values to 80 digits, from the leaves up: evalf takes exponential time on nested functions."""
+
+    @cache
+    def value(f: Expr) -> Expr:
+        if f in definitions:
+            return value(definitions[f])
+        arguments = [value(argument) for argument in f.args]
+        if not (f.is_Add or f.is_Mul) and any((abs(a) - 1e300).is_positive for a in arguments[-1:]):
+            return sympy.nan  # The sine of such a number would need all its digits.
+        return (f.func(*arguments) if arguments else point.get(f, f)).evalf(80)
+
+    return value
+
+
 def holds(lifting: Lifting) -> bool:
     """Whether it reproduces g, g' and the slopes, and conserves its energy, to 25 digits at random points."""
     g, values = lifting.potential, lifting.variables | lifting.sampled
@@ -50,9 +66,9 @@ def holds(lifting: Lifting) -> bool:
     generator = random.Random(0)
     for _ in range(2):
         point = {s: sympy.Float(generator.uniform(0.2, 1), 80) for s in sorted(g.free_symbols | {Q}, key=str)}
-        point |= {w: value.xreplace(point).evalf(80) for w, value in values.items()}
+        value = _evaluator(point, values)
         for left, right in pairs:
-            a, b = (side.xreplace(point).evalf(80) for side in (left, right))
+            a, b = value(left), value(right)
             if not (abs(a - b) - 1e-25 * (1 + abs(b))).is_negative:
                 return False
     return True

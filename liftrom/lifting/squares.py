@@ -36,7 +36,9 @@ def _root(product: Expr) -> tuple[Expr, list[Expr]]:
     return root, odd
 
 
-def _monomial_squares(c: Expr, monomial: Expr, is_negative: Callable[[Expr], bool]) -> list[Square]:
+def _monomial_squares(
+    c: Expr, monomial: Expr, is_negative: Callable[[Expr], bool], share: bool
+) -> list[Square]:
     s, odd = _root(monomial)
     if not odd:
         return [(c, s)]
@@ -53,6 +55,9 @@ def _monomial_squares(c: Expr, monomial: Expr, is_negative: Callable[[Expr], boo
                 else [(2 * c, s * sympy.cos(half)), (-c, s)]
             )
     left, right = s * sympy.Mul(*odd[::2]), s * sympy.Mul(*odd[1::2])
+    if share:
+        sign = -1 if is_negative(c) else 1
+        return [(sign * c / 2, left + sign * right), (-sign * c / 2, left), (-sign * c / 2, right)]
     return [(c / 4, left + right), (-c / 4, left - right)]
 
 
@@ -76,8 +81,13 @@ def _complete_square(parts: dict[Expr, Expr]) -> list[Square]:
     return [(lead, h), *_complete_square(parts)]
 
 
-def sum_of_squares(potential: Expr, is_negative: Callable[[Expr], bool]) -> tuple[Expr, list[Square]]:
-    """The quadratic, and the squares."""
+def sum_of_squares(
+    potential: Expr, is_negative: Callable[[Expr], bool], share: bool
+) -> tuple[Expr, list[Square]]:
+    """The quadratic, and the squares.
+
+    A product u v is ((u + v)² - (u - v)²)/4, or to `share` squares with other terms, ((u + v)² - u² - v²)/2.
+    """
     squares, rest = list[Square](), sympy.S.Zero
     for c, function in summands(potential):
         monomials(function)  # Raises if it is not of a kind that closes.
@@ -90,7 +100,7 @@ def sum_of_squares(potential: Expr, is_negative: Callable[[Expr], bool]) -> tupl
     squares += _complete_square(parts)
     quadratic = sympy.Add(*(parts.pop(monomial, 0) * monomial for monomial in (sympy.S.One, Q, Q**2)))
     for monomial, c in parts.items():
-        squares += _monomial_squares(c, monomial, is_negative)
+        squares += _monomial_squares(c, monomial, is_negative, share)
     merged: dict[Expr, Expr] = {}
     for c, w in squares:
         if set(monomials(w)) <= {1, Q}:

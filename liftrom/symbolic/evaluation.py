@@ -8,10 +8,11 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-_OVERFLOW_SAFE = {
+_OWN_FUNCTIONS = {
     "sech": lambda x: 1 / np.cosh(x),
     "csch": lambda x: 1 / np.sinh(x),
     "coth": lambda x: 1 / np.tanh(x),
+    "DiracDelta": np.zeros_like,  # As in the derivative of q^4 heaviside(q).
 }
 
 
@@ -21,9 +22,9 @@ def _function(expression: Expr) -> tuple[list[str], Callable[..., Any]]:
     # NumPy cannot take a function of an integer beyond 64 bits.
     floats = {n: sympy.Float(n, 17) for n in expression.atoms(sympy.Integer) if abs(n) > 2**53}
     modules = (
-        [_OVERFLOW_SAFE, "scipy", "numpy"]
+        [_OWN_FUNCTIONS, "scipy", "numpy"]
         if expression.has(sympy.erf, sympy.erfc)
-        else [_OVERFLOW_SAFE, "numpy"]
+        else [_OWN_FUNCTIONS, "numpy"]
     )
     return [s.name for s in symbols], sympy.lambdify(
         symbols, expression.xreplace(floats), modules, dummify=True

@@ -2,9 +2,10 @@
 
 import ast
 import difflib
-import operator
 import re
 from collections.abc import Callable, Collection
+from contextlib import nullcontext
+from dataclasses import dataclass
 from typing import Any
 
 import sympy
@@ -12,6 +13,7 @@ from sympy import Expr
 from sympy.printing.str import StrPrinter
 
 from liftrom.errors import InputError
+from liftrom.symbolic.effort import limited_effort
 
 MAX_LENGTH, MAX_DEPTH, MAX_POWER = 2000, 20, 100
 _LARGEST, _MOST_BITS = 1e300, 4000
@@ -24,15 +26,8 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     **{name.lower(): getattr(sympy, name) for name in ("Abs", "Min", "Max", "Heaviside")},
     "ln": sympy.log,
 }
-_OPERATORS: dict[type, Callable[..., Expr]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
+_WRITTEN_BY_SYMPY = {name.lower(): getattr(sympy, name) for name in ("re", "im", "arg", "DiracDelta")}
+"""What SymPy turns abs, sign and heaviside, or their derivatives, into."""
 _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+(?:\.(?![*/^])[0-9]*)?|\.[0-9]+)(?:[eEdD](?P<exponent>[+-]?[0-9]+))?)(?P<unit>[ij]\b)?"
     r"|(?P<name>[^\W\d]\w*)|(?P<operator>\*\*|\.?[*/^]|[-+(),])|\s+"
@@ -77,28 +72,11 @@ def _tokenise(text: str, depth_limit: float) -> tuple[str, list[Any]]:
             if source and (source[-1] == ")" or source[-1].startswith("v")):
                 raise InputError(f"an operator is missing before {token[0]}, as in 2*q. {_NOT_CODE}")
             if abs(int(token["exponent"] or 0)) > 300:
-                raise InputError(f"{token[0]} is beyond the limit of 1e±300.")
+                raise InputError(f"{token[0][:30]} is beyond the limit of 1e±300.")
             source.append(f"v{len(values)}")
             number = token["number"] and sympy.Rational(token["number"].lower().replace("d", "e"))
             values.append(token["name"] or number * (sympy.I if token["unit"] else 1))
     return " ".join(source), values
-
-
-def _check_size(value: Expr) -> Expr:
-    if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
-        raise InputError("it is not finite: it has a division by zero, or the like.")
-    huge = any(max(abs(n.p), n.q).bit_length() > _MOST_BITS for n in value.atoms(sympy.Rational))
-    if huge or (value.is_number and abs(value.evalf(5)) > _LARGEST):
-        raise InputError("a number in it is beyond the limit of 1e±300.")
-    for power in value.atoms(sympy.Pow):
-        _check_power(power.exp)
-    return value
-
-
-def _check_power(exponent: Expr) -> None:
-    constants = [exponent] if exponent.is_number else exponent.atoms(sympy.Rational)
-    if any(abs(constant.evalf(5)) > MAX_POWER for constant in constants):
-        raise InputError(f"a power in it is beyond the limit of {MAX_POWER}.")
 
 
 def _lookup(value: Any, names: Collection[str] | None) -> Expr:
@@ -117,32 +95,96 @@ def _lookup(value: Any, names: Collection[str] | None) -> Expr:
     raise InputError(f"unknown symbol {value}.{_hint(value, known)} Known here: {', '.join(known)}.")
 
 
-def _build(node: ast.AST, values: list[Any], names: Collection[str] | None) -> Expr:
-    match node:
-        case ast.Name(placeholder):
-            return _check_size(_lookup(values[int(placeholder[1:])], names))
-        case ast.UnaryOp(op, operand):
-            return _OPERATORS[type(op)](_build(operand, values, names))
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            first, second = _build(left, values, names), _build(right, values, names)
-            if isinstance(op, ast.Pow):
-                _check_power(second)
-            return _check_size(_OPERATORS[type(op)](first, second))
-        case ast.Call(ast.Name(placeholder), arguments, []):
-            name = str(values[int(placeholder[1:])])
-            if not (function := FUNCTIONS.get(name.lower())):
-                raise InputError(f"unknown function {name}.{_hint(name, FUNCTIONS)} {_NOT_CODE}")
-            built = [_build(argument, values, names) for argument in arguments]
-            if len(built) != (wanted := 2 if name.lower() in ("atan2", "min", "max") else 1) and not (
-                function in (sympy.Min, sympy.Max) and len(built) > 2
-            ):
-                raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(built)}.")
-            if function is sympy.exp and built[0].has(sympy.log):  # SymPy would turn it into a power.
-                _check_power(built[0])
-            return _check_size(function(*built))
-        case ast.Tuple():
-            raise InputError("it has a comma outside a function. Write decimals with a point, as in 0.5.")
-    raise InputError(f"it cannot be read. {_NOT_CODE}")
+def _power(base: Expr, exponent: Expr) -> Expr:
+    """A root such as 12^0.623456789 is rounded to 40 digits: SymPy would factorise a huge integer for it."""
+    c, rest = base.as_coeff_Mul()
+    if (
+        exponent.is_Rational
+        and max(abs(c.p), c.q) > 1
+        and max(abs(c.p), c.q).bit_length() * exponent.q > _MOST_BITS
+    ):
+        return (
+            sympy.Rational(str(abs(c).evalf(40) ** exponent.evalf(40))) * (sympy.sign(c) * rest) ** exponent
+        )
+    return base**exponent
+
+
+def _terms(node: ast.expr) -> list[tuple[ast.expr, int]]:
+    """A chain of + and -, each term with its sign. A loop, since a long sum is a deep tree."""
+    terms = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        terms.append((node.right, -1 if isinstance(node.op, ast.Sub) else 1))
+        node = node.left
+    return [(node, 1), *reversed(terms)]
+
+
+@dataclass(frozen=True)
+class _Builder:
+    values: list[Any]
+    names: Collection[str] | None
+    functions: dict[str, Callable[..., Expr]]
+    max_power: int
+
+    def build(self, node: ast.expr) -> Expr:
+        match node:
+            case ast.Name(placeholder):
+                value = _lookup(self.values[int(placeholder[1:])], self.names)
+            case ast.BinOp(op=ast.Add() | ast.Sub()):
+                value = sympy.Add(*(sign * self.build(term) for term, sign in _terms(node)))
+            case ast.BinOp(op=ast.Mult() | ast.Div()) | ast.UnaryOp():
+                value = sympy.Mul(*self._factors(node))
+            case ast.BinOp(left, ast.Pow(), right):
+                self._check_power(exponent := self.build(right))
+                value = _power(self.build(left), exponent)
+            case ast.Call(ast.Name(placeholder), arguments, []):
+                value = self._call(str(self.values[int(placeholder[1:])]), arguments)
+            case ast.Tuple():
+                raise InputError("it has a comma outside a function. Write decimals with a point, as in 0.5.")
+            case _:
+                raise InputError(f"it cannot be read. {_NOT_CODE}")
+        return self._checked(value)
+
+    def _factors(self, node: ast.expr) -> list[Expr]:
+        """All at once: taken in pairs, 2*(q + 1)*(q + 2) would not read back as it was written."""
+        match node:
+            case ast.BinOp(left, ast.Mult(), right):
+                return self._factors(left) + self._factors(right)
+            case ast.BinOp(left, ast.Div(), right):
+                return self._factors(left) + [self._checked(1 / factor) for factor in self._factors(right)]
+            case ast.UnaryOp(op, operand):
+                return [sympy.Integer(-1 if isinstance(op, ast.USub) else 1), *self._factors(operand)]
+        return [self.build(node)]
+
+    def _call(self, name: str, arguments: list[ast.expr]) -> Expr:
+        if not (function := self.functions.get(name.lower())):
+            raise InputError(f"unknown function {name}.{_hint(name, FUNCTIONS)} {_NOT_CODE}")
+        built = [self.build(argument) for argument in arguments]
+        if len(built) != (wanted := 2 if name.lower() in ("atan2", "min", "max") else 1) and not (
+            function in (sympy.Min, sympy.Max) and len(built) > 2
+        ):
+            raise InputError(f"{name} takes {wanted} argument{'s' * (wanted > 1)}, not {len(built)}.")
+        if function is sympy.exp and built[0].has(sympy.log):  # SymPy would turn it into a power.
+            self._check_power(built[0])
+            terms = [term.as_coeff_Mul() for term in sympy.Add.make_args(built[0])]
+            return sympy.Mul(
+                *(_power(sympy.exp(f), c) if f.func is sympy.log else sympy.exp(c * f) for c, f in terms)
+            )
+        return function(*built)
+
+    def _checked(self, value: Expr) -> Expr:
+        if value.has(sympy.zoo, sympy.nan, sympy.oo, -sympy.oo):
+            raise InputError("it is not finite: it has a division by zero, or the like.")
+        huge = any(max(abs(n.p), n.q).bit_length() > _MOST_BITS for n in value.atoms(sympy.Rational))
+        if huge or (value.is_number and abs(value.evalf(5)) > _LARGEST):
+            raise InputError("a number in it is beyond the limit of 1e±300.")
+        for power in value.atoms(sympy.Pow):
+            self._check_power(power.exp)
+        return value
+
+    def _check_power(self, exponent: Expr) -> None:
+        constants = [exponent] if exponent.is_number else exponent.atoms(sympy.Rational)
+        if any(abs(constant.evalf(5)) > self.max_power for constant in constants):
+            raise InputError(f"a power in it is beyond the limit of {MAX_POWER}.")
 
 
 def parse_expression(
@@ -159,8 +201,14 @@ def parse_expression(
     source, values = _tokenise(text, 10 * MAX_DEPTH if derived else MAX_DEPTH)
     if source.count("**") > 5 * MAX_DEPTH and not derived:
         raise InputError(f"it has more powers than the limit of {5 * MAX_DEPTH}.")
+    builder = (  # The quotient rule doubles a power.
+        _Builder(values, names, FUNCTIONS | _WRITTEN_BY_SYMPY, 2 * MAX_POWER)
+        if derived
+        else _Builder(values, names, FUNCTIONS, MAX_POWER)
+    )
     try:
-        expression = _build(ast.parse(source, mode="eval").body, values, names)
+        with nullcontext() if derived else limited_effort():
+            expression = builder.build(ast.parse(source, mode="eval").body)
     except InputError:
         raise
     except (RecursionError, MemoryError):
