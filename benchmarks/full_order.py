@@ -63,7 +63,8 @@ def _row(name: str, store: Path, accelerate: Any, steps: int) -> Row:
     if name == "kgz-2d":
         rate[-1] = d @ state[-1]
     lu = splu((sparse.eye_array(space.size) - dt**2 / 4 * d).tocsc(), "MMD_AT_PLUS_A").solve
-    dynamics, peer = problem.equation.dynamics({}), partial(midpoint, partial(accelerate, d))
+    dynamics = problem.equation.dynamics({})
+    peer = partial(midpoint, partial(accelerate, d))
     (ours, found), (sweeps, expected) = timed(
         lambda: next(solve_in_chunks(dynamics, space, Timeline(dt, 2, steps), state, 2))[: len(u), 1],
         lambda: peer(None, u, rate, dt, steps),

@@ -76,7 +76,8 @@ def _joint_basis(catalog: Catalog) -> Iterator[Row]:
 
 
 def _tensor(catalog: Catalog) -> Row:
-    bases, square = read_bases(catalog, "lifted"), np.random.default_rng(0).standard_normal((2000, 2000))
+    bases = read_bases(catalog, "lifted")
+    square = np.random.default_rng(0).standard_normal((2000, 2000))
     joint, phi = (np.ascontiguousarray(bases[name][...]) for name in ("joint", "state"))
     (ours, _), (product, _) = timed(lambda: triple_products(joint, phi, phi), lambda: square @ square)
     rate, peak = 2 * len(phi) * 60 * (60 * 61 // 2) / ours, 2 * 2000**3 / product
@@ -86,11 +87,9 @@ def _tensor(catalog: Catalog) -> Row:
 
 def _jacobians(catalog: Catalog) -> Row:
     run, space = catalog.runs[0], read_space(catalog)
-    phi, inner, blocking = (
-        read_bases(catalog, "spdeim")["state"][:, :2],
-        InnerProduct(space, "weights"),
-        Blocking(row_blocks(space)),
-    )
+    phi = read_bases(catalog, "spdeim")["state"][:, :2]
+    inner = InnerProduct(space, "weights")
+    blocking = Blocking(row_blocks(space))
     coordinates = inner.weighted(finished_array(catalog, run.item, "q")[: run.train_count], slice(None)) @ phi
     forces = Forces(
         read_system(catalog, "spdeim").nodal_rates["p"], phi, 2, coordinates, (({}, run.train_count),), inner

@@ -46,13 +46,12 @@ def dense_kahan(a: Array, b: Array, y: Array, timeline: Timeline) -> Array:
 
 def _sine_gordon_rows(store: Path, rank: int, must: float) -> Iterator[Row]:
     catalog = read_catalog(store)
-    model, run = read_model(catalog, find_rom(catalog, "lifted", rank, None, None)), catalog.runs[0]
+    model = read_model(catalog, find_rom(catalog, "lifted", rank, None, None))
+    run = catalog.runs[0]
     timeline, (a, b) = Timeline(**run.timeline), dense_operators(model)
     start = model.reduce(("q", "p"), [finished_array(catalog, run.item, "start")], [{}])
-    y0, full = (
-        np.concatenate([field[0] for field in start.values()]),
-        finished_array(catalog, run.item, "q")[: run.train_count],
-    )
+    y0 = np.concatenate([field[0] for field in start.values()])
+    full = finished_array(catalog, run.item, "q")[: run.train_count]
     quadratic = opinf.operators.QuadraticOperator(b.reshape(len(y0), -1))
     peer = opinf.models.ContinuousModel([opinf.operators.LinearOperator(a), quadratic])
 

@@ -28,10 +28,8 @@ def rows(folder: Path) -> Iterator[Row]:
     print(f"klein-gordon-2d at r = 20: {base}", flush=True)
     for what, arguments in _LARGER.items():
         larger = measure_run("klein-gordon-2d", folder / "scaling.zarr", *_BASE, *arguments)
-        growth, inside = (
-            larger.seconds / base.seconds,
-            len(larger.workers) == 2 and max(larger.workers) < LIMIT,
-        )
+        growth = larger.seconds / base.seconds
+        inside = len(larger.workers) == 2 and max(larger.workers) < LIMIT
         yield Row(
             f"10 times the {what}: 12 / growth of the time",
             12 / growth,

@@ -11,7 +11,8 @@ import numpy as np
 
 def timed(*functions: Callable[[], Any], repeats: int = 5) -> list[tuple[float, Any]]:
     """Each one's median seconds after a warm-up, and its result. They take turns, so noise hits all alike."""
-    results, seconds = [function() for function in functions], [list[float]() for _ in functions]
+    results = [function() for function in functions]
+    seconds = [list[float]() for _ in functions]
     for _ in range(repeats):
         for function, spent in zip(functions, seconds, strict=True):
             began = time.perf_counter()
@@ -38,13 +39,8 @@ class Row:
         return self.agree and self.ratio >= (self.must or 0)
 
     def __str__(self) -> str:
-        verdict = (
-            "ACCURACY DIFFERS"
-            if not self.agree
-            else f"must {self.must:g}: {'ok' if self.holds else 'MISSED'}"
-            if self.must
-            else ""
-        )
+        verdict = f"must {self.must:g}: {'ok' if self.holds else 'MISSED'}" if self.must else ""
+        verdict = verdict if self.agree else "ACCURACY DIFFERS"
         return f"{self.work:<62} {self.ratio:>8.3g}  {verdict:<16} {self.detail}"
 
 

@@ -8,7 +8,8 @@ from skfem.models.poisson import laplace, mass
 import liftrom
 from liftrom.flows import run_study
 
-radii, turns = np.sqrt(np.linspace(0, 1, 900)), np.arange(900) * np.pi * (3 - np.sqrt(5))
+radii = np.sqrt(np.linspace(0, 1, 900))
+turns = np.arange(900) * np.pi * (3 - np.sqrt(5))
 points = 4 * radii * [np.cos(turns), np.sin(turns)]
 triangles = spatial.Delaunay(points.T).simplices.T
 elements = skfem.Basis(skfem.MeshTri(points, np.ascontiguousarray(triangles)), skfem.ElementTriP1())

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 from typer import Argument, Option
 
-from liftrom.errors import InputError, LiftromError, LiftromWarning
+from liftrom.errors import InputError, LiftromError, LiftromWarning, check_new_output
 from liftrom.flows import tables
 from liftrom.flows.terminal import say
 from liftrom.store import health
@@ -277,13 +277,11 @@ def predict(
     """Predict for new parameters, times or starts, with no full model. Prints each energy gap."""
     from liftrom.flows.cluster import ClusterChoice
     from liftrom.flows.predict import predict_to_zarr, read_starts
-    from liftrom.readers.tables import read_points
-    from liftrom.roms.prediction import prepare
+    from liftrom.readers.points import read_points
+    from liftrom.roms.requests import prepare
 
-    choice, rom = (
-        ClusterChoice(workers, memory_limit, scheduler, cluster),
-        _trained(source, method, rank, integrator, deim_points),
-    )
+    choice = ClusterChoice(workers, memory_limit, scheduler, cluster)
+    rom = _trained(source, method, rank, integrator, deim_points)
     wanted = _points(parameters)
     if points:
         listed = read_points(points, [name for name in rom.training_range if name not in wanted[0]])
@@ -310,8 +308,7 @@ def export(
     """Write a reduced model as one file, for liftrom.load_rom or MATLAB."""
     from liftrom.rom import Rom
 
-    if output.exists():
-        raise InputError(f"output: {output} exists, and is never overwritten. Give another --output.")
+    check_new_output(output)
     Rom(_trained(store, method, rank, integrator, deim_points)).export(output)
     say(f"Wrote {output}")
 
@@ -359,9 +356,6 @@ def report(
 @app.command()
 def ui(port: Annotated[int, Option(min=1, max=65535)] = 4200) -> None:
     """Serve the Prefect UI on this machine, with the runs so far."""
-    from liftrom.flows.environment import quieten_prefect
-
-    quieten_prefect()
     from liftrom.flows.server import serve_ui
 
     serve_ui(port)

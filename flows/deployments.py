@@ -13,7 +13,8 @@ from liftrom.store.catalog import read_catalog
 
 
 def _run_name() -> str:
-    study, until = PurePath(flow_run.parameters["study"]).stem, flow_run.parameters.get("until", "evaluation")
+    study = PurePath(flow_run.parameters["study"]).stem
+    until = flow_run.parameters.get("until", "evaluation")
     return printable(study if until == "evaluation" else f"{study}: {until}")
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from liftrom.errors import InputError
+from liftrom.errors import InputError, check_new_output
 from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
 from liftrom.readers.fields import read_field
@@ -29,19 +29,16 @@ def predict_to_zarr(
     request: Request, probes: Sequence[Any], output: Path, choice: ClusterChoice
 ) -> list[Row]:
     """A row for each point. The output appears only when it is whole."""
-    if output.exists():
-        raise InputError(f"output: {output} exists, and is never overwritten. Give another --output.")
-    if not output.parent.is_dir():
-        raise InputError(f"output: the folder {output.parent} does not exist.")
-    nodes, draft = request.nearest_nodes(probes), Item(output.parent, f".{output.name}.{uuid.uuid4().hex}")
+    check_new_output(output)
+    nodes = request.nearest_nodes(probes)
+    draft = Item(output.parent, f".{output.name}.{uuid.uuid4().hex}")
     work = batches(request, nodes)
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, draft.folder, ignore_errors=True)
         create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
         share: Any = map
-        if (
-            len(work) > 1 or choice != ClusterChoice()
-        ):  # A cluster takes longer to start than one batch to run.
+        # A cluster takes longer to start than one batch to run.
+        if len(work) > 1 or choice != ClusterChoice():
             from liftrom.flows.workers import Pool, check_workers
 
             client = stack.enter_context(dask_client(choice))

@@ -1,6 +1,5 @@
 """Cluster files: Dask workers as jobs of a queue, through dask-jobqueue."""
 
-import difflib
 import inspect
 import os
 import shutil
@@ -18,7 +17,7 @@ from dask_jobqueue.core import Job, JobQueueCluster
 from distributed import Security
 from distributed.deploy.spec import ProcessInterface
 
-from liftrom.errors import InputError, LiftromError
+from liftrom.errors import InputError, LiftromError, did_you_mean
 from liftrom.flows.sizes import parse_size
 from liftrom.readers.text import read_text
 
@@ -50,17 +49,11 @@ def _one_line(error: Exception) -> str:
 def _check_keys(path: Path, options: dict[str, Any], kind: str) -> None:
     owners = (Job, JobQueueCluster, KINDS[kind].job_cls)
     known = {name for owner in owners for name in inspect.signature(owner.__init__).parameters}
-    known = (known | {"jobs", "minimum", "maximum"}) - {
-        "self",
-        "n_workers",
-        "asynchronous",
-        "loop",
-        "job_cls",
-    }
+    known |= {"jobs", "minimum", "maximum"}
+    known -= {"self", "n_workers", "asynchronous", "loop", "job_cls"}
     for key in options:
         if key not in known:
-            close = difflib.get_close_matches(str(key), known, 1)
-            raise InputError(f"{path}: {key}: unknown key." + (f" Did you mean {close[0]}?" if close else ""))
+            raise InputError(f"{path}: {key}: unknown key. {did_you_mean(str(key), known)}".strip())
     if not isinstance(options.get("security", True), bool):
         raise InputError(f"{path}: security: give true, for TLS with temporary keys, or false.")
     if not isinstance(options.get("walltime", ""), str):  # YAML reads 4:00:00 as the number 14400.
@@ -158,7 +151,9 @@ class JobWatch:
     """Tells jobs that ran and ended, as at their wall time, from jobs that still wait in the queue."""
 
     def __init__(self, cluster: JobQueueCluster) -> None:
-        self._cluster, self._seen, self._last_hope = cluster, set[str](), time.monotonic()
+        self._cluster = cluster
+        self._seen = set[str]()
+        self._last_hope = time.monotonic()
 
     def all_ended(self) -> bool:
         """To be asked often."""

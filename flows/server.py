@@ -50,7 +50,8 @@ def _started(port: int, mode: str, environment: dict[str, str]) -> Iterator[Serv
         environment = environment | {"PREFECT_HOME": str(get_current_settings().home)}
     with ExitStack() as stack:
         with listener:
-            url, descriptor = f"http://127.0.0.1:{listener.getsockname()[1]}/api", listener.fileno()
+            url = f"http://127.0.0.1:{listener.getsockname()[1]}/api"
+            descriptor = listener.fileno()
             arguments = ["liftrom.flows.serving", str(descriptor), mode]
             child = stack.enter_context(child_process(arguments, environment, [descriptor]))
         yield Server(url, child)

@@ -95,6 +95,10 @@ class _Execution:
         finally:
             threads.shutdown(cancel_futures=True)
 
+    @property
+    def _training_failed(self) -> bool:
+        return any(run.train_count and run.item in self.failed for run in self.plan.catalog.runs)
+
     def _next_jobs(self, until: str) -> list[Job]:
         """Those of the first stage that has any. The plan is made anew: it may depend on the results."""
         self.plan = Plan(self.plan.budget, self.plan.catalog.root, self.failed)
@@ -103,7 +107,7 @@ class _Execution:
             if job.item.finished:  # An input of it is being rebuilt.
                 job.item.update(status="partial")
         jobs = [job for job in self.plan.pending(until) if job.item.name not in self.failed]
-        if any(run.train_count and run.item in self.failed for run in self.plan.catalog.runs):
+        if self._training_failed:
             return []
         first = min((job.stage for job in jobs), key=STAGES.index, default=None)
         return [job for job in jobs if job.stage == first]
@@ -121,9 +125,10 @@ class _Execution:
                     raise
                 say(f"{error.item} is damaged: {error.cause}. It is rebuilt, with what depends on it.")
         if self.failed:
-            training = any(run.train_count and run.item in self.failed for run in self.plan.catalog.runs)
             outcome = (
-                "No basis was built from the partial training set." if training else "The rest is finished."
+                "No basis was built from the partial training set."
+                if self._training_failed
+                else "The rest is finished."
             )
             raise LiftromError("\n".join([*sorted(self.failed.values()), outcome]))
 

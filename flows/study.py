@@ -13,7 +13,6 @@ from typing import Any
 from liftrom.bases.svd import rank_warning
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count, worker_memory
-from liftrom.flows.environment import quieten_prefect
 from liftrom.flows.terminal import say
 from liftrom.models.system import STATE_BASIS
 from liftrom.store.catalog import REPORT, SCRATCH, check_usable, locked, write_catalog
@@ -54,7 +53,7 @@ def _check(plan: Plan, until: str) -> None:
 
 
 @contextmanager
-def disk_errors(path: Path) -> Iterator[None]:
+def _disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -66,7 +65,8 @@ def disk_errors(path: Path) -> Iterator[None]:
 
 
 def _warn_of_ranks(plan: Plan) -> None:
-    origin, rank = plan.problem.study.origin, max((rom.rank for rom in plan.catalog.roms), default=0)
+    origin = plan.problem.study.origin
+    rank = max((rom.rank for rom in plan.catalog.roms), default=0)
     basis = plan.catalog.item(next(iter(plan.catalog.methods.values())).bases[STATE_BASIS])
     if basis.finished and rank > (found := basis.facts["numerical_rank"]):
         warn(origin, "reduce", "ranks", rank_warning(rank, found))
@@ -88,7 +88,6 @@ def _write_report(root: Path) -> None:
 
 
 def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
-    quieten_prefect()
     from liftrom.flows.server import prefect_server
     from liftrom.flows.workers import Pool, check_workers
 
@@ -138,7 +137,7 @@ def run_study(
     plan = _plan(study, store, overrides, choice)
     _check(plan, until)
     root = plan.catalog.root
-    with disk_errors(root), locked(root):
+    with _disk_errors(root), locked(root):
         if write_catalog(plan.catalog) or plan.pending(until):
             (root / REPORT).unlink(missing_ok=True)
         if plan.pending(until):

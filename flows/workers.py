@@ -39,9 +39,8 @@ def _outcome(client: Client, future: Future, label: str, cancelled: Callable[[],
     try:
         while not cancelled():
             with suppress(TimeoutError):
-                future.exception(
-                    timeout=_POLL_SECONDS
-                )  # Unlike `result`, this starts no transfer to cut short.
+                # Unlike `result`, this starts no transfer to cut short.
+                future.exception(timeout=_POLL_SECONDS)
             if future.done():
                 return future.result()
             if client.status != "running":
@@ -59,7 +58,9 @@ class Pool:
     """Safe to use from many threads at once. `workers` is how many to expect before they have joined."""
 
     def __init__(self, client: Client, workers: int = 1) -> None:
-        self._client, self._expected, self._cancelled = client, workers, threading.Event()
+        self._client = client
+        self._expected = workers
+        self._cancelled = threading.Event()
 
     def cancel(self) -> None:
         """Make every wait, now or later, raise."""

@@ -1,4 +1,8 @@
-"""The errors and the warning that liftrom raises on purpose. Each message stands alone, with no traceback."""
+"""What liftrom raises on purpose, and the wording that several messages share."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from pathlib import Path
 
 
 class LiftromError(Exception):
@@ -11,3 +15,17 @@ class InputError(LiftromError, ValueError):
 
 class LiftromWarning(UserWarning):
     """liftrom went on, but made a choice or saw a risk that the user should know of."""
+
+
+def did_you_mean(word: str, choices: Iterable[str]) -> str:
+    """A question that offers the nearest choice, or nothing if none is near."""
+    by_lower_case = {choice.lower(): choice for choice in choices}
+    nearest = get_close_matches(word.lower()[:100], by_lower_case, n=1)
+    return f"Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+def check_new_output(path: Path) -> None:
+    if path.exists():
+        raise InputError(f"output: {path} exists, and is never overwritten. Give another --output.")
+    if not path.parent.is_dir():
+        raise InputError(f"output: the folder {path.parent} does not exist.")

@@ -10,7 +10,7 @@ from scipy import sparse
 from liftrom.arrays import Array, Point
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.deim import select_samples
-from liftrom.bases.jacobian import Forces, jacobian_svd
+from liftrom.bases.jacobian import Forces, jacobian_svd, sample_count
 from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, rank_warning, write_modes
 from liftrom.errors import InputError, LiftromWarning
@@ -24,10 +24,11 @@ from liftrom.models.timeline import Timeline
 from liftrom.models.wave import Wave
 from liftrom.rom import Rom
 from liftrom.roms.integrators import INTEGRATORS
-from liftrom.roms.methods import METHODS, integrators_of, system_of
+from liftrom.roms.methods import METHODS, NOT_QUADRATIC, integrators_of, system_of
 from liftrom.roms.moments import project_system
-from liftrom.roms.prediction import Trained, checked_timeline
+from liftrom.roms.prediction import Trained
 from liftrom.roms.reduced import ReducedModel
+from liftrom.roms.requests import checked_timeline
 from liftrom.symbolic.expressions import check_parameter_name, parse_expression
 
 
@@ -126,7 +127,7 @@ def reduce(
         raise InputError(f"rank: {rank} is not from 1 to {limit}, which the nodes and snapshots allow.")
     system, _ = system_of(method, equation, points)
     if not (integrators := integrators_of(method, system, [integrator])):
-        raise InputError("integrator: kahan needs a quadratic model, and a sampled lifting is not one.")
+        raise InputError(f"integrator: {NOT_QUADRATIC}")
 
     def modes(svd: Svd, inner: InnerProduct) -> Array:
         write_modes(svd, out := np.empty((mesh.size, svd.right.shape[1])), inner, blocking)
@@ -143,11 +144,12 @@ def reduce(
     if system.sampled:
         samples = select_samples(bases[system.fields[system.sampled[0]].basis], phi, mesh, blocking)
     elif method == "spdeim" and system.nodal_rates:
-        dual, inner = InnerProduct(mesh, "mass").weighted(phi.T, ALL).T, InnerProduct(mesh, "weights")
+        dual = InnerProduct(mesh, "mass").weighted(phi.T, ALL).T
+        inner = InnerProduct(mesh, "weights")
         coordinates = np.concatenate([run.fields["q"][ALL] @ dual for run in runs])
         counts = tuple((run.point, run.count) for run in runs)
         forces = Forces(system.nodal_rates["p"], phi, rank, coordinates, counts, inner)
-        deim_points = min(deim_factor * rank, mesh.size, rank * len(coordinates))
+        deim_points = sample_count(deim_factor, rank, mesh.size, len(coordinates))
         samples = select_samples(
             modes(jacobian_svd(forces, deim_points, blocking), inner), phi, mesh, blocking
         )

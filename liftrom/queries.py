@@ -11,16 +11,16 @@ import xarray as xr
 
 from liftrom.arrays import Point, describe_point
 from liftrom.errors import InputError
-from liftrom.models.fields import Modes, Reconstructed, Stored, lazy_dataset
-from liftrom.models.space import node_chunk
+from liftrom.models.fields import Modes, Stored, lazy_dataset
+from liftrom.models.space import Space, node_chunk
 from liftrom.models.start import EQUATIONS
 from liftrom.models.system import STATE_BASIS
 from liftrom.models.timeline import Timeline
 from liftrom.rom import Rom
+from liftrom.roms.prediction import reconstruct
 from liftrom.store import health, results
 from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
-from liftrom.store.exported import in_memory
 from liftrom.store.lookup import find_result, find_rom, find_run
 from liftrom.store.models import finished_array, read_bases, read_space, read_system, read_trained
 
@@ -89,8 +89,9 @@ class Store:
             name: [Stored(finished_array(catalog, run.item, part)) for part in parts]
             for name, parts in EQUATIONS[catalog.equation].shown.items()
         }
-        dataset = lazy_dataset(fields, read_space(catalog), "time", Timeline(**run.timeline).times)
-        return _chunked(catalog, dataset, "time", catalog.item(run.item).facts["time_chunk"], run.point)
+        space = read_space(catalog)
+        dataset = lazy_dataset(fields, space, "time", Timeline(**run.timeline).times)
+        return _chunked(dataset, space, catalog.item(run.item).facts["time_chunk"], run.point)
 
     def fields(
         self,
@@ -106,17 +107,12 @@ class Store:
         catalog = self._catalog
         rom = find_rom(catalog, method, rank, integrator, deim_points)
         run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
-        system, bases = read_system(catalog, rom.method), read_bases(catalog, rom.method)
-        fields = {
-            name: [
-                Reconstructed(finished_array(catalog, item, part)[index], bases[system.fields[part].basis])
-                for part in parts
-            ]
-            for name, parts in EQUATIONS[catalog.equation].shown.items()
-        }
-        space = read_space(catalog)
-        dataset = lazy_dataset(fields, space, "time", Timeline(**run.timeline).times)
-        return _chunked(catalog, dataset, "time", max(1, CHUNK_ENTRIES // node_chunk(space)), run.point)
+        system = read_system(catalog, rom.method)
+        bases = read_bases(catalog, rom.method)
+        space, equation = read_space(catalog), EQUATIONS[catalog.equation]
+        states = {name: finished_array(catalog, item, name)[index] for name in equation.fields}
+        dataset = reconstruct(system, bases, space, equation, states, Timeline(**run.timeline))
+        return _chunked(dataset, space, max(1, CHUNK_ENTRIES // node_chunk(space)), run.point)
 
     def energies(
         self,
@@ -140,10 +136,9 @@ class Store:
         """The modes over (mode, space), orthonormal under the mass matrix or the nodal weights."""
         catalog = self._catalog
         modes = finished_array(catalog, _find_basis(catalog, name, method), "modes")
-        dataset = lazy_dataset(
-            {name: [Modes(modes)]}, read_space(catalog), "mode", np.arange(modes.shape[1]) + 1
-        )
-        return _chunked(catalog, dataset, "mode", modes.shape[1], {})[name]
+        space = read_space(catalog)
+        dataset = lazy_dataset({name: [Modes(modes)]}, space, "mode", np.arange(modes.shape[1]) + 1)
+        return _chunked(dataset, space, modes.shape[1], {})[name]
 
     def singular_values(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
         catalog = self._catalog
@@ -161,7 +156,7 @@ class Store:
         """A model to predict with, held in memory."""
         catalog = self._catalog
         trained = read_trained(catalog, find_rom(catalog, method, rank, integrator, deim_points))
-        return Rom(replace(trained, model=in_memory(trained.model)))
+        return Rom(replace(trained, model=trained.model.in_memory()))
 
 
 def _find_basis(catalog: Catalog, name: str, method: str | None) -> str:
@@ -175,10 +170,9 @@ def _find_basis(catalog: Catalog, name: str, method: str | None) -> str:
     )
 
 
-def _chunked(catalog: Catalog, dataset: xr.Dataset, leading: str, chunk: int, point: Point) -> xr.Dataset:
+def _chunked(dataset: xr.Dataset, space: Space, chunk: int, point: Point) -> xr.Dataset:
     """In Dask chunks of whole slabs, some stored chunks wide."""
-    space = read_space(catalog)
     slabs = max(1, 4 * node_chunk(space) * space.shape[0] // space.size)
-    first_axis = next(iter(dataset.data_vars.values())).dims[1]
+    leading, first_axis, *_ = next(iter(dataset.data_vars.values())).dims
     chunked = dataset.chunk({leading: chunk, first_axis: slabs}, token=os.urandom(8).hex())
     return chunked.assign_attrs(parameters=describe_point(point))

@@ -11,9 +11,12 @@ import numpy as np
 import xarray as xr
 
 from liftrom.arrays import Point, spans
-from liftrom.errors import LiftromWarning
-from liftrom.roms.prediction import Trained, prepare, reconstruct
-from liftrom.store.exported import read_model_file, write_matlab, write_model
+from liftrom.errors import InputError, LiftromWarning
+from liftrom.roms.prediction import Trained, reconstruct
+from liftrom.roms.requests import prepare
+from liftrom.store.exported import model_bytes, read_model_file
+from liftrom.store.items import write_atomically
+from liftrom.store.matlab import matlab_bytes
 
 
 class Rom:
@@ -51,7 +54,10 @@ class Rom:
         diverged_at = float(trajectories.diverged_at[0])
         if not math.isnan(diverged_at):
             warnings.warn(f"The reduced model diverged at t = {diverged_at:g}.", LiftromWarning, stacklevel=2)
-        return reconstruct(request.model, request.equation, states, request.timeline).assign_attrs(
+        model = request.model
+        return reconstruct(
+            model.system, model.bases, model.space, request.equation, states, request.timeline
+        ).assign_attrs(
             energy_gap=float(gap[0]),
             status="ok" if math.isnan(diverged_at) else "diverged",
             diverged_at=diverged_at,
@@ -81,7 +87,11 @@ class Rom:
 
     def export(self, file: str | os.PathLike[str]) -> None:
         """Write one file for `liftrom.load_rom` or, if its name ends in .mat, the operators for MATLAB."""
-        (write_matlab if Path(file).suffix.lower() == ".mat" else write_model)(self._trained, Path(file))
+        content = (matlab_bytes if Path(file).suffix.lower() == ".mat" else model_bytes)(self._trained)
+        try:
+            write_atomically(Path(file), content)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError, PermissionError) as error:
+            raise InputError(f"{file} cannot be written: {error.strerror}.") from None
 
 
 def load_rom(file: str | os.PathLike[str]) -> Rom:

@@ -35,7 +35,8 @@ def _write_basis(svd: Svd, inner: InnerProduct, item: Item, blocking: Blocking) 
 def build_basis(
     catalog: Catalog, method: str, basis: str, size: int, seed: int, item: Item, blocking: Blocking
 ) -> Facts:
-    system, inner = read_system(catalog, method), InnerProduct(read_space(catalog), form_of(basis))
+    system = read_system(catalog, method)
+    inner = InnerProduct(read_space(catalog), form_of(basis))
     runs = tuple(read_run(catalog, run, run.train_count) for run in catalog.runs if run.train_count)
     matrix = SnapshotMatrix(runs, tuple(system.fields[name].value for name in system.bases[basis]), inner)
     return _write_basis(randomized_svd(matrix, size, blocking, seed), inner, item, blocking)

@@ -83,10 +83,8 @@ class Budget:
     def needs(self) -> dict[str, float]:
         """The least memory limit of a worker for each stage, in bytes."""
         problem, rank, (width, columns) = self.problem, self.problem.largest_rank, self._sketch
-        rows, longest = (
-            row_blocks(problem.space)[0].stop,
-            max(problem.runs, key=lambda run: run.timeline.count),
-        )
+        rows = row_blocks(problem.space)[0].stop
+        longest = max(problem.runs, key=lambda run: run.timeline.count)
         fields = max(len(system.fields) for system in problem.systems.values())
         tensors = 8.0 * rank**3 * 4 * fields
         needs = {

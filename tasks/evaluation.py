@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from statistics import fmean
 
 import numpy as np
 
@@ -10,19 +11,42 @@ from liftrom.bases.coordinates import Projection
 from liftrom.models.start import EQUATIONS
 from liftrom.models.timeline import Timeline
 from liftrom.roms.integrators import Stepper, Trajectories
-from liftrom.roms.measures import measure
+from liftrom.roms.measures import measure, projection_error
 from liftrom.store.catalog import Catalog, RomEntry, RunEntry
 from liftrom.store.chunks import write_array
 from liftrom.store.items import Item
 from liftrom.store.models import finished_array, read_model
+from liftrom.store.results import JUDGED
 
 _TIMED_AGAIN_BELOW = 0.02
 """Seconds. One interruption would distort a run so short, so the best of three counts."""
 _HELD_ENTRIES = 2**22
 
 
-def read_projection(catalog: Catalog, item: str, field: str) -> Projection:
+def _read_projection(catalog: Catalog, item: str, field: str) -> Projection:
     return Projection(*(finished_array(catalog, item, name)[...] for name in (field, f"{field}_missed")))
+
+
+def least_rank(
+    catalog: Catalog, batches: list[tuple[list[int], dict[str, str]]], tolerance: float, largest: int
+) -> int:
+    """No ROM beats its projection error, so smaller ranks than this cannot meet the tolerance.
+
+    Each batch has the numbers of some training runs, and the item with each field's projection.
+    """
+    judged = [names for field, names in EQUATIONS[catalog.equation].measured.items() if field in JUDGED]
+    runs = []
+    for numbers, items in batches:
+        read = {field: _read_projection(catalog, item, field) for field, item in items.items()}
+        for index, number in enumerate(numbers):
+            run = {field: projection[index] for field, projection in read.items()}
+            runs.append((run, slice(catalog.runs[number].train_count)))
+
+    def error(names: tuple[str, ...], rank: int) -> float:
+        return fmean(projection_error([run[name] for name in names], rank, times) for run, times in runs)
+
+    enough = (rank for rank in range(1, largest) if all(error(names, rank) <= tolerance for names in judged))
+    return next(enough, largest)
 
 
 def evaluate_rom(
@@ -53,7 +77,7 @@ def evaluate_rom(
     alone = [run_alone(index) for index in range(len(runs))]
     states = {name: np.concatenate([each.states[name] for each in alone]) for name in alone[0].states}
     energy, lifted_energy = model.energies(states, points)
-    projected = {field: read_projection(catalog, name, field) for field, name in projections.items()}
+    projected = {field: _read_projection(catalog, name, field) for field, name in projections.items()}
     rows = [
         {"point": index} | row
         for index, run in enumerate(runs)

@@ -7,22 +7,21 @@ from dataclasses import asdict, replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from statistics import fmean
 from typing import Any
 
 import numpy as np
 from sympy import Expr
 
-from liftrom.arrays import describe_point, spans
+from liftrom.arrays import Sliceable, describe_point, spans
+from liftrom.bases.jacobian import sample_count
 from liftrom.models.grid import Grid
 from liftrom.models.system import STATE_BASIS, form_of
 from liftrom.readers.source import content_hash
-from liftrom.roms.measures import projection_error
 from liftrom.roms.moments import moment_names
 from liftrom.store.catalog import Catalog, MethodEntry, RomEntry, RunEntry
 from liftrom.store.items import digest
 from liftrom.store.packing import pack_grid, pack_mesh
-from liftrom.store.results import JUDGED, rom_rows, training_error
+from liftrom.store.results import rom_rows, training_error
 from liftrom.study.problem import RunSpec, Variant
 from liftrom.symbolic.expressions import format_expression
 from liftrom.tasks import bases, evaluation, sweep
@@ -95,19 +94,15 @@ class Plan:
         size = sum(values.nbytes for values in arrays.values())
         return {"item": self._add("inputs", key, label, (), partial(sweep.write_input, arrays), bytes=size)}
 
+    def _start_field(self, name: str, field: Expr | Sliceable) -> dict[str, str]:
+        if isinstance(field, Expr):
+            return {"expression": format_expression(field)}
+        return self._input(name, {"values": field})
+
     def _add_inputs(self) -> None:
         space, start = self.problem.space, self.problem.start
         packed = pack_grid(space) if isinstance(space, Grid) else self._input("matrices", pack_mesh(space))
-        fields = (
-            None
-            if start is None
-            else {
-                name: {"expression": format_expression(field)}
-                if isinstance(field, Expr)
-                else self._input(name, {"values": field})
-                for name, field in start.fields.items()
-            }
-        )
+        fields = {name: self._start_field(name, f) for name, f in start.fields.items()} if start else None
         self.catalog = replace(self.catalog, space=packed, start=fields)
         self._model_key = {
             name: format_expression(value) for name, value in vars(self.problem.equation).items()
@@ -162,16 +157,15 @@ class Plan:
 
     def _project(self, method: str, numbers: list[int]) -> dict[str, str]:
         """For each measured field, the item that holds these runs in its basis."""
-        measured, items = (
-            {name for names in self.problem.equation.measured.values() for name in names},
-            dict[str, str](),
-        )
+        measured = {name for names in self.problem.equation.measured.values() for name in names}
+        items = dict[str, str]()
         runs = [self.catalog.runs[number] for number in numbers]
         for basis, names in self.problem.systems[method].bases.items():
             if fields := tuple(name for name in names if name in measured):
                 modes = self.catalog.methods[method].bases[basis]
                 work = partial(bases.project_runs, self.catalog, basis, modes, fields, numbers)
-                label, inputs = f"snapshots in the {basis} basis", [modes, *(run.item for run in runs)]
+                label = f"snapshots in the {basis} basis"
+                inputs = [modes, *(run.item for run in runs)]
                 size = 8.0 * len(runs) * len(fields) * runs[0].timeline["count"] * self.problem.largest_rank
                 item = self._add("projections", fields, label, inputs, work, bytes=size, group=label)
                 items |= dict.fromkeys(fields, item)
@@ -183,43 +177,29 @@ class Plan:
 
     def _sampling(self, variant: Variant, rank: int) -> tuple[list[str], int | None]:
         """The items behind a ROM's DEIM nodes, the samples last, and how many nodes spDEIM takes."""
-        problem, system, items = (
-            self.problem,
-            self.problem.systems[variant.method],
-            self.catalog.methods[variant.method].bases,
-        )
+        problem, system, seed = self.problem, self.problem.systems[variant.method], self.reduce.seed
+        items = self.catalog.methods[variant.method].bases
+
+        def samples(basis: str, label: str) -> str:
+            work = partial(bases.build_samples, self.catalog, basis, items[STATE_BASIS])
+            return self._add("samples", None, f"nodes of {label}", [basis, items[STATE_BASIS]], work)
+
         if system.sampled:
-            sampled, points, label, extra = (
-                items[system.fields[system.sampled[0]].basis],
-                None,
-                "sampled lifting",
-                [],
-            )
-        elif variant.deim_factor and system.nodal_rates:
-            limit = min(problem.space.size, rank * problem.train_count)
-            points, size = (
-                min(f * rank, limit) for f in (variant.deim_factor, max(self.reduce.deim_factors))
-            )
-            projections = {
-                fields["q"]: numbers for numbers, fields in self._training_projections(variant.method)
-            }
-            key = [format_expression(system.nodal_rates["p"]), rank, size, self.reduce.seed]
-            work = partial(
-                bases.build_jacobian_basis, self.catalog, projections, rank, size, self.reduce.seed
-            )
-            label, stored = f"spdeim, r={rank}", 8.0 * size * problem.space.size
-            sampled = self._add("bases", key, f"Jacobian basis, r={rank}", projections, work, bytes=stored)
-            extra = [sampled]
-        else:
+            return [samples(items[system.fields[system.sampled[0]].basis], "sampled lifting")], None
+        if not (variant.deim_factor and system.nodal_rates):
             return [], None
-        work = partial(bases.build_samples, self.catalog, sampled, items[STATE_BASIS])
-        return [
-            *extra,
-            self._add("samples", None, f"nodes of {label}", [sampled, items[STATE_BASIS]], work),
-        ], points
+        count = partial(sample_count, rank=rank, nodes=problem.space.size, snapshots=problem.train_count)
+        size = count(max(self.reduce.deim_factors))
+        projections = {fields["q"]: numbers for numbers, fields in self._training_projections(variant.method)}
+        key = [format_expression(system.nodal_rates["p"]), rank, size, seed]
+        work = partial(bases.build_jacobian_basis, self.catalog, projections, rank, size, seed)
+        label = f"Jacobian basis, r={rank}"
+        basis = self._add("bases", key, label, projections, work, bytes=8.0 * size * problem.space.size)
+        return [basis, samples(basis, f"spdeim, r={rank}")], count(variant.deim_factor)
 
     def _rom(self, variant: Variant, rank: int) -> RomEntry:
-        method, (sampling, points) = self.catalog.methods[variant.method], self._sampling(variant, rank)
+        method = self.catalog.methods[variant.method]
+        (sampling, points) = self._sampling(variant, rank)
         offline = [
             *(item for basis, item in method.bases.items() if basis != STATE_BASIS),
             method.operators,
@@ -236,40 +216,19 @@ class Plan:
             size = (
                 8.0 * len(runs) * runs[0].timeline["count"] * (2 + rank * len(self.problem.equation.fields))
             )
-            inputs, label = (
-                [*offline, *dict.fromkeys(projections.values())],
-                f"{rom}, {runs[0].regime} points",
-            )
+            inputs = [*offline, *dict.fromkeys(projections.values())]
+            label = f"{rom}, {runs[0].regime} points"
             results[self._add("results", key, label, inputs, work, bytes=size, group=str(variant))] = numbers
         return replace(rom, results=results)
-
-    def _floor(self, method: str, tolerance: float) -> int:
-        """No ROM beats its projection error, so smaller ranks than this need not be tried."""
-        judged = [names for field, names in self.problem.equation.measured.items() if field in JUDGED]
-        runs = []
-        for numbers, items in self._training_projections(method):
-            read = {
-                field: evaluation.read_projection(self.catalog, item, field) for field, item in items.items()
-            }
-            times = slice(self.catalog.runs[numbers[0]].train_count)
-            runs += [
-                ({field: part[index] for field, part in read.items()}, times) for index in range(len(numbers))
-            ]
-        for rank in range(1, self.problem.largest_rank):
-            errors = [
-                [projection_error([run[n] for n in names], rank, times) for run, times in runs]
-                for names in judged
-            ]
-            if max(map(fmean, errors)) <= tolerance:
-                return rank
-        return self.problem.largest_rank
 
     def _search(self, variant: Variant) -> list[int]:
         """The smallest rank that meets the tolerance, or else the next one to try."""
         if any(job.item.name.startswith("projections") for job in self.pending()):
             return []
         tolerance, tried, kept = self.reduce.tolerance or 0.0, [], dict(self.jobs)
-        for rank in range(self._floor(variant.method, tolerance), self.problem.largest_rank + 1):
+        training = self._training_projections(variant.method)
+        largest = self.problem.largest_rank
+        for rank in range(evaluation.least_rank(self.catalog, training, tolerance, largest), largest + 1):
             rom = self._rom(variant, rank)
             self.jobs = dict(kept)
             if not all(self.catalog.item(name).finished for name in rom.results):

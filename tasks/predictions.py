@@ -25,17 +25,16 @@ def _times(request: Request) -> int:
 def create_output(request: Request, nodes: list[int], out: Item, attributes: dict[str, Any]) -> None:
     """Over (point, time, probe) if there are probe nodes, or else over (point, time, space)."""
     space, coordinates = request.model.space, request.coordinates(nodes)
-    sizes, chunks = (
-        {"point": len(request.points), "time": request.timeline.count},
-        [request.batch, request.timeline.count],
-    )
+    sizes = {"point": len(request.points), "time": request.timeline.count}
+    chunks = [request.batch, request.timeline.count]
     if nodes:
         sizes["probe"] = len(nodes)
         chunks.append(len(nodes))
     else:
         dimensions, spatial = spatial_coordinates(space)
         sizes |= dict(zip(dimensions, space.shape, strict=True))
-        chunks, coordinates = [1, _times(request), _slabs(request), *space.shape[1:]], coordinates | spatial
+        chunks = [1, _times(request), _slabs(request), *space.shape[1:]]
+        coordinates = coordinates | spatial
     auxiliary = [name for name, values in coordinates.items() if isinstance(values, tuple)]
     write_group(out.folder, attributes | {"coordinates": " ".join(auxiliary)})
     for name, values in coordinates.items():

@@ -43,7 +43,9 @@ def _stream(
     chunks: Callable[[int, int, Any], Iterator[Array]],
 ) -> dict[str, Any]:
     """Write chunk after chunk, noting each one that is complete. Returns the progress."""
-    item, names, space = catalog.item(run.item), EQUATIONS[catalog.equation].fields, read_space(catalog)
+    item = catalog.item(run.item)
+    names = EQUATIONS[catalog.equation].fields
+    space = read_space(catalog)
     progress, last = _resumable(item, names) or ({"done": 0, "seconds": 0.0, "time_chunk": chunk}, None)
     if last is None or progress["time_chunk"] > 2 * chunk:  # Workers may have less memory this time.
         progress, last = {"done": 0, "seconds": 0.0, "time_chunk": chunk}, None
@@ -53,7 +55,8 @@ def _stream(
         for name in names:
             create_array(item, name, {"time": len(times), "node": space.size}, (chunk, node_chunk(space)))
     progress["resumed_at"] = progress["done"]
-    source, began = chunks(progress["time_chunk"], progress["done"], last), time.perf_counter()
+    source = chunks(progress["time_chunk"], progress["done"], last)
+    began = time.perf_counter()
     for snapshots in source:
         progress["seconds"] += time.perf_counter() - began
         if progress["done"] == 0:

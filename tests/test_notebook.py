@@ -4,7 +4,7 @@ import skfem
 from skfem.models.poisson import laplace, mass
 
 import liftrom
-from liftrom.roms.prediction import prepare
+from liftrom.roms.requests import prepare
 from support.models import breather, breather_start, line, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")

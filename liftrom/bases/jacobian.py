@@ -21,6 +21,11 @@ _TOLERANCE = 0.1
 far less than what that pass gained."""
 
 
+def sample_count(factor: int, rank: int, nodes: int, snapshots: int) -> int:
+    """spDEIM's m: factor × rank, as far as the Jacobian snapshots have rows and columns."""
+    return min(factor * rank, nodes, rank * snapshots)
+
+
 @dataclass(frozen=True)
 class Forces:
     """F, each row scaled by the norm of Phi's. Cutting it then costs the Jacobian snapshots just as much."""

@@ -97,7 +97,8 @@ def _one_pass(matrix: TallMatrix, omega: Array, blocking: Blocking) -> tuple[Arr
 def _unwind(steps: list[Piece], left: Array) -> tuple[Piece, ...]:
     pieces = []
     for index in reversed(range(len(steps))):
-        step, earlier = steps[index], steps[index - 1].transform.shape[1] if index else 0
+        step = steps[index]
+        earlier = steps[index - 1].transform.shape[1] if index else 0
         left, own = np.split(step.transform @ left, [earlier])
         pieces.append(Piece(step.rows, step.orthonormal, own))
     return tuple(reversed(pieces))

@@ -18,7 +18,6 @@ from liftrom.compiled.cache import intrinsic
 
 LANES = 8
 Pointer: TypeAlias = Any
-Lanes: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 _INDEX = ir.IntType(32)

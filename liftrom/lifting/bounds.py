@@ -76,10 +76,8 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
         where = f" for {describe_point(point)}" if point else ""
         values = evaluate(g, {**point, "q": _SAMPLES})
         # Far out, overflow is no fault of the potential's.
-        if (
-            bad := near
-            & (np.isnan(values) | (np.imag(values) != 0) | (np.isinf(values) & (abs(_SAMPLES) <= 2)))
-        ).any():
+        overflows = np.isinf(values) & (abs(_SAMPLES) <= 2)
+        if (bad := near & (np.isnan(values) | (np.imag(values) != 0) | overflows)).any():
             q = _SAMPLES[bad][abs(_SAMPLES[bad]).argmin()]
             raise InputError(f"it has no lifting, since it is not finite and real at q = {q:g}{where}.")
         for part in critical:
@@ -88,7 +86,8 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
         # An overflow inside g, as in q² - log(cosh(q)), proves nothing: the trend up to there decides.
         usable = values.real > -np.inf
         reach = min(_FAR, abs(_SAMPLES[~usable]).min(initial=np.inf) / 10)
-        inner, lowest = values.real[abs(_SAMPLES) <= reach].min(), values.real[usable].min()
+        inner = values.real[abs(_SAMPLES) <= reach].min()
+        lowest = values.real[usable].min()
         if inner - lowest > 0.1 * (abs(inner) + abs(values[len(_HALF) - 1] - inner)):
             raise InputError(
                 f"it has no lifting: its derivatives do not close, and it is not bounded below{where}."

@@ -83,11 +83,9 @@ def _sampled(potential: Expr, points: Sequence[Point]) -> Lifting:
         square, rest, least = sympy.S.Zero, potential, lower_bound(potential, points)
     shift = max(1, math.ceil(1 - 1.1 * least - 1e-9))
     shift += -shift % 10 ** max(0, len(str(shift)) - 2)  # Up to two significant digits.
-    w, u, root = (
-        next(fresh_symbols("w", potential)),
-        next(fresh_symbols("u", potential)),
-        sympy.sqrt(rest + shift),
-    )
+    w = next(fresh_symbols("w", potential))
+    u = next(fresh_symbols("u", potential))
+    root = sympy.sqrt(rest + shift)
     energy = square * Q**2 + w**2 - shift
     lifting = Lifting(
         "sampled",

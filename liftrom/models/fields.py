@@ -44,7 +44,9 @@ class Reconstructed:
 
 class _LazyField(BackendArray):
     def __init__(self, parts: Sequence[Reader], shape: tuple[int, ...]) -> None:
-        self.parts, self.shape, self.dtype = parts, shape, np.dtype(float if len(parts) == 1 else complex)
+        self.parts = parts
+        self.shape = shape
+        self.dtype = np.dtype(float if len(parts) == 1 else complex)
 
     def __getitem__(self, key: Any) -> Any:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)

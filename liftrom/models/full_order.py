@@ -47,7 +47,9 @@ class _Sweeps:
         self, dynamics: Dynamics, grid: Grid, dt: float, u: Array, rate: Array, state: Array
     ) -> None:
         places = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[len(grid.axes)]
-        shape, ghosts, couplings = [1, 1, 1], np.zeros((3, 2), np.int64), [0.0, 0.0, 0.0]
+        shape = [1, 1, 1]
+        ghosts = np.zeros((3, 2), np.int64)
+        couplings = [0.0, 0.0, 0.0]
         for place, axis in zip(places, grid.axes, strict=True):
             shape[place], ghosts[place] = axis.points, axis.ghosts
             couplings[place] = dynamics.speed_squared / axis.spacing**2
@@ -99,7 +101,9 @@ class _Solves:
         self.stiffness = dynamics.speed_squared * space.stiffness_rows(ALL)
         h2 = dt**2 / 4
         self.solve = space.solver(1, h2 * dynamics.speed_squared, h2 * max(dynamics.linear_force, 0))
-        self.base, self.rate, self.integral = u + dt / 2 * rate, rate.copy(), state[-1].copy()
+        self.base = u + dt / 2 * rate
+        self.rate = rate.copy()
+        self.integral = state[-1].copy()
         self.history = [np.zeros_like(u)] * HISTORY
 
     def fill(self, out: Array, first: int, stop: int, save_every: int) -> None:

@@ -1,6 +1,6 @@
 """The state that a run starts from."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
@@ -13,9 +13,15 @@ from liftrom.models.kgz import Kgz
 from liftrom.models.space import ALL, Space
 from liftrom.models.wave import Wave
 from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.expressions import parse_expression
 
 Equation: TypeAlias = Wave | Kgz
 EQUATIONS: dict[str, type[Equation]] = {"wave": Wave, "kgz": Kgz}
+
+
+def parse_saved_start(text: str, parameters: Collection[str]) -> Expr:
+    """A starting field as a store or an exported model holds it."""
+    return parse_expression(text, [*parameters, *"xyz"], allow_complex=True, derived=True)
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,8 @@ class Wave:
 
     def lifted_system(self, lifting: Lifting) -> System:
         """p' = D q - force and w' = slope × p, with a basis for each auxiliary variable."""
-        linear, variables = self._linear_system(), [_Q, *lifting.variables, *lifting.sampled]
+        linear = self._linear_system()
+        variables = [_Q, *lifting.variables, *lifting.sampled]
         fields = {w.name: Field(w.name, value) for w, value in lifting.variables.items()}
         fields |= {u.name: Field(u.name, value, sampled=True) for u, value in lifting.sampled.items()}
         slopes = {w.name: _terms(slope, variables) for w, slope in lifting.slopes.items()}

@@ -55,13 +55,8 @@ def parse_matrix_market(text: str) -> Any:
     entries = _entries(lines[first:], first, 2 * listed + 1 + (field == "complex"))
     values = entries[:, -2] + 1j * entries[:, -1] if field == "complex" else entries[:, -1]
     skew = symmetry == "skew-symmetric"
-    count = (
-        stated[0]
-        if listed
-        else height * width
-        if symmetry == "general"
-        else height * (height + 1 - 2 * skew) // 2
-    )
+    dense_count = height * width if symmetry == "general" else height * (height + 1 - 2 * skew) // 2
+    count = stated[0] if listed else dense_count
     if len(values) != count:
         raise FormatError(
             f"it is truncated or corrupt: line {first} calls for {count} entries, not {len(values)}."

@@ -20,7 +20,6 @@ class SnapshotFile:
     variable: Any
     time_axis: int
     node_shape: Shape
-    allow_complex: bool
 
     @property
     def count(self) -> int:
@@ -34,14 +33,14 @@ class SnapshotFile:
             block = self.variable[tuple(key)]
             block = np.moveaxis(block.toarray() if sparse.issparse(block) else block, self.time_axis, 0)
         block = checked_values(
-            self.source, block, self.allow_complex, lambda at: f"snapshot {start + at[0] + 1} of {self.count}"
+            self.source, block, False, lambda at: f"snapshot {start + at[0] + 1} of {self.count}"
         )
         return block.reshape(len(block), *self.node_shape, order=self.source.order)
 
 
 @contextmanager
 def open_snapshots(
-    source: Source, shapes: Sequence[Shape], count: int | None = None, allow_complex: bool = False
+    source: Source, shapes: Sequence[Shape], count: int | None = None
 ) -> Iterator[SnapshotFile]:
     """`shapes` are those that the nodes may have. `count`, the number of times, only settles the layout."""
     with open_variable(source) as variable:
@@ -49,7 +48,7 @@ def open_snapshots(
         size = tuple(variable.shape)
         readings = {"time-by-node": (0, size[1:]), "node-by-time": (-1, size[:-1])}
         possible = {
-            layout: SnapshotFile(source, variable, axis, shape, allow_complex)
+            layout: SnapshotFile(source, variable, axis, shape)
             for layout, (axis, nodes) in readings.items()
             if (shape := matching_shape(nodes, shapes))
         }

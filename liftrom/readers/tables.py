@@ -2,20 +2,15 @@
 
 import csv
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from liftrom.errors import InputError
 from liftrom.readers.numerals import parse_number
-from liftrom.readers.text import read_text
 from liftrom.readers.variables import FormatError
 
-MAX_POINTS = 1_000_000
 _DELIMITERS = ";\t| ,"
 # Excel's #N/A and #DIV/0! stand for missing values.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
@@ -30,7 +25,7 @@ Cells = dict[int, list[str]]
 
 
 @dataclass(frozen=True)
-class _Table:
+class Table:
     headings: list[list[str]]
     """The rows of words above the numbers, comments too."""
     lines: list[int]
@@ -98,7 +93,7 @@ def _bad_cell(number: int, cells: list[str]) -> str:
     return f"line {number}, column {column}: {cause}. {advice}"
 
 
-def _lines(text: str) -> Lines:
+def numbered_lines(text: str) -> Lines:
     for fancy, plain in _TYPOGRAPHY.items():
         text = text.replace(fancy, plain)
     return [
@@ -148,7 +143,7 @@ def _counting(length: int) -> list[str]:
     return [str(number) for number in range(length)]
 
 
-def _parse(lines: Lines, one_column: bool = False) -> _Table:
+def parse_lines(lines: Lines, one_column: bool = False) -> Table:
     stated = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0][1], re.IGNORECASE) if lines else None
     delimiter, lines = (stated[1], lines[1:]) if stated else (_delimiter(lines, one_column), lines)
     comments, words, rows = _split(lines, delimiter)
@@ -163,7 +158,7 @@ def _parse(lines: Lines, one_column: bool = False) -> _Table:
             )
     values = np.array(list(rows.values()))
     if words and _is_row_index(header := words[max(words)], values):
-        return _Table([header[1:]], list(rows), values[:, 1:])
+        return Table([header[1:]], list(rows), values[:, 1:])
     for number, cells in words.items():
         _check_heading(number, cells, width)
     if (
@@ -175,57 +170,13 @@ def _parse(lines: Lines, one_column: bool = False) -> _Table:
             f"line {first}: 0, 1, 2, ... may be values, or the columns' numbers. "
             "Put # in front of a header, or write the first value as 0.0."
         )
-    return _Table([*comments.values(), *words.values()], list(rows), values)
+    return Table([*comments.values(), *words.values()], list(rows), values)
 
 
 def parse_table(text: str) -> Any:
     """(rows, columns)"""
-    table = _parse(_lines(text))
+    table = parse_lines(numbered_lines(text))
     width = table.values.shape[1]
     if any(len(cells) == width > 1 and cells[0].lower() in ("t", "time") for cells in table.headings):
         raise FormatError("its first column is headed as the time. Give the times in a file of their own.")
     return table.values
-
-
-def _columns(table: _Table, names: Sequence[str]) -> list[str]:
-    """The parameter in each column."""
-
-    def meant(title: str) -> str | None:
-        alike = [title] if title in names else [name for name in names if name.lower() == title.lower()]
-        return alike[0] if len(alike) == 1 else None
-
-    expected, width = f"Expected: {', '.join(names) or 'none'}.", table.values.shape[1]
-    header = max(reversed(table.headings), key=lambda cells: len(set(map(meant, cells)) - {None}), default=[])
-    if len(header) > width and meant(header[width]):
-        raise FormatError(f"line {table.lines[0]} has no value for {header[width]}.")
-    if len(header) != width:
-        raise FormatError(
-            f"its rows have {width} values, and need a header row with as many names. {expected}"
-        )
-    found = [name for title in header if (name := meant(title))]
-    faults = {
-        "unknown": [repr(title) for title in header if not meant(title)],
-        "repeated": [name for name in names if found.count(name) > 1],
-        "missing": [name for name in names if name not in found],
-    }
-    if causes := [f"{fault} column {', '.join(titles)}" for fault, titles in faults.items() if titles]:
-        raise FormatError(f"{'; '.join(causes)}. {expected}")
-    return found
-
-
-def read_points(path: Path, names: Sequence[str]) -> list[dict[str, float]]:
-    """Parameter points, from a table with a header that names each parameter."""
-    lines = _lines(read_text(path, ascii_matters_only=all(map(str.isascii, names))))
-    try:
-        if len(lines) > MAX_POINTS + 1:
-            raise FormatError(
-                f"it has {len(lines):,} rows, and the limit is {MAX_POINTS:,} points. Split it."
-            )
-        table = _parse(lines, one_column=len(names) == 1)
-        columns = _columns(table, names)
-        if len(bad := np.argwhere(~np.isfinite(table.values) | (table.values.imag != 0))):
-            row, column = bad[0]
-            raise FormatError(f"line {table.lines[row]}: {columns[column]} is NaN, infinite or complex.")
-    except (FormatError, csv.Error) as error:
-        raise InputError(f"{path.name}: {error}") from None
-    return [dict(zip(columns, row, strict=True)) for row in table.values.real.tolist()]

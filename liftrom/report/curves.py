@@ -73,10 +73,8 @@ def error_against_parameters(catalog: Catalog, rows: list[Row]) -> Figure | None
     names = [name for name in catalog.parameters if len({run.point[name] for run in catalog.runs}) > 1][:3]
     if not (rows and names):
         return None
-    ranks, training = (
-        {kind_of(row): row["rank"] for row in rows},
-        [r.point for r in catalog.runs if r.train_count],
-    )
+    ranks = {kind_of(row): row["rank"] for row in rows}
+    training = [r.point for r in catalog.runs if r.train_count]
     chosen = [
         row
         for row in rows
@@ -113,17 +111,16 @@ def energy_over_time(catalog: Catalog) -> Figure | None:
     if not (roms := largest_finished(catalog)):
         return None
     run, styles = catalog.runs[-1], line_styles([asdict(rom) for rom, _ in roms])
-    times, titles = (
-        Timeline(**run.timeline).times,
-        {"energy": "True energy", "lifted_energy": "Lifted energy"},
-    )
+    times = Timeline(**run.timeline).times
+    titles = {"energy": "True energy", "lifted_energy": "Lifted energy"}
     names = [name for name in titles if any(name in catalog.item(item).arrays for _, item in roms)]
     figure, grid = panels(1, len(names))
     windows = np.arange(1, len(times), -(-len(times) // _MOST_TIMES))
     for axes, name in zip(grid[0], names, strict=True):
         for rom, item in roms:
             if name in catalog.item(item).arrays:
-                energy, style = finished_array(catalog, item, name)[-1], styles[kind_of(asdict(rom))]
+                energy = finished_array(catalog, item, name)[-1]
+                style = styles[kind_of(asdict(rom))]
                 errors = np.fmax.reduceat(
                     np.maximum(abs(energy - energy[0]), np.spacing(abs(energy[0])) / 2), windows
                 )
@@ -161,10 +158,8 @@ def singular_values(catalog: Catalog) -> Figure | None:
         return None
     figure, grid = panels(1, 1)
     for item, marker in zip(finished, "osD^v<>PX*hd" * 3, strict=False):
-        values, label = (
-            finished_array(catalog, item, "singular_values")[...],
-            catalog.items[item].replace("**", "^"),
-        )
+        values = finished_array(catalog, item, "singular_values")[...]
+        label = catalog.items[item].replace("**", "^")
         shade = str(0.6 * finished.index(item) / len(finished))  # Greys, since the colours stand for methods.
         label = label if len(label) < 36 else label[:33] + "..."
         grid[0, 0].plot(

@@ -102,7 +102,8 @@ def write_report(
             if figure is None:
                 continue
             figure.savefig(image := io.BytesIO(), format="png", dpi=110, pil_kwargs={"compress_level": 3})
-            encoded, width = base64.b64encode(image.getvalue()).decode(), round(90 * figure.get_figwidth())
+            encoded = base64.b64encode(image.getvalue()).decode()
+            width = round(90 * figure.get_figwidth())
             shown.append({"title": title, "caption": caption, "png": encoded, "width": width})
             for suffix in ("png", "pdf") if figures else ():
                 figure.savefig(f"{figures}/{name}.{suffix}", dpi=200)

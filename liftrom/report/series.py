@@ -8,7 +8,7 @@ import meshio
 import numpy as np
 import xarray as xr
 
-from liftrom.errors import InputError
+from liftrom.errors import check_new_output
 
 _CORNERS = {
     1: ("line", ["0", "1"]),
@@ -20,10 +20,8 @@ _CORNERS = {
 def _mesh(fields: xr.Dataset) -> tuple[Any, list[tuple[str, Any]]]:
     """A grid's cells. Of a user's mesh only the nodes are known."""
     shape = next(iter(fields.data_vars.values())).shape[1:]
-    numbers, axes = (
-        np.arange(np.prod(shape)).reshape(shape),
-        [fields[a].values for a in "xyz" if a in fields.coords],
-    )
+    numbers = np.arange(np.prod(shape)).reshape(shape)
+    axes = [fields[a].values for a in "xyz" if a in fields.coords]
     if "node" in fields.dims:
         columns, cells = tuple(axes or [numbers]), ("vertex", numbers[:, None])
     else:
@@ -32,10 +30,8 @@ def _mesh(fields: xr.Dataset) -> tuple[Any, list[tuple[str, Any]]]:
             numbers[tuple(slice(1, None) if bit == "1" else slice(-1) for bit in corner)]
             for corner in corners
         ]
-        columns, cells = (
-            np.meshgrid(*axes, indexing="ij"),
-            (kind, np.stack(shifted, -1).reshape(-1, len(corners))),
-        )
+        columns = np.meshgrid(*axes, indexing="ij")
+        cells = (kind, np.stack(shifted, -1).reshape(-1, len(corners)))
     points = np.zeros((numbers.size, 3))
     points[:, : len(columns)] = np.transpose([np.ravel(column) for column in columns])
     return points, [cells]
@@ -44,8 +40,7 @@ def _mesh(fields: xr.Dataset) -> tuple[Any, list[tuple[str, Any]]]:
 def write_series(fields: xr.Dataset, path: Path) -> None:
     """The data go into an HDF5 file beside it."""
     for file in (path, path.with_suffix(".h5")):
-        if file.exists():
-            raise InputError(f"output: {file} exists, and is never overwritten. Give another --output.")
+        check_new_output(file)
     at_once = max(1, 2**21 * fields.sizes["time"] // next(iter(fields.data_vars.values())).size)
     # meshio puts the HDF5 file into the working folder.
     with chdir(path.absolute().parent), meshio.xdmf.TimeSeriesWriter(path.name) as writer:

@@ -47,10 +47,8 @@ def measure(
         if lifted_energy is not None:
             drift = _finite(_ratio(abs(lifted_energy[times] - lifted_energy[0]).max(), abs(lifted_energy[0])))
         for field, names in measured.items():
-            parts, reduced = (
-                [projections[name] for name in names],
-                [trajectory.states[name][0] for name in names],
-            )
+            parts = [projections[name] for name in names]
+            reduced = [trajectory.states[name][0] for name in names]
             survived = np.isfinite(reduced[0][times]).all()
             rows.append(
                 {

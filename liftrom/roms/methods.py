@@ -10,6 +10,7 @@ from liftrom.models.start import Equation
 from liftrom.models.system import System
 
 METHODS = ("lifted", "standard-lifted", "psd", "spdeim")
+NOT_QUADRATIC = "kahan needs a quadratic model, and a sampled lifting is not one."
 
 
 def system_of(method: str, equation: Equation, points: Sequence[Point]) -> tuple[System, str | None]:
@@ -31,5 +32,4 @@ def integrators_of(method: str, system: System, wanted: Sequence[str]) -> list[s
         return ["midpoint"]
     if method == "standard-lifted":  # It has no energy to conserve.
         return [name for name in wanted if name != "conserving"] or ["kahan"]
-    # Kahan's step needs a quadratic model, and a sampled lifting is not one.
     return [name for name in wanted if name != "kahan" or not system.sampled]

@@ -78,7 +78,9 @@ def _stiffness_times(space: Space, basis: Sliceable, blocks: tuple[slice, ...], 
 def _block_moments(
     names: list[str], bases: Mapping[str, Sliceable], space: Space, blocks: tuple[slice, ...], rows: slice
 ) -> dict[str, Array]:
-    local, weights, moments = {name: basis[rows] for name, basis in bases.items()}, space.weights(rows), {}
+    local = {name: basis[rows] for name, basis in bases.items()}
+    weights = space.weights(rows)
+    moments = {}
     for name in names:
         match name.split("-"):
             case ["stiffness", a, b]:

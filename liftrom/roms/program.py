@@ -121,7 +121,8 @@ class Program:
             if matrix := addend.matrix:
                 kind = (machine.PRODUCT if matrix.flipped else machine.COMBINE) + matrix.shared
                 operand, rows, width = matrix.offset, matrix.rows, matrix.columns
-            start, scale = out if operations else base or self.zero, self._scale(addend.scale)
+            start = out if operations else base or self.zero
+            scale = self._scale(addend.scale)
             operations.append(
                 Operation(
                     kind, out.offset, start.offset, scale, operand, addend.x.offset, rows, padded(width)

@@ -1,7 +1,8 @@
 """A system projected on its bases."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from liftrom.arrays import Array, Point, Sliceable, spans
 from liftrom.bases.deim import Samples
 from liftrom.bases.snapshots import lift
 from liftrom.compiled.pointwise import Pointwise
-from liftrom.models.space import Form, InnerProduct, Space
+from liftrom.models.space import ALL, Form, InnerProduct, Space
 from liftrom.models.system import STATE_BASIS, System, Term, form_of
 from liftrom.roms.moments import moment_name
 from liftrom.symbolic.evaluation import evaluate
@@ -40,6 +41,15 @@ class ReducedModel:
 
     def modes(self, field: str, rows: slice) -> Array:
         return self.bases[self.system.fields[field].basis][rows, : self.size(field)]
+
+    def in_memory(self) -> Self:
+        """With its bases read, and all cut to its rank."""
+        bases = {basis: self.modes(fields[0], ALL) for basis, fields in self.system.bases.items()}
+        moments = {
+            name: moment[tuple(slice(bases[basis].shape[1]) for basis in name.split("-")[1:])]
+            for name, moment in self.moments.items()
+        }
+        return replace(self, bases=bases, moments=moments)
 
     def moment(self, form: Form, fields: Sequence[str]) -> Array:
         """The form on the fields' bases, with an axis for each field."""
@@ -84,7 +94,8 @@ class ReducedModel:
     def energies(self, states: Mapping[str, Array], points: Sequence[Point]) -> tuple[Array, Array | None]:
         """The reconstructed state's true energy, and the lifted one. Fields are (points, times, size)."""
         with np.errstate(all="ignore"):
-            shared, lifted = self._sum(self.system.energy, states, points), self.system.lifted_energy
+            shared = self._sum(self.system.energy, states, points)
+            lifted = self.system.lifted_energy
             true = shared + self._nodal_energy(states, points)
             return true, None if lifted is None else shared + self._sum(lifted, states, points)
 
@@ -101,7 +112,8 @@ class ReducedModel:
 
     def _nodal_energy(self, states: Mapping[str, Array], points: Sequence[Point]) -> Array:
         fields = self.system.fields_in(self.system.nodal_energy) or (next(iter(self.system.fields)),)
-        density, total = Pointwise(fields, (self.system.nodal_energy,)), np.zeros(states[fields[0]].shape[:2])
+        density = Pointwise(fields, (self.system.nodal_energy,))
+        total = np.zeros(states[fields[0]].shape[:2])
         count = states[fields[0]].shape[1]
         times_at_once = min(count, 128)
         for rows in self.blocks:

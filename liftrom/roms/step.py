@@ -47,7 +47,8 @@ class Step:
         """From a field's forcing to its midpoint, and its position's. Takes its share out of `blocks`."""
         program, terms, h = self.program, self.terms, self.h
         position, base = self._positions.get(name), self.state[name]
-        known, back = [*known, *terms.constants(name)], blocks.pop(position, None) if position else None
+        known = [*known, *terms.constants(name)]
+        back = blocks.pop(position, None) if position else None
         if position and back is not None:
             known.append(terms.times(back, self.state[position]))
         if known:
@@ -89,7 +90,8 @@ class Step:
         state, midpoint = (
             joined([part[name] for name in self.implicit]) for part in (self.state, self.midpoint)
         )
-        forcing, change = joined(list(self.forcing.values())), program.vector(state.size)
+        forcing = joined(list(self.forcing.values()))
+        change = program.vector(state.size)
         finish = program.sum(change, midpoint, [Addend(-1.0, state)])
         finish += program.sum(state, midpoint, [Addend(1.0, change)])
         spare = program.vector(LANES + midpoint.size + HISTORY * forcing.size)

@@ -68,7 +68,8 @@ class Terms:
         model, program, operations = self.model, self.program, []
         for name in model.system.sampled:
             assert model.samples
-            size, function = model.size(name), Pointwise(("q",), (model.system.fields[name].value,))
+            size = model.size(name)
+            function = Pointwise(("q",), (model.system.fields[name].value,))
             at_nodes = program.matrix(model.samples.state[:size, : model.rank])
             interpolation = program.matrix(np.linalg.inv(model.samples.modes[:size, :size]))
             q, values = program.vector(size), program.vector(size)

@@ -75,13 +75,17 @@ class Catalog:
         return {key: value for key, value in asdict(self).items() if key != "root"}
 
 
+def _damaged(root: Path) -> LiftromError:
+    return LiftromError(f"{root}: {METADATA} is damaged. Run the study again to rewrite it.")
+
+
 def _root_attributes(root: Path) -> dict[str, Any]:
     try:
         attributes = json.loads((root / METADATA).read_bytes())["attributes"]
         version = attributes["liftrom_format"]
     except (OSError, ValueError, KeyError, TypeError):
         if (root / LOCK).exists() and (root / METADATA).exists():
-            raise LiftromError(f"{root}: {METADATA} is damaged. Run the study again to rewrite it.") from None
+            raise _damaged(root) from None
         cause = "holds something other than a liftrom store" if root.exists() else "does not exist"
         raise InputError(f"store: {root} {cause}. Check the path.") from None
     if version != FORMAT:
@@ -96,7 +100,7 @@ def read_catalog(path: str | os.PathLike[str]) -> Catalog:
     attributes = _root_attributes(root)
     data = attributes.get("catalog")
     if data is None or attributes.get("checksum") != digest(data):
-        raise LiftromError(f"{root}: {METADATA} is damaged. Run the study again to rewrite it.")
+        raise _damaged(root)
     entries = {
         "runs": [RunEntry(**run) for run in data["runs"]],
         "methods": {name: MethodEntry(**method) for name, method in data["methods"].items()},

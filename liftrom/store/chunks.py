@@ -90,9 +90,8 @@ def create_array(
 def write_array(item: Item, name: str, dimensions: Sequence[str], values: Any) -> None:
     values = np.asarray(values)
     chunks = [CHUNK_ENTRIES // max(1, math.prod(values.shape[axis + 1 :])) for axis in range(values.ndim)]
-    create_array(item, name, dict(zip(dimensions, values.shape, strict=True)), chunks, values.dtype)[...] = (
-        values
-    )
+    sizes = dict(zip(dimensions, values.shape, strict=True))
+    create_array(item, name, sizes, chunks, values.dtype)[...] = values
 
 
 def read_arrays(item: Item) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from liftrom.bases.deim import Samples
 from liftrom.bases.snapshots import Run
 from liftrom.models.mesh import Mesh
 from liftrom.models.space import Space, row_blocks
-from liftrom.models.start import EQUATIONS, Start
+from liftrom.models.start import EQUATIONS, Start, parse_saved_start
 from liftrom.models.system import System
 from liftrom.models.timeline import Timeline
 from liftrom.roms.prediction import Trained
@@ -16,7 +16,6 @@ from liftrom.store.catalog import Catalog, RomEntry, RunEntry
 from liftrom.store.chunks import StoredArray, read_arrays
 from liftrom.store.items import Item
 from liftrom.store.packing import unpack_grid, unpack_mesh
-from liftrom.symbolic.expressions import parse_expression
 
 
 class _StoredMesh(Mesh):
@@ -48,11 +47,10 @@ def finished_array(catalog: Catalog, name: str, array: str) -> StoredArray:
 
 def read_start(catalog: Catalog) -> Start:
     assert catalog.start is not None
-    names = [*catalog.parameters, *"xyz"]
     fields = {
         name: finished_array(catalog, field["item"], "values")
         if "item" in field
-        else parse_expression(field["expression"], names, allow_complex=True, derived=True)
+        else parse_saved_start(field["expression"], catalog.parameters)
         for name, field in catalog.start.items()
     }
     return Start(EQUATIONS[catalog.equation], fields)
@@ -89,11 +87,13 @@ def read_model(catalog: Catalog, rom: RomEntry) -> ReducedModel:
 
 
 def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:
-    training, equation = [run for run in catalog.runs if run.regime == "train"], EQUATIONS[catalog.equation]
+    training = [run for run in catalog.runs if run.regime == "train"]
+    equation = EQUATIONS[catalog.equation]
     if catalog.start is not None:
         starts = [read_start(catalog)]
     else:
         states = [finished_array(catalog, run.item, "start")[...] for run in training]
         starts = [Start(equation, dict(zip(equation.starts, state, strict=True))) for state in states]
-    points, timeline = tuple(run.point for run in training), Timeline(**training[0].timeline)
+    points = tuple(run.point for run in training)
+    timeline = Timeline(**training[0].timeline)
     return Trained(rom.method, rom.integrator, read_model(catalog, rom), tuple(starts), points, timeline)

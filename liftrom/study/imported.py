@@ -64,14 +64,10 @@ class ImportedRun:
 def open_run(study: Study, table: SnapshotTable, where: str, space: Space) -> ImportedRun:
     """`where` names the table in messages."""
     shapes, times, time = node_shapes(space), table.times, study.time
-    listed = (
-        read_times(times)
-        if isinstance(times, Source)
-        else np.array(times)
-        if isinstance(times, tuple)
-        else None
-    )
-    stated = len(listed) if listed is not None else times.count if isinstance(times, TimeRange) else None
+    listed, stated = None, times.count if isinstance(times, TimeRange) else None
+    if isinstance(times, Source | tuple):
+        listed = read_times(times) if isinstance(times, Source) else np.array(times)
+        stated = len(listed)
     with open_snapshots(table.q, shapes, stated) as file:
         saved = file.count
     if stated not in (None, saved):

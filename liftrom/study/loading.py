@@ -9,13 +9,14 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
+from liftrom.arrays import Point
 from liftrom.errors import InputError
 from liftrom.readers.text import read_text
 from liftrom.study.catalogue import bundled_studies, bundled_text
 from liftrom.study.consistency import check_study
 from liftrom.study.document import Document, apply_override, normalise, parse_toml
 from liftrom.study.messages import locate, quote, suggest, warn
-from liftrom.study.parameters import ParametersTable, Point
+from liftrom.study.parameters import ParametersTable
 from liftrom.study.schema import (
     GridTable,
     KgzModel,
@@ -39,14 +40,12 @@ _HOMES: dict[str, type[Table]] = {
 }
 
 
-def load_study(study: str | Path | Mapping[str, Any] | Study, overrides: Sequence[str] = ()) -> Study:
+def load_study(study: str | Path | Mapping[str, Any], overrides: Sequence[str] = ()) -> Study:
     """Read and check a study file, a bundled study, or a dict of the same shape as a file.
 
     Each override is KEY=VALUE with a dotted key, such as "reduce.ranks=[4, 8]".
     No data file is opened and no field is evaluated.
     """
-    if isinstance(study, Study) and not overrides:
-        return study
     tables, name, origin, folder = _read(study)
     document = normalise(tables, origin)
     for override in overrides:
@@ -56,10 +55,8 @@ def load_study(study: str | Path | Mapping[str, Any] | Study, overrides: Sequenc
     return loaded
 
 
-def _read(study: str | Path | Mapping[str, Any] | Study) -> tuple[Mapping[str, Any], str, str, Path]:
+def _read(study: str | Path | Mapping[str, Any]) -> tuple[Mapping[str, Any], str, str, Path]:
     """The tables, the default name, the label for messages, and the folder that paths start from."""
-    if isinstance(study, Study):
-        return study.document, study.name, study.origin, study.folder
     if isinstance(study, Mapping):
         return study, "study", "study", Path.cwd()
     origin = str(study)
@@ -96,7 +93,6 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
     return Study(
         name=str(document.get("name", default_name)),
         origin=origin,
-        folder=folder,
         document=document,
         model=table(_model_kind(document["model"], origin), "model"),
         grid=grid,

@@ -1,10 +1,9 @@
 """The wording that all messages about a study share."""
 
 import warnings
-from collections.abc import Iterable
-from difflib import get_close_matches
+from collections.abc import Collection
 
-from liftrom.errors import LiftromWarning
+from liftrom.errors import LiftromWarning, did_you_mean
 
 
 def locate(origin: str, table: str, key: str, message: str) -> str:
@@ -13,12 +12,9 @@ def locate(origin: str, table: str, key: str, message: str) -> str:
     return ": ".join(filter(None, [origin, place, message]))
 
 
-def suggest(word: str, choices: Iterable[str]) -> str:
+def suggest(word: str, choices: Collection[str]) -> str:
     """A sentence that offers the choice nearest to `word`, or all of them if none is near."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    if nearest := get_close_matches(word.lower()[:100], by_lower_case, n=1):
-        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"Use one of: {', '.join(by_lower_case.values())}."
+    return did_you_mean(word, choices) or f"Use one of: {', '.join(choices)}."
 
 
 def quote(value: object) -> str:

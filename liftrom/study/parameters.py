@@ -8,13 +8,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, PlainValidator, TypeAdapter, model_validator
 
+from liftrom.arrays import Point
 from liftrom.study.messages import suggest
 from liftrom.study.values import Count, Number, OneOrMore, Refusal, Table
 from liftrom.symbolic.expressions import check_parameter_name
 
 MAX_POINTS = 10_000
-
-Point = dict[str, float]
 
 
 class ValueRange(Table):
@@ -38,7 +37,9 @@ class ValueRange(Table):
 
     def __getitem__(self, index: int) -> float:
         # Decimal arithmetic, so that 0.3 is 0.3 and the middle of -0.1..0.2 holds an exact zero.
-        start, stop, last = Decimal(str(self.start)), Decimal(str(self.stop)), max(self.count - 1, 1)
+        start = Decimal(str(self.start))
+        stop = Decimal(str(self.stop))
+        last = max(self.count - 1, 1)
         if self.spacing == "log":
             return float(f"{start * (stop / start) ** (Decimal(index) / last):.15g}")
         return float(f"{(start * (last - index) + stop * index) / last:.15g}") + 0.0

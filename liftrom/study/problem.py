@@ -19,7 +19,7 @@ from liftrom.models.wave import Wave
 from liftrom.readers.fields import read_field, read_positions
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.source import Source
-from liftrom.roms.methods import integrators_of, system_of
+from liftrom.roms.methods import NOT_QUADRATIC, integrators_of, system_of
 from liftrom.study.consistency import check_ranks
 from liftrom.study.imported import ImportedRun, node_shapes, open_run, own_nodes
 from liftrom.study.messages import warn
@@ -131,7 +131,10 @@ def _largest_rank(study: Study, space: Space, snapshots: int) -> int:
 def make_problem(study: Study) -> Problem:
     model, space = study.model, _space(study)
     equation = Wave(model.potential, model.wave_speed) if isinstance(model, WaveModel) else Kgz()
-    runs, systems, liftings, variants = _runs(study, space), dict[str, System](), {}, list[Variant]()
+    runs = _runs(study, space)
+    systems = dict[str, System]()
+    liftings = {}
+    variants = list[Variant]()
     for method in study.reduce.methods:
         try:
             systems[method], liftings[method] = system_of(method, equation, [run.point for run in runs])
@@ -139,10 +142,9 @@ def make_problem(study: Study) -> Problem:
             raise study.error("model", "potential", str(error)) from None
         integrators = integrators_of(method, systems[method], study.reduce.integrators)
         if systems[method].sampled and "kahan" in study.reduce.integrators:
-            cause = "kahan needs a quadratic model, and a sampled lifting is not one."
             if not integrators:
-                raise study.error("reduce", "integrators", f"{cause} Use conserving or midpoint.")
-            warn(study.origin, "reduce", "integrators", f"{cause} It is left out.")
+                raise study.error("reduce", "integrators", f"{NOT_QUADRATIC} Use conserving or midpoint.")
+            warn(study.origin, "reduce", "integrators", f"{NOT_QUADRATIC} It is left out.")
         if method == "spdeim" and not systems[method].nodal_rates:
             warn(
                 study.origin,

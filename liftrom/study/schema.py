@@ -1,7 +1,6 @@
 """The tables of a study. Each checks itself; consistency.py checks them against each other."""
 
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -15,12 +14,13 @@ from pydantic import (
 )
 from sympy import Expr, Integer
 
+from liftrom.arrays import Point
 from liftrom.errors import InputError
 from liftrom.models.timeline import Timeline
 from liftrom.readers.source import Source
 from liftrom.study.document import Document
 from liftrom.study.messages import locate, quote
-from liftrom.study.parameters import Name, Point
+from liftrom.study.parameters import Name
 from liftrom.study.values import (
     Ascending,
     ComplexStart,
@@ -256,8 +256,6 @@ class Study(BaseModel):
     name: str
     origin: str
     """What messages call the study: its path, or its name."""
-    folder: Path
-    """Where the relative paths in `document` start."""
     document: Document
     model: WaveModel | KgzModel
     grid: GridTable | None

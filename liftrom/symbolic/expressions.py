@@ -1,7 +1,6 @@
 """Users' expressions, built into SymPy from an allow-list. Their text is never run."""
 
 import ast
-import difflib
 import re
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
@@ -12,7 +11,7 @@ import sympy
 from sympy import Expr
 from sympy.printing.str import StrPrinter
 
-from liftrom.errors import InputError
+from liftrom.errors import InputError, did_you_mean
 from liftrom.symbolic.effort import limited_effort
 
 MAX_LENGTH, MAX_DEPTH, MAX_POWER = 2000, 20, 100
@@ -46,13 +45,6 @@ def check_parameter_name(name: str) -> None:
         )
     if name in ("q", "p", "x", "y", "z", "t", "pi", *FUNCTIONS):
         raise InputError(f"{name} is reserved, and cannot name a parameter. Choose another name.")
-
-
-def _hint(word: str, known: Collection[str]) -> str:
-    close = [name for name in known if name.lower() == word.lower()] or difflib.get_close_matches(
-        word, known, 1
-    )
-    return f" Did you mean {close[0]}?" if close else ""
 
 
 def _tokenise(text: str, depth_limit: float) -> tuple[str, list[Any]]:
@@ -92,7 +84,9 @@ def _lookup(value: Any, names: Collection[str] | None) -> Expr:
     if value in FUNCTIONS:
         raise InputError(f"{value} is a function. Write {value}(...).")
     known = [*(names or ()), "pi"]
-    raise InputError(f"unknown symbol {value}.{_hint(value, known)} Known here: {', '.join(known)}.")
+    raise InputError(
+        f"unknown symbol {value}. Known here: {', '.join(known)}. {did_you_mean(value, known)}".strip()
+    )
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -157,7 +151,7 @@ class _Builder:
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Expr:
         if not (function := self.functions.get(name.lower())):
-            raise InputError(f"unknown function {name}.{_hint(name, FUNCTIONS)} {_NOT_CODE}")
+            raise InputError(f"unknown function {name}. {did_you_mean(name, FUNCTIONS) or _NOT_CODE}")
         built = [self.build(argument) for argument in arguments]
         if len(built) != (wanted := 2 if name.lower() in ("atan2", "min", "max") else 1) and not (
             function in (sympy.Min, sympy.Max) and len(built) > 2

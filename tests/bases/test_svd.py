@@ -35,10 +35,8 @@ def euclidean(rows):
 
 
 def basis(a, rank, blocking):
-    matrix, out = (
-        SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (symbol("q"),), euclidean(len(a))),
-        np.empty((len(a), rank)),
-    )
+    matrix = SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (symbol("q"),), euclidean(len(a)))
+    out = np.empty((len(a), rank))
     write_modes(randomized_svd(matrix, rank, blocking), out, matrix.inner, blocking)
     return out
 
@@ -51,7 +49,8 @@ def residual(modes, a):
 @pytest.mark.parametrize("name", MATRICES)
 def test_near_optimal_and_orthonormal(name, block):
     a = MATRICES[name]
-    modes, values = basis(a, 36, Blocking(spans(len(a), block))), np.linalg.svd(a, compute_uv=False)
+    modes = basis(a, 36, Blocking(spans(len(a), block)))
+    values = np.linalg.svd(a, compute_uv=False)
     assert abs(modes.T @ modes - np.eye(36)).max() < 1e-12
     for rank in (5, 20, 36):
         assert residual(modes[:, :rank], a) <= 1.01 * np.linalg.norm(values[rank:]) + 1e-14 * values[0]
@@ -74,11 +73,9 @@ def test_projection_resolves_residuals_far_below_1e_8():
 
 
 def test_jacobian_basis_and_deim_match_the_formed_snapshots():
-    x, t, blocking = (
-        np.linspace(-4, 5, 300)[:, None],
-        np.linspace(0, 3, 80),
-        Blocking(spans(300, 70), memory=2e4),
-    )
+    x = np.linspace(-4, 5, 300)[:, None]
+    t = np.linspace(0, 3, 80)
+    blocking = Blocking(spans(300, 70), memory=2e4)
     q = 2 * np.exp(-((x - t) ** 2))
     phi, modes = np.linalg.svd(q)[0][:, :6], np.empty((300, 12))
     forces = Forces(symbol("q") ** 3, phi, 6, q.T @ phi, (({}, 80),), euclidean(300))

@@ -43,7 +43,8 @@ def test_a_worker_is_killed_in_each_stage(small_study, undisturbed, tmp_path):
         killed, finished = [], {}
         for kind in ("runs", "bases", "results"):
             wait_for(lambda kind=kind: items(tmp_path, kind, "partial"))
-            finished, family = items(tmp_path, "runs") | finished, run.children(recursive=True)
+            finished = items(tmp_path, "runs") | finished
+            family = run.children(recursive=True)
             killed.append(wait_for(lambda: [worker for worker in workers(run) if worker not in killed])[0])
             killed[-1].kill()
         assert run.wait() == 0, run.output()
@@ -148,7 +149,8 @@ def test_a_full_disk_loses_nothing(small_study, small_store, tmp_path):
 
 
 def test_unreachable_services_are_named(small_study, store):
-    arguments, port = ["run", small_study, "--store", store, "--set", "reduce.ranks=[5]"], closed_port()
+    arguments = ["run", small_study, "--store", store, "--set", "reduce.ranks=[5]"]
+    port = closed_port()
     before = items(store)
     assert "scheduler" in liftrom(*arguments, "--scheduler", f"tcp://127.0.0.1:{port}", code=1).stderr
     environment = os.environ | {"PREFECT_API_URL": f"http://127.0.0.1:{port}/api"}

@@ -42,7 +42,7 @@ def test_each_cluster_file_gives_a_job_script(kind):
 
 def test_a_misspelt_key_in_a_cluster_file(tmp_path):
     (tmp_path / "c.yaml").write_text("kind: slurm\nwaltime: '1:00:00'")
-    with pytest.raises(InputError, match="Did you mean walltime"):
+    with pytest.raises(InputError, match="Did you mean 'walltime'"):
         read_queue(tmp_path / "c.yaml")
 
 

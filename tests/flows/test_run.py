@@ -22,7 +22,8 @@ def test_results_have_every_rom_point_regime_and_field(small_store):
 
 
 def test_a_finished_study_starts_nothing(small_study, store):
-    before, unreachable = items(store), {"PREFECT_API_URL": f"http://127.0.0.1:{closed_port()}/api"}
+    before = items(store)
+    unreachable = {"PREFECT_API_URL": f"http://127.0.0.1:{closed_port()}/api"}
     assert (
         "Nothing to compute"
         in liftrom("run", small_study, "--store", store, env=os.environ | unreachable).stderr

@@ -27,8 +27,6 @@ def test_schroedinger_is_refused_as_a_real_field():
     source = Source(shared_file("NLS.mat"), "uu")
     with pytest.raises(InputError, match=r"NLS\.mat.*complex"), open_snapshots(source, [(256,)]):
         pass
-    with open_snapshots(source, [(256,)], allow_complex=True) as file:
-        assert file.read(0, 201).imag.any()
 
 
 def test_the_wave_table_keeps_its_first_row():

@@ -59,10 +59,9 @@ def test_nan_names_its_snapshot(tmp_path):
         whole(Source(saved(tmp_path, "a.h5", run)), [(3, 4)])
 
 
-def test_a_run_that_turns_complex_is_refused_on_opening_unless_allowed(tmp_path):
+def test_a_run_that_turns_complex_is_refused_on_opening(tmp_path):
     run = RUN + 1j * np.arange(7)[:, None, None]
     source = Source(saved(tmp_path, "v73.mat", run))
-    assert np.array_equal(whole(source, [(3, 4)], allow_complex=True), run)
     with pytest.raises(InputError, match="complex"), open_snapshots(source, [(3, 4)]):
         pass
 

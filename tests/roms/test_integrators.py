@@ -11,7 +11,9 @@ from liftrom.roms.integrators import INTEGRATORS, Stepper
 from liftrom.roms.moments import triple_products
 from support.models import breather_start, line, reduce, relative, solitary, solitary_start, solve, wave
 
-GRID, NEUMANN, TIMES = line(120), line(500, boundary="neumann"), Timeline(0.02, 101)
+GRID = line(120)
+NEUMANN = line(500, boundary="neumann")
+TIMES = Timeline(0.02, 101)
 
 
 def wave_rom(potential, lifting=derive_lifting, rank=9, point=None):
@@ -81,7 +83,8 @@ def test_each_step_satisfies_its_formula(rom, name):
 def test_conserving_matches_its_numpy_twin(dt):
     model, start = rom = wave_rom("q^4")
     q, p, a = (start[name][0] for name in ("q", "p", "w1"))
-    d, tensor = -model.moment("stiffness", ("q", "q")), 2 * model.moment("weights", ("w1", "p", "q"))
+    d = -model.moment("stiffness", ("q", "q"))
+    tensor = 2 * model.moment("weights", ("w1", "p", "q"))
     for _ in range(4):
         g = tensor @ (q + dt / 2 * p)
         v = np.linalg.solve(

@@ -99,7 +99,7 @@ def test_an_override_is_toml_or_plain_text(load):
 
 def test_ranks_and_tolerance_replace_each_other(load):
     searched = load(TEXT, "reduce.tolerance=1e-3", "reduce.max_rank=9")
-    fixed = load_study(searched, ["reduce.ranks=3"])
+    fixed = load_study(searched.document, ["reduce.ranks=3"])
     assert searched.document["reduce"] == {"tolerance": 1e-3, "max_rank": 9}
     assert fixed.document["reduce"] == {"ranks": 3}
 
@@ -114,7 +114,6 @@ def test_a_study_survives_json_and_pickle(load):
     study = load()
     assert pickle.loads(pickle.dumps(study)) == study
     assert load_study(json.loads(json.dumps(study.document))).model == study.model
-    assert load_study(study) is study
 
 
 def test_a_dict_may_hold_numpy_values_and_paths(load):
@@ -129,7 +128,7 @@ def test_a_dict_may_hold_numpy_values_and_paths(load):
 def test_paths_start_from_the_study_file(tmp_path):
     (tmp_path / "q0.npy").touch()
     (tmp_path / "mine.toml").write_text(TEXT.replace('"sech(x)"', '{ file = "q0.npy", order = "f" }'))
-    study = load_study(load_study(tmp_path / "mine.toml"), ["time.end=3"])
+    study = load_study(tmp_path / "mine.toml", ["time.end=3"])
     assert (study.name, study.model.q0.file) == ("mine", tmp_path.resolve() / "q0.npy")
     assert study.document["model"]["q0"] == {"file": "q0.npy", "order": "F"}
 

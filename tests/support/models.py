@@ -46,7 +46,8 @@ def solitary(x, t):
 
 def solitary_start(grid):
     x = grid.coordinates(ALL)["x"]
-    (psi, phi), rates = solitary(x, 0), (np.array(solitary(x, 1e-5)) - solitary(x, -1e-5)) / 2e-5
+    (psi, phi) = solitary(x, 0)
+    rates = (np.array(solitary(x, 1e-5)) - solitary(x, -1e-5)) / 2e-5
     return Start(Kgz, {"psi0": psi, "psi_t0": rates[0], "phi0": phi, "phi_t0": rates[1].real}).state(grid, {})
 
 

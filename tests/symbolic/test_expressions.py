@@ -51,7 +51,7 @@ def test_what_sympy_makes_of_a_derivative_reads_back(text):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("lamda*q", "Did you mean lambda"),
+        ("lamda*q", "Did you mean 'lambda'"),
         ("__import__('os')", "not Python code"),
         ("q.real", "not Python code"),
         ("q if q else q", "not Python code"),

@@ -1,0 +1,59 @@
+"""Parameter points from a delimited file."""
+
+import csv
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from liftrom.errors import InputError
+from liftrom.readers.tables import Table, numbered_lines, parse_lines
+from liftrom.readers.text import read_text
+from liftrom.readers.variables import FormatError
+
+MAX_POINTS = 1_000_000
+
+
+def _columns(table: Table, names: Sequence[str]) -> list[str]:
+    """The parameter in each column."""
+
+    def meant(title: str) -> str | None:
+        alike = [title] if title in names else [name for name in names if name.lower() == title.lower()]
+        return alike[0] if len(alike) == 1 else None
+
+    expected = f"Expected: {', '.join(names) or 'none'}."
+    width = table.values.shape[1]
+    header = max(reversed(table.headings), key=lambda cells: len(set(map(meant, cells)) - {None}), default=[])
+    if len(header) > width and meant(header[width]):
+        raise FormatError(f"line {table.lines[0]} has no value for {header[width]}.")
+    if len(header) != width:
+        raise FormatError(
+            f"its rows have {width} values, and need a header row with as many names. {expected}"
+        )
+    found = [name for title in header if (name := meant(title))]
+    faults = {
+        "unknown": [repr(title) for title in header if not meant(title)],
+        "repeated": [name for name in names if found.count(name) > 1],
+        "missing": [name for name in names if name not in found],
+    }
+    if causes := [f"{fault} column {', '.join(titles)}" for fault, titles in faults.items() if titles]:
+        raise FormatError(f"{'; '.join(causes)}. {expected}")
+    return found
+
+
+def read_points(path: Path, names: Sequence[str]) -> list[dict[str, float]]:
+    """Parameter points, from a table with a header that names each parameter."""
+    lines = numbered_lines(read_text(path, ascii_matters_only=all(map(str.isascii, names))))
+    try:
+        if len(lines) > MAX_POINTS + 1:
+            raise FormatError(
+                f"it has {len(lines):,} rows, and the limit is {MAX_POINTS:,} points. Split it."
+            )
+        table = parse_lines(lines, one_column=len(names) == 1)
+        columns = _columns(table, names)
+        if len(bad := np.argwhere(~np.isfinite(table.values) | (table.values.imag != 0))):
+            row, column = bad[0]
+            raise FormatError(f"line {table.lines[row]}: {columns[column]} is NaN, infinite or complex.")
+    except (FormatError, csv.Error) as error:
+        raise InputError(f"{path.name}: {error}") from None
+    return [dict(zip(columns, row, strict=True)) for row in table.values.real.tolist()]

@@ -1,0 +1,103 @@
+"""Checking what a user asks of a reduced model: its points, times and starts."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from liftrom.arrays import Point
+from liftrom.errors import InputError, LiftromWarning
+from liftrom.models.timeline import Timeline
+from liftrom.roms.prediction import Request, Trained
+from liftrom.symbolic.expressions import parse_expression
+
+MAX_SAVED, MAX_STEPS = 10**7, 10**10
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        if math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name}: {value!r} is not a finite number.")
+
+
+def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, float]]) -> list[Point]:
+    if not len(points):
+        raise InputError("There are no parameter points to predict for.")
+    fixed = {name: low for name, (low, high) in ranges.items() if low == high}
+    checked = list[Point]()
+    for point in (fixed | dict(point) for point in points):
+        if unknown := sorted(point.keys() - ranges.keys()):
+            raise InputError(
+                f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
+            )
+        if missing := sorted(ranges.keys() - point.keys()):
+            raise InputError(f"{missing[0]} needs a value, such as {missing[0]}={ranges[missing[0]][1]:g}.")
+        checked.append({name: _number(name, point[name]) for name in ranges})
+    for name, (low, high) in ranges.items():
+        if outside := [point[name] for point in checked if not low <= point[name] <= high]:
+            more = f" (and {len(outside) - 1} more)" if len(outside) > 1 else ""
+            warnings.warn(
+                f"{name}={outside[0]:.15g}{more} is outside the training range [{low:g}, {high:g}].",
+                LiftromWarning,
+                stacklevel=4,
+            )
+    return checked
+
+
+def checked_timeline(
+    usual: Timeline, end: float | None, step: float | None, save_every: int | None
+) -> Timeline:
+    if step is not None and _number("step", step) <= 0:
+        raise InputError(f"step: {step} must be above zero.")
+    if save_every is not None and (save_every < 1 or int(save_every) != save_every):
+        raise InputError(f"save_every: {save_every} must be a whole number from 1 up.")
+    timeline = replace(usual, step=step or usual.step, save_every=int(save_every or usual.save_every))
+    end = float(usual.times[-1]) if end is None else _number("end", end)
+    saved = (end - timeline.start) / timeline.spacing
+    if saved > MAX_SAVED or saved * timeline.save_every > MAX_STEPS:
+        raise InputError(f"end: {end:g} takes more than {MAX_SAVED:,} saved times or {MAX_STEPS:,} steps.")
+    if timeline.count_until(end) < 2:
+        raise InputError(
+            f"end: {end:g} is before the first saved time, {timeline.start + timeline.spacing:g}."
+        )
+    return replace(timeline, count=timeline.count_until(end))
+
+
+def _checked_field(rom: Trained, name: str, value: Any) -> Any:
+    space, kinds = rom.model.space, rom.equation.starts
+    if name not in kinds:
+        raise InputError(f"{name} is not a starting field of this model. It has {', '.join(kinds)}.")
+    if isinstance(value, str | int | float):
+        names = [*rom.training_range, *space.coordinates(slice(1))]
+        try:
+            return parse_expression(value, names, allow_complex=kinds[name] is complex)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    if np.shape(value) not in (space.shape, (space.size,)):
+        raise InputError(f"{name}: its shape is {np.shape(value)}, but the model's nodes are {space.shape}.")
+    return np.ravel(value)
+
+
+def prepare(
+    rom: Trained,
+    points: Sequence[Point],
+    starts: Mapping[str, Any],
+    end: float | None,
+    step: float | None,
+    save_every: int | None,
+) -> Request:
+    fields = {name: _checked_field(rom, name, value) for name, value in starts.items()}
+    replaced = {"phi_t0"} if "varphi0" in fields else set()
+    merged = tuple(
+        replace(start, fields={n: f for n, f in start.fields.items() if n not in replaced} | fields)
+        for start in rom.starts
+    )
+    timeline = checked_timeline(rom.timeline, end, step, save_every)
+    checked = _checked_points(points, rom.training_range)
+    return Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)

@@ -1,0 +1,30 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import liftrom as library
+from support.command import liftrom
+from support.models import relative
+
+RELEASED = Path(__file__).parent / "format-1"
+
+
+def test_a_store_and_a_model_of_format_1_open_whole(tmp_path):
+    shutil.unpack_archive(RELEASED / "store.zip", tmp_path)
+    liftrom("verify", tmp_path)
+    store = library.open(tmp_path)
+    for row in store.results(regime="test", field="q", mu=0.8).itertuples():
+        predicted = store.rom(row.method, integrator=row.integrator).predict(mu=0.8).q.values
+        assert relative(predicted, store.snapshots(mu=0.8).q.values) == pytest.approx(row.error)
+    exported = library.load_rom(RELEASED / "model.npz").predict(mu=0.8).q
+    np.testing.assert_allclose(exported, store.fields(mu=0.8).q, atol=1e-10)
+
+
+def test_a_newer_format_is_refused(store, small_study):
+    (root := store / "zarr.json").write_text(
+        root.read_text().replace('"liftrom_format": 1', '"liftrom_format": 2')
+    )
+    for arguments in (["results", store], ["run", small_study, "--store", store]):
+        assert "Upgrade liftrom" in liftrom(*arguments, code=2).stderr
