@@ -23,8 +23,8 @@ from numba import types
 from sympy.printing.pycode import PythonCodePrinter
 
 from liftrom.arrays import Array, Point
-from liftrom.compiled.cache import OPTIONS, cache_folder, cached, intrinsic
-from liftrom.compiled.lanes import POINTER
+from liftrom.compiled.cache import OPTIONS, cache_folder, cached, intrinsic, kernel
+from liftrom.compiled.lanes import LANES, POINTER, at, first, load, splat, total
 from liftrom.errors import InputError
 
 _SIGNATURE = types.void(POINTER, POINTER, POINTER, types.int64, types.int64)
@@ -62,6 +62,10 @@ class Pointwise:
         _CALLER(self.address)(fields.ctypes.data, out.ctypes.data, values.ctypes.data, count, count)
         return out
 
+    def weighted_sums(self, fields: Array, parameters: Array, weights: Array) -> Array:
+        """Of the one output, for contiguous fields (inputs, rows, nodes) and each row's `values`."""
+        return _weighted_sums(self.address, fields, parameters, weights)
+
 
 @intrinsic
 def call_pointwise(
@@ -74,6 +78,22 @@ def call_pointwise(
         builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
 
     return types.void(types.int64, *_SIGNATURE.args), generate
+
+
+@kernel
+def _weighted_sums(address: int, fields: Array, parameters: Array, weights: Array) -> Array:
+    _, rows, nodes = fields.shape
+    sums, values = np.empty(rows), np.empty(nodes)
+    for row in range(rows):
+        own = at(first(parameters), row * parameters.shape[1])
+        call_pointwise(address, at(first(fields), row * nodes), first(values), own, rows * nodes, nodes)
+        partial = splat(0.0)
+        for j in range(0, nodes - LANES + 1, LANES):
+            partial += load(first(values), j) * load(first(weights), j)
+        sums[row] = total(partial)
+        for j in range(nodes - nodes % LANES, nodes):
+            sums[row] += values[j] * weights[j]
+    return sums
 
 
 class _Printer(PythonCodePrinter):

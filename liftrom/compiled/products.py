@@ -1,10 +1,7 @@
 """Small dense products. Each matrix is row-major, and `width` is a whole number of vectors."""
 
-from liftrom.compiled.cache import inlined, part
+from liftrom.compiled.cache import inlined
 from liftrom.compiled.lanes import LANES, Pointer, at, load, splat, store, totals
-
-TOGETHER = 4
-"""How many vectors `contract_together` multiplies for one read of the tensor."""
 
 
 @inlined
@@ -60,42 +57,3 @@ def add_product(
             g += weights * load(column, 6 * width)
             h += weights * load(column, 7 * width)
         store(out, i, load(base, i) + splat(scale) * totals((a, b, c, d, e, f, g, h)))
-
-
-STRIP = 4 * LANES
-"""A tensor is kept in strips, (strips, rows, STRIP), so that a contraction reads it front to back."""
-
-
-@part
-def contract(out: Pointer, tensor: Pointer, x: Pointer, rows: int, width: int) -> None:
-    """out = sum over k of x[k] * tensor[k], for `width` a whole number of strips."""
-    for j in range(0, width, STRIP):
-        a = b = c = d = splat(0.0)
-        for k in range(rows):
-            row, weight = at(tensor, j * rows + k * STRIP), splat(x[k])
-            a += weight * load(row, 0)
-            b += weight * load(row, LANES)
-            c += weight * load(row, 2 * LANES)
-            d += weight * load(row, 3 * LANES)
-        store(out, j, a)
-        store(out, j + LANES, b)
-        store(out, j + 2 * LANES, c)
-        store(out, j + 3 * LANES, d)
-
-
-@part
-def contract_together(out: Pointer, tensor: Pointer, x: Pointer, rows: int, width: int, stride: int) -> None:
-    """`contract` for TOGETHER pairs of x and out that lie `stride` apart."""
-    for strip in range(0, width, STRIP):
-        for j in range(0, STRIP, 2 * LANES):
-            a = b = c = d = e = f = g = h = splat(0.0)
-            for k in range(rows):
-                row = at(tensor, strip * rows + k * STRIP + j)
-                left, right = load(row, 0), load(row, LANES)
-                x0, x1 = splat(x[k]), splat(x[k + stride])
-                x2, x3 = splat(x[k + 2 * stride]), splat(x[k + 3 * stride])
-                a, b, c, d = a + x0 * left, b + x1 * left, c + x2 * left, d + x3 * left
-                e, f, g, h = e + x0 * right, f + x1 * right, g + x2 * right, h + x3 * right
-            for point, (left, right) in enumerate(((a, e), (b, f), (c, g), (d, h))):
-                store(out, point * stride + strip + j, left)
-                store(out, point * stride + strip + j + LANES, right)

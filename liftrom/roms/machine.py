@@ -11,14 +11,16 @@ import numpy as np
 
 from liftrom.arrays import Array, Indices
 from liftrom.compiled.cache import inlined, kernel, part
-from liftrom.compiled.iteration import EXTRAPOLATION, GOING, HISTORY, SETTLED, STALLED, judge
+from liftrom.compiled.contractions import TOGETHER, contract, contract_symmetric, contract_together
+from liftrom.compiled.iteration import GOING, SETTLED, judge
 from liftrom.compiled.lanes import LANES, Pointer, at, first, load, splat, store, total
 from liftrom.compiled.pointwise import call_pointwise
-from liftrom.compiled.products import TOGETHER, add_combination, add_product, contract, contract_together
+from liftrom.compiled.products import add_combination, add_product
 
-ADD, COMBINE, COMBINE_SHARED, PRODUCT, PRODUCT_SHARED, CONTRACT, CALL, WEIGH = range(8)
+ADD, COMBINE, COMBINE_SHARED, PRODUCT, PRODUCT_SHARED, CONTRACT, CONTRACT_SYMMETRIC, CALL, WEIGH = range(9)
 _KIND, _OUT, _BASE, _SCALE, _OPERAND, _X, _ROWS, _WIDTH = range(8)
-_EXTRAPOLATION = tuple(map(tuple, EXTRAPOLATION))
+DIFFERENCES = 10
+"""Backward differences of the forcing that are kept, to guess the next one."""
 _BLOWN_UP = 1e10
 """Growth of the state's norm at which a run counts as diverged, though it is still finite."""
 
@@ -37,7 +39,7 @@ class Machine(NamedTuple):
     forcing: int
     forcing_size: int
     spare: int
-    """Room for the contraction rate, a copy of the midpoint, and HISTORY forcings."""
+    """Room for the contraction rate, a copy of the midpoint, and the DIFFERENCES."""
 
 
 @part
@@ -58,6 +60,8 @@ def _execute(operations: Indices, begin: int, end: int, slot: Pointer, constants
             add_product(out, base, scale, at(slot if kind == PRODUCT else constants, operand), x, rows, width)
         elif kind == CONTRACT:
             contract(out, at(constants, operand), x, rows, width)
+        elif kind == CONTRACT_SYMMETRIC:
+            contract_symmetric(out, at(constants, operand), x, rows, width, 1, 1)
         elif kind == CALL:
             call_pointwise(operand, x, out, base, width, rows)
         else:
@@ -71,10 +75,13 @@ def _prepare_together(
 ) -> None:
     """Prepare the step of TOGETHER points, reading each tensor once for all."""
     for index in range(begin, end):
-        if operations[index, _KIND] == CONTRACT:
-            out, x = at(slots, operations[index, _OUT]), at(slots, operations[index, _X])
+        kind, rows, width = operations[index, _KIND], operations[index, _ROWS], operations[index, _WIDTH]
+        out, x = at(slots, operations[index, _OUT]), at(slots, operations[index, _X])
+        if kind == CONTRACT:
+            contract_together(out, at(constants, operations[index, _OPERAND]), x, rows, width, stride)
+        elif kind == CONTRACT_SYMMETRIC:
             tensor = at(constants, operations[index, _OPERAND])
-            contract_together(out, tensor, x, operations[index, _ROWS], operations[index, _WIDTH], stride)
+            contract_symmetric(out, tensor, x, rows, width, TOGETHER, stride)
         else:
             for point in range(TOGETHER):
                 _execute(operations, index, index + 1, at(slots, point * stride), constants)
@@ -97,16 +104,31 @@ def _distance_and_norm(x: Pointer, other: Pointer, size: int) -> tuple[float, fl
 
 
 @inlined
-def _settle(m: Machine, slot: Pointer, step: int) -> bool:
-    """Sweep to round-off, from a forcing that is extrapolated from the last steps."""
-    midpoint, forcing, size = at(slot, m.midpoint), at(slot, m.forcing), m.forcing_size
-    before, history = at(slot, m.spare + LANES), at(slot, m.spare + LANES + m.unknowns)
-    f0, f1 = at(history, (step - 1) % HISTORY * size), at(history, (step - 2) % HISTORY * size)
-    f2, f3 = at(history, (step - 3) % HISTORY * size), at(history, step % HISTORY * size)
-    w0, w1, w2, w3 = _EXTRAPOLATION[min(step, HISTORY)]
+def _guess_next_forcing(m: Machine, slot: Pointer, step: int) -> None:
+    """Newton's backward series, cut at its smallest term, since a high order harms a large step."""
+    forcing, size = at(slot, m.forcing), m.forcing_size
+    differences = at(slot, m.spare + LANES + m.unknowns)
+    least, last = math.inf, 0
+    for order in range(min(step + 1, DIFFERENCES)):
+        difference, squares = at(differences, order * size), splat(0.0)
+        for j in range(0, size, LANES):
+            new = load(forcing, j)
+            store(forcing, j, new - load(difference, j))
+            store(difference, j, new)
+            squares += new * new
+        if total(squares) < least:
+            least, last = total(squares), order
     for j in range(0, size, LANES):
-        recent = splat(w0) * load(f0, j) + splat(w1) * load(f1, j)
-        store(forcing, j, recent + splat(w2) * load(f2, j) + splat(w3) * load(f3, j))
+        guess = splat(0.0)
+        for order in range(last, -1, -1):
+            guess += load(differences, order * size + j)
+        store(forcing, j, guess)
+
+
+@inlined
+def _settle(m: Machine, slot: Pointer) -> bool:
+    """Sweep to round-off, from the guessed forcing."""
+    midpoint, before = at(slot, m.midpoint), at(slot, m.spare + LANES)
     _execute(m.operations, m.phases[1], m.phases[2], slot, first(m.constants))
     verdict, sweep, previous = GOING, 0, 0.0
     while verdict == GOING:
@@ -115,8 +137,6 @@ def _settle(m: Machine, slot: Pointer, step: int) -> bool:
         change, norm = _distance_and_norm(midpoint, before, m.unknowns)
         verdict, slot[m.spare] = judge(sweep, change, previous, norm, slot[m.spare])
         sweep, previous = sweep + 1, change
-    if verdict == SETTLED:
-        _copy(f3, forcing, size)
     return verdict == SETTLED
 
 
@@ -163,7 +183,7 @@ def _newton(m: Machine, slot: Pointer, system: Array) -> bool:
         verdict, rate = judge(iteration, change, previous, norm, 1.0 if iteration == 0 else rate)
         iteration, previous = iteration + 1, change
     slot[m.spare] = 1.0
-    return verdict != STALLED and verdict != GOING
+    return verdict == SETTLED
 
 
 @kernel
@@ -194,7 +214,8 @@ def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices
                 state = at(slot, m.state)
                 if not together:
                     _execute(m.operations, m.phases[0], m.phases[1], slot, constants)
-                solved = _settle(m, slot, step) or _newton(m, slot, system)
+                solved = _settle(m, slot) or _newton(m, slot, system)
+                _guess_next_forcing(m, slot, step)
                 _execute(m.operations, m.phases[3], len(m.operations), slot, constants)
                 if not (solved and _distance_and_norm(state, state, m.state_size)[1] <= limits[point]):
                     survived[point] = step

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from liftrom.arrays import Array
-from liftrom.compiled.lanes import LANES, aligned_zeros, padded
+from liftrom.compiled.contractions import STRIP, in_strips, upper_half
+from liftrom.compiled.lanes import aligned_zeros, padded
 from liftrom.compiled.pointwise import Pointwise
-from liftrom.compiled.products import STRIP
 from liftrom.roms import machine
 
 
@@ -41,6 +41,13 @@ class Matrix:
     columns: int
     shared: bool
     flipped: bool = False
+
+
+@dataclass(frozen=True)
+class Tensor:
+    offset: int
+    symmetric: bool
+    """In its first two axes, and then only half of it is kept."""
 
 
 @dataclass(frozen=True)
@@ -87,18 +94,18 @@ class Program:
         wide = np.pad(kept, [(0, 0), (0, 0), (0, padded(columns) - columns)]).reshape(self.points, -1)
         return Matrix(self.vector(wide.shape[1], wide).offset, rows, columns, shared=False)
 
-    def tensor(self, values: Array) -> int:
+    def tensor(self, values: Array, symmetric: bool) -> Tensor:
         """Share a tensor that is to be contracted over its first axis."""
-        flat = np.pad(values, [(0, 0), (0, 0), (0, -values.shape[2] % LANES)]).reshape(len(values), -1)
-        strips = np.pad(flat, [(0, 0), (0, -flat.shape[1] % STRIP)]).reshape(len(values), -1, STRIP)
-        return self.constant(strips.swapaxes(0, 1).ravel())
+        return Tensor(self.constant(upper_half(values) if symmetric else in_strips(values)), symmetric)
 
     def scratch_matrix(self, rows: int, columns: int) -> Matrix:
         return Matrix(self.vector(padded(rows) * padded(columns)).offset, rows, columns, shared=False)
 
-    def contract(self, out: Matrix, tensor: int, x: Vector) -> Operation:
-        width = -(-out.rows * padded(out.columns) // STRIP) * STRIP
-        return Operation(machine.CONTRACT, out.offset, 0, 0, tensor, x.offset, x.size, width)
+    def contract(self, out: Matrix, tensor: Tensor, x: Vector) -> Operation:
+        kind, width = machine.CONTRACT_SYMMETRIC, padded(out.columns)
+        if not tensor.symmetric:
+            kind, width = machine.CONTRACT, -(-out.rows * width // STRIP) * STRIP
+        return Operation(kind, out.offset, 0, 0, tensor.offset, x.offset, x.size, width)
 
     def call(self, out: Vector, function: Pointwise, x: Vector, count: int, stride: int) -> Operation:
         values = np.transpose([self.parameters[name] for name in function.parameters])

@@ -112,23 +112,22 @@ class ReducedModel:
 
     def _nodal_energy(self, states: Mapping[str, Array], points: Sequence[Point]) -> Array:
         fields = self.system.fields_in(self.system.nodal_energy) or (next(iter(self.system.fields)),)
-        density = Pointwise(fields, (self.system.nodal_energy,))
-        total = np.zeros(states[fields[0]].shape[:2])
-        count = states[fields[0]].shape[1]
-        times_at_once = min(count, 128)
+        density, shape = Pointwise(fields, (self.system.nodal_energy,)), states[fields[0]].shape[:2]
+        flat = [states[field].reshape(-1, self.size(field)) for field in fields]
+        parameters = np.repeat([density.values(point) for point in points], shape[1], axis=0)
+        total, bases = np.zeros(len(parameters)), [self.system.fields[field].basis for field in fields]
+        at_once = min(len(total), 128)
         for rows in self.blocks:
-            bases = {self.system.fields[field].basis: field for field in fields}
-            modes = {basis: self.modes(field, rows) for basis, field in bases.items()}
-            weights = self.space.weights(rows)
-            for nodes in spans(len(weights), _TILE_ENTRIES // times_at_once):
-                tiles = [np.ascontiguousarray(modes[self.system.fields[f].basis][nodes].T) for f in fields]
-                for index, point in enumerate(points):
-                    for times in spans(count, times_at_once):
-                        values = np.empty((len(fields), times.stop - times.start, tiles[0].shape[1]))
-                        for field, tile, out in zip(fields, tiles, values, strict=True):
-                            np.matmul(states[field][index, times], tile, out=out)
-                        total[index, times] += density(values, point)[0] @ weights[nodes]
-        return total
+            modes = {basis: self.modes(self.system.bases[basis][0], rows) for basis in set(bases)}
+            weights = np.array(self.space.weights(rows), dtype=float)
+            for nodes in spans(len(weights), _TILE_ENTRIES // at_once):
+                tiles = {basis: np.ascontiguousarray(part[nodes].T) for basis, part in modes.items()}
+                for some in spans(len(total), at_once):
+                    values = np.empty((len(fields), some.stop - some.start, nodes.stop - nodes.start))
+                    for state, basis, out in zip(flat, bases, values, strict=True):
+                        np.matmul(state[some], tiles[basis], out=out)
+                    total[some] += density.weighted_sums(values, parameters[some], weights[nodes])
+        return total.reshape(shape)
 
 
 def columns_of(points: Sequence[Point]) -> dict[str, Array]:

@@ -10,9 +10,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from liftrom.arrays import Array, Point
-from liftrom.compiled.iteration import HISTORY
 from liftrom.compiled.lanes import LANES, padded
-from liftrom.roms.machine import Machine
+from liftrom.roms.machine import DIFFERENCES, Machine
 from liftrom.roms.program import Addend, Operation, Program, joined
 from liftrom.roms.reduced import ReducedModel, columns_of
 from liftrom.roms.terms import NODE_BLOCK, Terms, scaled
@@ -94,7 +93,7 @@ class Step:
         change = program.vector(state.size)
         finish = program.sum(change, midpoint, [Addend(-1.0, state)])
         finish += program.sum(state, midpoint, [Addend(1.0, change)])
-        spare = program.vector(LANES + midpoint.size + HISTORY * forcing.size)
+        spare = program.vector(LANES + midpoint.size + DIFFERENCES * forcing.size)
         phases = (self.start, self.prepare, guess, sweep, finish)
         prepare, guessing, sweeping, finishing = np.cumsum([len(phase) for phase in phases[:-1]]).tolist()
         constants, slots = program.memory()

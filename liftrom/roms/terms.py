@@ -9,7 +9,7 @@ from liftrom.arrays import Array, spans
 from liftrom.compiled.lanes import padded
 from liftrom.compiled.pointwise import Pointwise
 from liftrom.models.system import Term
-from liftrom.roms.program import Addend, Matrix, Operation, Program, Vector
+from liftrom.roms.program import Addend, Matrix, Operation, Program, Tensor, Vector
 from liftrom.roms.reduced import ReducedModel
 from liftrom.symbolic.evaluation import evaluate
 
@@ -22,7 +22,7 @@ Vectors = Mapping[str, Vector]
 class Terms:
     def __init__(self, model: ReducedModel, program: Program) -> None:
         self.model, self.program = model, program
-        self._tensors: dict[tuple[str, ...], int] = {}
+        self._tensors: dict[tuple[str, ...], Tensor] = {}
 
     def of_degree(self, degree: int, target: str) -> list[Term]:
         return [term for term in self.model.system.rates[target] if len(term.fields) == degree]
@@ -57,10 +57,12 @@ class Terms:
         linear = [self.times(block, vectors[source]) for source, block in self.linear_blocks(target).items()]
         return linear + self.constants(target)
 
-    def tensor(self, fields: tuple[str, ...]) -> int:
+    def tensor(self, fields: tuple[str, ...]) -> Tensor:
         bases = tuple(self.model.system.fields[field].basis for field in fields)
         if bases not in self._tensors:
-            self._tensors[bases] = self.program.tensor(self.model.moment("weights", fields))
+            self._tensors[bases] = self.program.tensor(
+                self.model.moment("weights", fields), bases[0] == bases[1]
+            )
         return self._tensors[bases]
 
     def sample(self, vectors: Vectors) -> list[Operation]:
@@ -115,19 +117,19 @@ class Frozen:
 
     def __init__(self, terms: Terms, targets: Iterable[str], factor: int = 0) -> None:
         self._program, model = terms.program, terms.model
-        self._matrices: dict[tuple[str, ...], tuple[Matrix, int]] = {}
+        self._matrices: dict[tuple[str, ...], tuple[Matrix, Tensor]] = {}
         self._links: dict[str, list[tuple[Array, str, Matrix]]] = {target: [] for target in targets}
+        basis = {name: field.basis for name, field in model.system.fields.items()}
         for target, links in self._links.items():
             for term in terms.of_degree(2, target):
                 frozen, active = term.fields[factor], term.fields[1 - factor]
-                (row_basis, rows), (column_basis, columns) = sorted(
-                    (model.system.fields[name].basis, name) for name in (active, target)
-                )
-                key = (frozen, row_basis, column_basis)
+                # Rows in the frozen field's own basis make the tensor symmetric in its first two axes.
+                rows, columns = sorted((active, target), key=lambda n: (basis[n] != basis[frozen], basis[n]))
+                key = (frozen, basis[rows], basis[columns])
                 if key not in self._matrices:
                     matrix = self._program.scratch_matrix(model.size(rows), model.size(columns))
                     self._matrices[key] = matrix, terms.tensor((frozen, rows, columns))
-                flipped = model.system.fields[active].basis != row_basis
+                flipped = basis[active] != basis[rows]
                 links.append(
                     (terms.coefficient(term), active, replace(self._matrices[key][0], flipped=flipped))
                 )
