@@ -50,7 +50,9 @@ Method = Annotated[str | None, Option(help="Default: the study's first.")]
 Integrator = Annotated[str | None, Option(help="Default: the method's first.")]
 Rank = Annotated[int | None, Option(help="Default: the largest.")]
 DeimPoints = Annotated[int | None, Option(help="Of spdeim. Default: the most.")]
-Parameters = Annotated[list[str] | None, Option("--parameter", "--set", "-p", metavar="NAME=VALUE")]
+Parameters = Annotated[
+    list[str] | None, Option("--parameter", "--set", "-p", metavar="NAME=VALUE", help="Such as mu=0.3.")
+]
 
 
 def _numbers(text: str, option: str) -> list[float]:
@@ -146,6 +148,7 @@ def run(
     )
     say(f"Store: {root}")
     if table := tables.short_comparison(read_catalog(root)):
+        say("At the largest rank, as means over the parameter points (liftrom results lists all):")
         say(table, data=True)
 
 
@@ -257,9 +260,9 @@ def predict(
     start: Annotated[
         list[str] | None, Option(metavar="FIELD=VALUE", help="An expression or a file, as in q0=sech(x).")
     ] = None,
-    end: float | None = None,
-    step: float | None = None,
-    save_every: int | None = None,
+    end: Annotated[float | None, Option(help="The last time. Default: the study's.")] = None,
+    step: Annotated[float | None, Option(help="The time step. Default: the study's.")] = None,
+    save_every: Annotated[int | None, Option(help="Steps between saved times. Default: the study's.")] = None,
     probe: Annotated[
         list[str] | None, Option(metavar="X,Y", help="Write this position only, not whole fields.")
     ] = None,

@@ -18,7 +18,7 @@ from liftrom.flows.terminal import progress_bars
 from liftrom.readers.fields import read_field
 from liftrom.readers.source import Source
 from liftrom.roms.prediction import Request, Trained
-from liftrom.store.chunks import write_array
+from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
 from liftrom.study.imported import node_shapes, own_nodes
@@ -51,7 +51,9 @@ def predict_to_zarr(
         gaps, ends = map(np.concatenate, zip(*parts, strict=True))
         write_array(draft, "energy_gap", ["point"], gaps)
         write_array(draft, "diverged_at", ["point"], ends)
+        consolidate(draft)
         draft.folder.rename(output)
+    request.warn_of_gaps(gaps)
     return [
         {
             "parameters": dict(point),

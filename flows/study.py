@@ -16,6 +16,7 @@ from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count, work
 from liftrom.flows.terminal import say
 from liftrom.models.system import STATE_BASIS
 from liftrom.store.catalog import REPORT, SCRATCH, check_usable, locked, write_catalog
+from liftrom.store.results import mean_over_parameters, result_rows, select
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem
@@ -76,6 +77,19 @@ def _warn_of_ranks(plan: Plan) -> None:
             f"no rank up to {plan.problem.largest_rank} meets it. The best, {rom}, {best}. Raise max_rank."
         )
         warn(origin, "reduce", "tolerance", message)
+
+
+def _warn_of_misfit(plan: Plan) -> None:
+    """Imported runs need not come from the stated equation, or from a step as large as their spacing."""
+    rows = mean_over_parameters(select(result_rows(plan.catalog), {}, regime=["train"], field=["q"]))
+    best = min((row for row in rows if row["error"]), key=lambda row: row["error"], default=None)
+    if best and best["error"] > max(20 * best["projection_error"], 3e-3):
+        message = (
+            f"the least training error, {best['error']:.2g}, is far above its projection error, "
+            f"{best['projection_error']:.2g}. Set [time] step to your solver's step, and check that the "
+            "potential, the grid and the times are your solver's too."
+        )
+        warn(plan.problem.study.origin, "snapshots", "", message)
 
 
 def _write_report(root: Path) -> None:
@@ -145,6 +159,8 @@ def run_study(
         else:
             say(f"Nothing to compute: {root} holds all that the study needs.")
         _warn_of_ranks(plan)
+        if plan.problem.study.snapshots:
+            _warn_of_misfit(plan)
         if until == STAGES[-1] and not (root / REPORT).exists():
             _write_report(root)
     return root

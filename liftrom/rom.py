@@ -50,6 +50,7 @@ class Rom:
         starts = {name: values.pop(name) for name in self._trained.equation.starts if name in values}
         request = prepare(self._trained, [{**(parameters or {}), **values}], starts, end, step, save_every)
         trajectories, gap = request.run(request.points)
+        request.warn_of_gaps(gap)
         states = {name: state[0] for name, state in trajectories.states.items()}
         diverged_at = float(trajectories.diverged_at[0])
         if not math.isnan(diverged_at):
@@ -82,6 +83,7 @@ class Rom:
         parts = [request.at_nodes(request.points[some], nodes) for some in spans(len(points), request.batch)]
         dimensions = ("point", "time", "probe")
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        request.warn_of_gaps(joined["energy_gap"])
         variables = {name: (dimensions[: values.ndim], values) for name, values in joined.items()}
         return xr.Dataset(variables, request.coordinates(nodes))
 

@@ -56,16 +56,16 @@ def _stream(
             create_array(item, name, {"time": len(times), "node": space.size}, (chunk, node_chunk(space)))
     progress["resumed_at"] = progress["done"]
     source = chunks(progress["time_chunk"], progress["done"], last)
-    began = time.perf_counter()
+    began = time.thread_time()
     for snapshots in source:
-        progress["seconds"] += time.perf_counter() - began
+        progress["seconds"] += time.thread_time() - began
         if progress["done"] == 0:
             write_array(item, "start", ["field", "node"], snapshots[:, 0])
         for name, field in zip(names, snapshots, strict=True):
             StoredArray(item, name)[progress["done"] : progress["done"] + len(field)] = field
         progress["done"] += snapshots.shape[1]
         item.update(progress=progress)
-        began = time.perf_counter()
+        began = time.thread_time()
     return {key: progress[key] for key in ("seconds", "time_chunk", "resumed_at")}
 
 

@@ -34,7 +34,7 @@ def test_tutorial(tmp_path):
     assert study in (REPOSITORY / "docs/tutorial.md").read_text()
 
 
-@pytest.mark.parametrize("example", ["plain_arrays.py", "finite_elements.py"])
+@pytest.mark.parametrize("example", ["plain_arrays.py", "finite_elements.py", "own_solver.py"])
 def test_example_is_accurate(example, tmp_path):
     output = subprocess.check_output(
         [sys.executable, REPOSITORY / "examples" / example], cwd=tmp_path, text=True

@@ -112,7 +112,9 @@ def derive_lifting(potential: Expr, points: Sequence[Point] = ()) -> Lifting:
     for name in names:
         check_parameter_name(name)
     if unset := [name for name in names if not points or name not in points[0]]:
-        message = f"Signs and bounds are judged with {', '.join(unset)} = 1."
+        message = (
+            f"Signs and bounds are judged with {', '.join(unset)} = 1. Set other values with --parameter."
+        )
         warnings.warn(message, LiftromWarning, stacklevel=3)
     points = [{name: point.get(name, 1.0) for name in names} for point in points or [{}]]
     if not unset:

@@ -21,6 +21,10 @@ def describe_lifting(lifting: Lifting) -> str:
         "  none: g is quadratic"
     ]
     lines += [f"  {u} = {_text(value)}, interpolated from 2r nodes" for u, value in lifting.sampled.items()]
-    lines += ["Equations, with products taken node by node", "  q' = p", f"  p' = D q{_plus(-lifting.force)}"]
+    lines += [
+        "Equations, with D the discrete Laplacian, and products taken node by node",
+        "  q' = p",
+        f"  p' = D q{_plus(-lifting.force)}",
+    ]
     lines += [f"  {w}' = {_text(slope * symbol('p'))}" for w, slope in lifting.slopes.items()]
     return "\n".join([*lines, "Energy", f"  E = p.p/2 - q.D q/2 + sum({_text(lifting.energy)})"])

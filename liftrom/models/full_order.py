@@ -96,7 +96,7 @@ class _Solves:
         self, dynamics: Dynamics, space: Space, dt: float, u: Array, rate: Array, state: Array
     ) -> None:
         self.dynamics, self.dt, self.steps, self.contraction = dynamics, dt, 0, 1.0
-        _ = dynamics.function.address
+        _ = dynamics.function.address, judge(0, 0.0, 0.0, 0.0, 1.0)  # Compiled before any step is timed.
         self.mass, self.weights = space.mass_rows(ALL), space.weights(ALL)
         self.stiffness = dynamics.speed_squared * space.stiffness_rows(ALL)
         h2 = dt**2 / 4

@@ -63,9 +63,9 @@ class Stepper:
         survived = np.zeros(len(slots), np.int64)
         if not run.signatures:  # Compilation is no part of the time.
             run(machine, slots[:0], 1, out[:0], survived[:0])
-        began = time.perf_counter()
+        began = time.thread_time()
         run(machine, slots, timeline.save_every, out, survived)
-        seconds = time.perf_counter() - began
+        seconds = time.thread_time() - began
         vectors = {name: self._state[name] for name in self._implicit}
         states = {name: out[..., v.offset - machine.state :][..., : v.size] for name, v in vectors.items()}
         diverged = survived < (timeline.count - 1) * timeline.save_every

@@ -1,5 +1,6 @@
 """A reduced model to use: new parameter values, times and starts, with no full model."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from liftrom.arrays import Array, Point, Sliceable
-from liftrom.errors import InputError
+from liftrom.arrays import Array, Point, Sliceable, describe_point
+from liftrom.errors import InputError, LiftromWarning
 from liftrom.models.fields import Reconstructed, lazy_dataset
 from liftrom.models.space import ALL, Space
 from liftrom.models.start import Equation, Start
@@ -19,6 +20,7 @@ from liftrom.roms.reduced import ReducedModel, columns_of
 
 GAP_TIMES = 9
 """The true energy costs a pass over all nodes, so the gap is taken at this many times at most."""
+LARGE_GAP = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class Request(Trained):
         entries = self.timeline.count * sum(map(self.model.size, self.model.system.rates))
         return int(np.clip(2**23 // entries, 1, 512))
 
-    def _start_number(self, point: Point) -> int:
+    def start_number(self, point: Point) -> int:
         if len(self.starts) == 1:
             return 0
         columns = columns_of(self.training)
@@ -87,7 +89,7 @@ class Request(Trained):
         used = {symbol.name for field in model.system.fields.values() for symbol in field.value.free_symbols}
         used |= self.starts[0].symbols
         for point in points:
-            number = self._start_number(point)
+            number = self.start_number(point)
             key = (number, *(value for name, value in point.items() if name in used))
             if key not in known:
                 state = self.starts[number].state(model.space, point)
@@ -106,6 +108,19 @@ class Request(Trained):
         assert lifted is not None
         gap = abs(true - lifted).max(axis=1) / np.maximum(abs(true[:, 0]), np.finfo(float).tiny)
         return trajectories, np.where(np.isnan(trajectories.diverged_at), gap, np.inf)
+
+    def warn_of_gaps(self, gaps: Array) -> None:
+        """`gaps` has one for each point. Those that diverged are infinite, and are reported as such."""
+        if len(large := np.flatnonzero(np.isfinite(gaps) & (gaps > LARGE_GAP))):
+            worst = large[gaps[large].argmax()]
+            where = f" for {describe_point(self.points[worst])}" if self.points[worst] else ""
+            where += f", and above {LARGE_GAP:g} for {len(large) - 1} more" if len(large) > 1 else ""
+            warnings.warn(
+                f"The energy gap is {gaps[worst]:.2g}{where}. Do not trust such a prediction: it has left "
+                "its bases. Train nearer to it, or raise the rank.",
+                LiftromWarning,
+                stacklevel=3,
+            )
 
     def nearest_nodes(self, probes: Sequence[Any]) -> list[int]:
         space = self.model.space

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from liftrom.arrays import Point
+from liftrom.arrays import Point, describe_point
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.models.timeline import Timeline
 from liftrom.roms.prediction import Request, Trained
@@ -84,6 +84,23 @@ def _checked_field(rom: Trained, name: str, value: Any) -> Any:
     return np.ravel(value)
 
 
+def _warn_of_borrowed_starts(request: Request) -> None:
+    """Where the training runs start apart, nothing says how the start depends on the parameters."""
+    if not (new := next((point for point in request.points if point not in request.training), None)):
+        return
+    states = (start.state(request.model.space, new) for start in request.starts)
+    first = next(states)
+    # Derived velocities differ a little even where the starts do not.
+    if any(np.linalg.norm(state - first) > 1e-2 * np.linalg.norm(first) for state in states):
+        nearest = request.training[request.start_number(new)]
+        warnings.warn(
+            f"The training runs start differently, and {describe_point(new)} only borrows the start of the "
+            f"nearest, {describe_point(nearest)}. Give its own as q0 and p0, here or under [model].",
+            LiftromWarning,
+            stacklevel=4,
+        )
+
+
 def prepare(
     rom: Trained,
     points: Sequence[Point],
@@ -100,4 +117,7 @@ def prepare(
     )
     timeline = checked_timeline(rom.timeline, end, step, save_every)
     checked = _checked_points(points, rom.training_range)
-    return Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)
+    request = Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)
+    if len(merged) > 1 and "q0" not in fields:
+        _warn_of_borrowed_starts(request)
+    return request

@@ -2,6 +2,7 @@
 
 import json
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -92,6 +93,12 @@ def write_array(item: Item, name: str, dimensions: Sequence[str], values: Any) -
     chunks = [CHUNK_ENTRIES // max(1, math.prod(values.shape[axis + 1 :])) for axis in range(values.ndim)]
     sizes = dict(zip(dimensions, values.shape, strict=True))
     create_array(item, name, sizes, chunks, values.dtype)[...] = values
+
+
+def consolidate(item: Item) -> None:
+    """For a group that will get no more arrays. xarray warns of one without this."""
+    with warnings.catch_warnings(action="ignore"):  # That it is not yet in zarr's specification.
+        zarr.consolidate_metadata(LocalStore(item.folder))
 
 
 def read_arrays(item: Item) -> dict[str, Any]:

@@ -118,7 +118,9 @@ def test_matrices_and_imported_snapshots_with_a_sampled_lifting(tmp_path):
         reduce = { ranks = [10], methods = ["lifted", "psd", "spdeim"] }
     """)
     notes = liftrom("run", "own.toml", cwd=tmp_path).stderr
-    assert "finite differences" in notes and "sampled" in notes
+    assert "finite differences" in notes and "sampled" in notes and "far above" not in notes
+    wrong = liftrom("run", "own.toml", "--store", "wrong", "--set", "model.potential=q^4", cwd=tmp_path)
+    assert "far above its projection error" in wrong.stderr
     assert max(row["error"] for row in results(tmp_path / "own.zarr", "--field", "q")) < 3e-3
     (tmp_path / "model.mat").unlink()
     library.open(tmp_path / "own.zarr").rom().export(tmp_path / "rom.npz")
