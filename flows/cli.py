@@ -243,9 +243,11 @@ def lift(
     """Print the lifted variables, equations and energy."""
     from liftrom.lifting.derive import derive_lifting, standard_lifting
     from liftrom.lifting.display import describe_lifting
-    from liftrom.symbolic.expressions import parse_expression
+    from liftrom.symbolic.expressions import parse_expression, symbol
 
     g = parse_expression(potential, None)
+    if g.free_symbols and symbol("q") not in g.free_symbols:
+        raise InputError("The potential does not depend on q. Call the field q, as in mu*q^4.")
     lifting = (
         standard_lifting(g) if standard else derive_lifting(g, _points(parameters) if parameters else ())
     )

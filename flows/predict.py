@@ -15,13 +15,12 @@ import numpy as np
 from liftrom.errors import InputError, check_new_output
 from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
-from liftrom.readers.fields import read_field
-from liftrom.readers.source import Source
+from liftrom.readers.source import FILE_NAME, Source
 from liftrom.roms.prediction import Request, Trained
 from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
-from liftrom.study.imported import node_shapes, own_nodes
+from liftrom.study.imported import read_nodal_field
 from liftrom.tasks.predictions import batches, create_output, predict_batch
 
 
@@ -72,9 +71,7 @@ def read_starts(settings: Sequence[str], rom: Trained) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--start: {name!r} has no value. Write FIELD=VALUE, as in q0=sech(x).")
         starts[name] = value
-        if os.path.isfile(value):  # noqa: PTH113  Path.is_file raises on text too long for a name.
+        if FILE_NAME.search(value) or os.path.isfile(value):  # noqa: PTH113  Path raises on a long text.
             is_complex = rom.equation.starts.get(name) is complex
-            starts[name] = own_nodes(
-                read_field(Source(Path(value).absolute()), node_shapes(space), is_complex), space.shape
-            )
+            starts[name] = read_nodal_field(Source(Path(value).absolute()), space, is_complex)
     return starts

@@ -67,15 +67,16 @@ def test_bad_arrays_are_named():
         liftrom.reduce("q^4", q=np.ones((150, 9)), step=0.1, rank=2, **MATRICES)
 
 
-def test_a_borrowed_start_and_a_large_gap_get_warnings():
+def test_a_doubtful_prediction_gets_a_warning():
     shape, points = 1 / np.cosh(GRID.axes[0].nodes), [{"a": 1.0}, {"a": 2.0}]
     shared = MATRICES | {"potential": "q^4", "step": 0.02}
     q, p = zip(*(liftrom.simulate(q0=point["a"] * shape, end=2, **shared) for point in points), strict=True)
     rom = liftrom.reduce(q=q, p=p, rank=14, parameters=points, **shared)
     with pytest.warns(liftrom.LiftromWarning, match="a=1.2 only borrows the start of the nearest, a=1"):
         rom.predict(a=1.2)
-    with pytest.warns(liftrom.LiftromWarning, match="energy gap is .* for a=1"):
-        rom.predict(a=1, q0=np.roll(2 * shape, 15))
+    for message in ("energy gap is .* for a=1", r"bases miss \d\d% of this start"):
+        with pytest.warns(liftrom.LiftromWarning, match=message):
+            rom.predict(a=1, q0=np.roll(2 * shape, 15))
     with warnings.catch_warnings(action="error"):
         rom.predict(a=1)
         rom.predict(a=1.2, q0=1.2 * shape)

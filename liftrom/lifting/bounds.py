@@ -9,7 +9,7 @@ from sympy import Expr
 
 from liftrom.arrays import Point, describe_point
 from liftrom.errors import InputError
-from liftrom.lifting.lifting import Q
+from liftrom.lifting.lifting import Q, not_finite
 from liftrom.symbolic.evaluation import evaluate
 
 _NEAR, _FAR, _MOST_POINTS = 20, 1e4, 100
@@ -78,8 +78,7 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
         # Far out, overflow is no fault of the potential's.
         overflows = np.isinf(values) & (abs(_SAMPLES) <= 2)
         if (bad := near & (np.isnan(values) | (np.imag(values) != 0) | overflows)).any():
-            q = _SAMPLES[bad][abs(_SAMPLES[bad]).argmin()]
-            raise InputError(f"it has no lifting, since it is not finite and real at q = {q:g}{where}.")
+            raise not_finite(_SAMPLES[bad][abs(_SAMPLES[bad]).argmin()], point)
         for part in critical:
             if _vanishes(part, point):
                 raise InputError(f"it has no lifting, since it is not smooth where {part} = 0{where}.")

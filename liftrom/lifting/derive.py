@@ -10,12 +10,12 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from liftrom.arrays import Point, describe_point
+from liftrom.arrays import Point
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.lifting.bounds import check_smooth, lower_bound
 from liftrom.lifting.closure import MAX_VARIABLES, Closure, DoesNotClose, monomials
 from liftrom.lifting.forms import equal_forms
-from liftrom.lifting.lifting import Lifting, Q, chain_rule, fresh_symbols, holds
+from liftrom.lifting.lifting import Lifting, Q, chain_rule, fresh_symbols, holds, not_finite
 from liftrom.lifting.squares import sum_of_squares, summands
 from liftrom.symbolic.effort import limited_effort
 from liftrom.symbolic.evaluation import evaluate
@@ -43,8 +43,7 @@ def _check_finite(potential: Expr, points: Sequence[Point]) -> None:
     columns = {name: [point[name] for point in points] for name in points[0]}
     values = evaluate(potential, columns | {"q": np.zeros(len(points))})
     if (bad := ~np.isfinite(values) | (values.imag != 0)).any():
-        where = f" for {describe_point(points[bad.argmax()])}" if columns else ""
-        raise InputError(f"it has no lifting, since it is not finite and real at q = 0{where}.")
+        raise not_finite(0, points[bad.argmax()])
 
 
 def _exact(potential: Expr, points: Sequence[Point]) -> Lifting:

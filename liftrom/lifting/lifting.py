@@ -10,6 +10,8 @@ from typing import Literal
 import sympy
 from sympy import Expr, Symbol
 
+from liftrom.arrays import Point, describe_point
+from liftrom.errors import InputError
 from liftrom.symbolic.expressions import symbol
 
 Q = symbol("q")
@@ -29,6 +31,14 @@ class Lifting:
     """The potential, of degree two at most in q and the variables."""
     force: Expr
     """g'"""
+
+
+def not_finite(q: float, point: Point) -> InputError:
+    where = f" for {describe_point(point)}" if point else ""
+    return InputError(
+        f"it has no lifting, since it is not finite and real at q = {q:g}{where}. If that is only 0/0 or "
+        "log(0), move it off the axis, as in log(q^2 + 1e-9). If it is an overflow, rescale q."
+    )
 
 
 def fresh_symbols(letter: str, potential: Expr) -> Iterator[Symbol]:

@@ -79,9 +79,15 @@ def _is_definite(matrix: sparse.csr_array, margin: float) -> bool:
 
 
 def _symmetric(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
-    skew = abs(matrix - matrix.T).tocoo()
-    if skew.nnz and skew.data.max() > _ROUNDING * abs(matrix).max():
-        i, j = skew.row[skew.data.argmax()], skew.col[skew.data.argmax()]
+    skew, diagonal = abs(matrix - matrix.T).tocoo(), abs(matrix.diagonal())
+    # Against each entry's own nodes: a penalty of 1e30 elsewhere must not hide it.
+    odd = skew.data > 10 * _ROUNDING * np.minimum(diagonal[skew.row], diagonal[skew.col])
+    if odd.any():
+        rows, columns = skew.row[odd], skew.col[odd]
+        odd[odd] = skew.data[odd] > 10 * _ROUNDING * abs(matrix[rows, columns])
+    if odd.any():
+        worst = (skew.data * odd).argmax()
+        i, j = skew.row[worst], skew.col[worst]
         triangular = not (sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero())
         raise InputError(
             f"{where} is not symmetric: entry ({i + 1}, {j + 1}) is {matrix[i, j]:.6g} and "

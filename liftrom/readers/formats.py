@@ -28,7 +28,7 @@ def _text_variables(path: Path, _: ExitStack) -> Variables:
     text = read_text(path, ascii_matters_only=True)
     if re.search(r"^# name: .*\n# type: ", text[:1000], re.MULTILINE):
         raise FormatError("it is in Octave's own text format. Save it with save -v7.")
-    marked = BANNER.match(text) or ".mtx" in map(str.lower, path.suffixes)
+    marked = BANNER.search(text, endpos=2000) or ".mtx" in map(str.lower, path.suffixes)
     return {"": Variable(partial(parse_matrix_market if marked else parse_table, text))}
 
 

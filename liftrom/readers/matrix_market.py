@@ -13,7 +13,7 @@ from liftrom.readers.numerals import parse_number
 from liftrom.readers.sparse_groups import whole_numbers
 from liftrom.readers.variables import FormatError
 
-BANNER = re.compile(r"\s*%+\s*MatrixMarket\b(.*)", re.IGNORECASE)
+BANNER = re.compile(r"^[ \t]*%+\s*MatrixMarket\b(.*)", re.IGNORECASE | re.MULTILINE)
 _KINDS = re.compile(
     r"matrix (coordinate|array) (real|double|integer|complex) (general|symmetric|skew-symmetric|hermitian)"
 )
@@ -40,15 +40,16 @@ def _entries(lines: list[str], first: int, width: int) -> Any:
 
 
 def parse_matrix_market(text: str) -> Any:
-    banner = BANNER.match(text)
-    if not (kinds := banner and _KINDS.fullmatch(" ".join(banner[1].lower().split()))):
+    banner = BANNER.search(text)
+    if not banner or not (kinds := _KINDS.fullmatch(" ".join(banner[1].lower().split()))):
         raise FormatError(
             'its first line must be like "%%MatrixMarket matrix coordinate real general". '
             "A pattern file has no values, and cannot be used."
         )
     (layout, field, symmetry), lines = kinds.groups(), text.rstrip().split("\n")
     listed = layout == "coordinate"
-    first = next((n for n, line in enumerate(lines, 1) if line.partition("%")[0].strip()), 0)
+    titles = text.count("\n", 0, banner.start())
+    first = next((n for n, line in enumerate(lines, 1) if n > titles and line.partition("%")[0].strip()), 0)
     if not first:
         raise FormatError("it is truncated: there is no line of sizes.")
     height, width, *stated = whole_numbers(_entries([lines[first - 1]], first - 1, 2 + listed)[0]).tolist()

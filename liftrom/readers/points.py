@@ -1,6 +1,7 @@
 """Parameter points from a delimited file."""
 
 import csv
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -24,6 +25,9 @@ def _columns(table: Table, names: Sequence[str]) -> list[str]:
     expected = f"Expected: {', '.join(names) or 'none'}."
     width = table.values.shape[1]
     header = max(reversed(table.headings), key=lambda cells: len(set(map(meant, cells)) - {None}), default=[])
+    below = table.headings[table.headings.index(header) + 1 :] if any(map(meant, header)) else []
+    if stray := [cell for cells in below for cell in cells if re.search(r"\d[.,]\d", cell)]:
+        raise FormatError(f"{stray[0][:40]!r}, below the header, is not a number. Correct or delete it.")
     if len(header) > width and meant(header[width]):
         raise FormatError(f"line {table.lines[0]} has no value for {header[width]}.")
     if len(header) != width:

@@ -1,12 +1,16 @@
 """Where in the user's files an array is."""
 
 import hashlib
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Literal
 
 from liftrom.errors import InputError
+
+FILE_NAME = re.compile(r"\w\.(np[yz]|mat|mtx|csv|txt|dat|h5|hdf5|zarr)$", re.IGNORECASE)
+"""Tells a file from an expression."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ _DELIMITERS = ";\t| ,"
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
 _MISSING = re.compile(r"|n/?a|null|none|[-?]|\*+|#.*", re.IGNORECASE)
 _ONE_OR_TWO = re.compile(r"\s*[+-]?\d+(,\d+([ed][+-]?\d+)?)?\s*", re.IGNORECASE)
+_MISTYPED = re.compile(r"(?=.*[.,]\d|.*\d[.,])[-+.,\deEdD]*[A-Za-z]?[-+.,\deEdD]*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH SPACE}": "", "\ufeff": ""}
 
@@ -81,6 +82,7 @@ def _check_heading(number: int, cells: list[str], width: int) -> None:
     words = [cell for cell in cells if parse_number(cell) is None]
     only_gaps = all(map(_MISSING.fullmatch, words))
     damaged = len(cells) == width and (2 * len(words) <= width or not cells[0] or only_gaps)
+    damaged = damaged or (len(words) == 1 and bool(_MISTYPED.fullmatch(words[0])))
     leading = len(list(takewhile(lambda part: parse_number(part) is not None, " ".join(cells).split())))
     if damaged or leading >= width or leading > len(words) or (leading and only_gaps):
         raise FormatError(f"{_bad_cell(number, cells)} If the line is a header, put # in front of it.")

@@ -10,6 +10,8 @@ import numpy as np
 
 from liftrom.arrays import Point, describe_point
 from liftrom.errors import InputError, LiftromWarning
+from liftrom.models.space import ALL, InnerProduct
+from liftrom.models.system import form_of
 from liftrom.models.timeline import Timeline
 from liftrom.roms.prediction import Request, Trained
 from liftrom.symbolic.expressions import parse_expression
@@ -101,6 +103,25 @@ def _warn_of_borrowed_starts(request: Request) -> None:
         )
 
 
+def _warn_of_a_start_outside_the_bases(request: Request) -> None:
+    """The energy gap cannot show this: it sees only what the bases kept."""
+    model, point, names = request.model, request.points[0], request.equation.fields
+    state = request.starts[request.start_number(point)].state(model.space, point)
+    reduced = model.reduce(names, [state], [point])
+    kept = sum((reduced[name] ** 2).sum() for name in names)
+    whole = sum(
+        field @ InnerProduct(model.space, form_of(model.system.fields[name].basis)).weighted(field, ALL)
+        for name, field in zip(names, state, strict=True)
+    )
+    if whole - kept > 0.1**2 * whole:
+        warnings.warn(
+            f"The bases miss {math.sqrt(1 - kept / whole):.0%} of this start, so the prediction is at least "
+            "that far off. Train on starts like it.",
+            LiftromWarning,
+            stacklevel=4,
+        )
+
+
 def prepare(
     rom: Trained,
     points: Sequence[Point],
@@ -120,4 +141,6 @@ def prepare(
     request = Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)
     if len(merged) > 1 and "q0" not in fields:
         _warn_of_borrowed_starts(request)
+    if fields:
+        _warn_of_a_start_outside_the_bases(request)
     return request

@@ -11,7 +11,7 @@ from liftrom.models.differences import REACH, time_derivative
 from liftrom.models.grid import Grid
 from liftrom.models.space import Space
 from liftrom.models.timeline import Timeline
-from liftrom.readers.fields import check_even_times, read_times
+from liftrom.readers.fields import check_even_times, read_field, read_times
 from liftrom.readers.snapshots import open_snapshots
 from liftrom.readers.source import Source
 from liftrom.study.schema import SnapshotTable, Study, TimeRange
@@ -27,12 +27,26 @@ def node_shapes(space: Space) -> list[tuple[int, ...]]:
     return list(dict.fromkeys([space.shape, with_ends]))
 
 
-def own_nodes(values: Array, shape: tuple[int, ...]) -> Array:
-    """From (..., one of the node shapes) to (..., nodes)."""
+def own_nodes(values: Array, shape: tuple[int, ...], source: Source) -> Array:
+    """From (..., one of the node shapes) to (..., nodes), if the nodes left out obey the boundary."""
     leading = values.shape[: values.ndim - len(shape)]
-    skips = [(found - size) // 2 for found, size in zip(values.shape[len(leading) :], shape, strict=True)]
-    inner = [slice(skip, skip + size) for skip, size in zip(skips, shape, strict=True)]
-    return values[(slice(None),) * len(leading) + tuple(inner)].reshape(*leading, -1)
+    for axis, size in enumerate(shape, len(leading)):
+        if not (extra := values.shape[axis] - size):
+            continue
+        ends, periodic = values.take([0, -1], axis), extra == _END_NODES["periodic"]
+        if (off := abs(np.diff(ends, axis=axis) if periodic else ends).max()) > 0.01 * abs(values).max():
+            fault = "the first and last differ by" if periodic else "those at the ends reach"
+            raise source.error(
+                f"it has {size + extra} nodes on an axis of {size}, but {fault} {off:.3g}, so they are not "
+                f"{'the ends of a periodic axis' if periodic else 'a Dirichlet boundary, which is zero'}. "
+                "Check the grid, and that the file has no row or column of times or positions."
+            )
+        values = values.take(range(extra // 2, extra // 2 + size), axis)
+    return values.reshape(*leading, -1)
+
+
+def read_nodal_field(source: Source, space: Space, allow_complex: bool) -> Array:
+    return own_nodes(read_field(source, node_shapes(space), allow_complex), space.shape, source)
 
 
 @dataclass(frozen=True)
@@ -52,11 +66,14 @@ class ImportedRun:
             for times in spans(self.timeline.count, chunk)[-(-done // chunk) :]:
                 if p:
                     yield np.stack(
-                        [own_nodes(f.read(times.start, times.stop), self.shapes[0]) for f in (q, *p)]
+                        [
+                            own_nodes(f.read(times.start, times.stop), self.shapes[0], f.source)
+                            for f in (q, *p)
+                        ]
                     )
                     continue
                 low, high = max(0, times.start - REACH), min(self.saved, times.stop + REACH)
-                around = own_nodes(q.read(low, high), self.shapes[0])
+                around = own_nodes(q.read(low, high), self.shapes[0], self.q)
                 fields = np.stack([around, time_derivative(around, self.timeline.spacing)])
                 yield fields[:, times.start - low : times.stop - low]
 

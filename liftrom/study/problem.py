@@ -21,7 +21,7 @@ from liftrom.readers.matrices import read_matrix
 from liftrom.readers.source import Source
 from liftrom.roms.methods import NOT_QUADRATIC, integrators_of, system_of
 from liftrom.study.consistency import check_ranks
-from liftrom.study.imported import ImportedRun, node_shapes, open_run, own_nodes
+from liftrom.study.imported import ImportedRun, open_run, read_nodal_field
 from liftrom.study.messages import warn
 from liftrom.study.schema import Study, WaveModel
 from liftrom.symbolic.evaluation import evaluate
@@ -93,7 +93,7 @@ def _start(study: Study, equation: Equation, space: Space) -> Start | None:
     known = {*study.parameter_names, *space.coordinates(slice(1))}
     for name, kind in equation.starts.items():
         if isinstance(field := getattr(study.model, name), Source):
-            fields[name] = own_nodes(read_field(field, node_shapes(space), kind is complex), space.shape)
+            fields[name] = read_nodal_field(field, space, kind is complex)
         elif field is not None:
             if unknown := sorted({symbol.name for symbol in field.free_symbols} - known):
                 raise study.error("model", name, f"the coordinates have no column for {unknown[0]}.")

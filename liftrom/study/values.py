@@ -17,7 +17,7 @@ from pydantic import (
 )
 from sympy import Expr
 
-from liftrom.readers.source import Source
+from liftrom.readers.source import FILE_NAME, Source
 from liftrom.study.messages import quote, suggest
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import parse_expression
@@ -167,7 +167,7 @@ def expression_in(*variables: str) -> PlainValidator:
 def _start(value: Any, info: ValidationInfo, allow_complex: bool = False) -> Expr | Source:
     if isinstance(value, dict):
         return to_source(value, info)
-    if isinstance(value, str) and re.search(r"\w\.(np[yz]|mat|mtx|csv|txt|dat|h5|hdf5|zarr)$", value.lower()):
+    if isinstance(value, str) and FILE_NAME.search(value):
         raise ValueError(f'{quote(value)} looks like a file name. Write {{ file = "{value}" }}.')
     scope = scope_of(info)
     expression = _expression(value, ("x", "y", "z", *scope.parameters), allow_complex)

@@ -12,6 +12,7 @@ K = np.array([[1.0, -1, 0], [-1, 2, -1], [0, -1, 1]])
     ("stiffness", "mass", "cause"),
     [
         (np.triu(K), np.eye(3), "stiffness is not symmetric"),
+        (np.triu(K) + np.diag([1e30, 0, 0]), np.eye(3), "stiffness is not symmetric"),
         (-K, np.eye(3), "wrong sign"),
         (K - 0.5 * np.eye(3), np.eye(3), "negative eigenvalues"),
         (K, K, "mass is singular"),

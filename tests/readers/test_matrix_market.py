@@ -22,8 +22,8 @@ def test_reads_what_scipy_writes(kind, symmetry):
     assert (sparse.coo_array(parse_matrix_market(file.getvalue().decode())).toarray() == a).all()
 
 
-def test_reads_fortran_exponents_comments_and_the_upper_triangle():
-    text = f"\n{HEAD.upper()}% K\n\n 2 2 2\n1\t1 1.0D-3\n\n1 2 -2.5d+1 % coupling"
+def test_reads_a_title_fortran_exponents_comments_and_the_upper_triangle():
+    text = f"A title\n\n{HEAD.upper()}% K\n\n 2 2 2\n1\t1 1.0D-3\n\n1 2 -2.5d+1 % coupling"
     assert parse_matrix_market(text).toarray().tolist() == [[1e-3, -25], [-25, 0]]
 
 

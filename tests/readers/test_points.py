@@ -37,6 +37,7 @@ def test_letter_case_counts_where_names_differ_only_in_it(tmp_path):
         ("mu,a\n0.5,\n", "line 2 has no value for a"),
         ("mu,a,note\n0.5,1,fine\n", "line 2, column 3: 'fine'"),
         ("mu,a\n0.5,1,baseline\n0.6,1\n", "line 2, column 3: 'baseline'"),
+        ("mu,a\nabout 0.5,about 1\n0.5,1\n", "'about 0.5', below the header"),
         ("0.5,1\n", "need a header row"),
         ("mu,a\n0,5,1,5\n", "rows have 4 values"),
         ("mu,a\n\n0.5,nan\n", "line 3: a is NaN"),

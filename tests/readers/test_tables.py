@@ -44,6 +44,8 @@ def test_each_way_of_saving_gives_the_clean_table(text):
         ("0.0 % start\n0.5\n1.0\n", "line 1, column 1: '0.0 % start'"),
         ("1.5,n/a,\n4,5,6\n", "line 1, column 2: 'n/a'"),
         ("1.5,2,x\n4,5,6,7\n", "line 1, column 3: 'x'"),
+        ("t\nO.5\n1.5\n", "line 2, column 1: 'O.5'"),
+        ("0.2D-02-0.15D+01\n1.5 2\n", "line 1, column 1: '0.2D-02-0.15D"),
         ("NA\n1.5\n2.5\n", "line 1, column 1: 'NA'"),
         ("1.5\n#N/A\n2.5\n", "line 2, column 1: '#N/A'"),
         ("1.5,2\n1_0,2\n", "line 2, column 1: '1_0'"),

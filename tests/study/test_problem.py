@@ -37,3 +37,19 @@ def test_a_bad_file_is_named_with_the_cause(name, values, cause, tmp_path, monke
     with pytest.raises(InputError, match=rf"{name}\.npy.*{cause}"):
         problem = make_problem(load_study(study))
         check_runs(problem, problem.runs)
+
+
+@pytest.mark.parametrize(("boundary", "extra"), [("periodic", (0, 1)), ("dirichlet", (1, 1))])
+def test_boundary_nodes_are_dropped_only_if_they_obey_the_boundary(boundary, extra, tmp_path):
+    inner, file = np.arange(1.0, 6), tmp_path / "q0.npy"
+    study = {
+        "model": {"potential": "q^4", "q0": {"file": file}},
+        "grid": {"domain": [0, 1], "points": 5, "boundary": boundary},
+        "time": {"step": 0.1, "end": 1},
+        "reduce": {"ranks": [2]},
+    }
+    np.save(file, np.pad(inner, extra, "wrap" if boundary == "periodic" else "constant"))
+    assert np.array_equal(make_problem(load_study(study)).start.fields["q0"], inner)
+    np.save(file, np.pad(inner, extra, constant_values=7))
+    with pytest.raises(InputError, match=f"(?i)q0.npy: .* nodes on an axis of 5.*{boundary}"):
+        make_problem(load_study(study))
