@@ -28,7 +28,8 @@ def judge(sweep: int, change: float, previous: float, size: float, rate: float) 
     if not (math.isfinite(change) and math.isfinite(size)):
         return STALLED, 1.0
     round_off = _EPSILON * size
-    rate = min(1.0, 1.2 * rate) if sweep == 0 else max(change, round_off) / previous
+    # A change of exactly zero must not give a rate that no raising brings back.
+    rate = min(1.0, 1.2 * rate) if sweep == 0 else max(change, round_off / 64) / previous
     if change <= 2 * round_off or change * rate <= (1 - rate) * round_off / 4:
         return SETTLED, min(rate, 1.0)
     if sweep > 0 and rate >= 1 and change <= 1000 * round_off:  # Cancellation has raised the floor.
