@@ -9,11 +9,12 @@ from scipy.linalg import blas
 from liftrom.arrays import Array, Indices, Sliceable, spans
 from liftrom.bases.blocking import Blocking
 from liftrom.compiled.cache import kernel
+from liftrom.compiled.lanes import LANES, aligned_zeros, at, first, load, padded, store
 from liftrom.models.space import Form, Space
 from liftrom.models.system import System, Term
 
-_NODES, _PAIRS = 256, 384
-"""The tile of products that one matrix product takes. It stays in the second-level cache."""
+_NODES, _PAIRS = 80, 192
+"""The tile of one matrix product. It is so small that OpenBLAS multiplies it without first copying it."""
 
 
 def moment_name(form: Form, bases: list[str]) -> str:
@@ -39,23 +40,29 @@ def moment_names(system: System) -> list[str]:
 @kernel
 def _multiply_pairs(left: Array, right: Array, j: Indices, k: Indices, out: Array) -> None:
     for pair in range(len(j)):
-        a, b, product = left[j[pair]], right[k[pair]], out[pair]
-        for node in range(len(product)):
-            product[node] = a[node] * b[node]
+        a, b = at(first(left), j[pair] * _NODES), at(first(right), k[pair] * _NODES)
+        for node in range(0, _NODES, LANES):
+            store(first(out), pair * _NODES + node, load(a, node) * load(b, node))
 
 
 def triple_products(a: Array, b: Array, c: Array) -> Array:
     """T_ijk = the sum over nodes of a_i b_j c_k, for (nodes, modes) arrays. Half the work if b is c."""
     j, k = np.triu_indices(b.shape[1]) if b is c else np.indices((b.shape[1], c.shape[1])).reshape(2, -1)
     j, k = np.ascontiguousarray(j), np.ascontiguousarray(k)
-    sums, tile = np.zeros((len(j), a.shape[1])), np.empty(_PAIRS * _NODES)
+    sums, tile = aligned_zeros(len(j), padded(a.shape[1])), aligned_zeros(_PAIRS, _NODES)
+    parts = [(j[some], k[some], tile[: len(j[some])].T, sums[some].T) for some in spans(len(j), _PAIRS)]
+    modes, left = aligned_zeros(_NODES, sums.shape[1]), aligned_zeros(b.shape[1], _NODES)
+    right = left if b is c else aligned_zeros(c.shape[1], _NODES)
     for nodes in spans(len(a), _NODES):
-        left = np.ascontiguousarray(b[nodes].T)
-        right = left if b is c else np.ascontiguousarray(c[nodes].T)
-        for pairs in spans(len(j), _PAIRS):
-            products = tile[: len(j[pairs]) * left.shape[1]].reshape(-1, left.shape[1])
-            _multiply_pairs(left, right, j[pairs], k[pairs], products)
-            blas.dgemm(1.0, a[nodes].T, products.T, 1.0, sums[pairs].T, overwrite_c=True)
+        count = nodes.stop - nodes.start
+        modes[:count, : a.shape[1]], modes[count:] = a[nodes], 0
+        left[:, :count] = b[nodes].T
+        if b is not c:
+            right[:, :count] = c[nodes].T
+        for some_j, some_k, products, out in parts:
+            _multiply_pairs(left, right, some_j, some_k, tile)
+            blas.dgemm(1.0, modes.T, products, 1.0, out, overwrite_c=True)
+    sums = sums[:, : a.shape[1]]
     tensor = np.empty((a.shape[1], b.shape[1], c.shape[1]))
     tensor[:, j, k] = sums.T
     if b is c:
