@@ -1,5 +1,6 @@
 """The arrays of an item: checksummed on the way in, and never read as zeros where a chunk is missing."""
 
+import itertools
 import json
 import math
 import warnings
@@ -7,10 +8,12 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import google_crc32c
 import numpy as np
 import zarr
+from numcodecs import blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import LocalStore, StorePath, WrapperStore
+from zarr.storage import LocalStore, StorePath
 
 from liftrom.store.items import METADATA, DamagedItem, Item
 
@@ -20,55 +23,84 @@ _CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
 _CONFIG: Any = {"write_empty_chunks": True}
 
 
-class _Strict(WrapperStore[LocalStore]):
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if (value := await self._store.get(key, prototype, byte_range)) is None:
-            raise FileNotFoundError(f"chunk {key} is missing")
-        return value
+_SOUND = 0x48674BC7
+"""The CRC-32C of any bytes that end in their own."""
+
+
+def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[int, Any, Any]]]:
+    """Along one axis: how many are picked, and each chunk's number, its part, and where that goes."""
+    if isinstance(key, slice) and key.step in (None, 1):
+        picked, pieces = range(size)[key], list[tuple[int, Any, Any]]()
+        for number in range(picked.start // chunk, -(-picked.stop // chunk)) if picked else ():
+            low, high = max(picked.start, number * chunk), min(picked.stop, (number + 1) * chunk)
+            part = slice(low - number * chunk, high - number * chunk)
+            pieces.append((number, part, slice(low - picked.start, high - picked.start)))
+        return len(picked), pieces
+    numbers, places = np.divmod(np.arange(size)[key], chunk)
+    return len(numbers), [(n, places[numbers == n], numbers == n) for n in np.unique(numbers)]
 
 
 class StoredArray:
-    """Reads and writes by slices. It pickles as its place, so it is cheap to hand to a task."""
+    """Reads and writes by slices. It pickles as its place, so it is cheap to hand to a task.
+
+    zarr writes the chunks, but they are read here: it takes twice as long, and fills in a missing one.
+    """
 
     def __init__(self, item: Item, name: str) -> None:
-        self.item, self.name = item, name
+        self.item, self.name, self._folder = item, name, item.folder / name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return StoredArray, (self.item, self.name)
 
-    def _open(self, store: Any) -> zarr.Array:
+    @cached_property
+    def _array(self) -> zarr.Array:
         try:
-            metadata = json.loads((self.item.folder / self.name / METADATA).read_bytes())
-            return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, self.name), config=_CONFIG))
+            metadata = json.loads((self._folder / METADATA).read_bytes())
+            return zarr.Array(zarr.AsyncArray(metadata, StorePath(LocalStore(self._folder)), config=_CONFIG))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             raise DamagedItem(self.item, f"the metadata of {self.name} cannot be read") from None
 
-    @cached_property
-    def _reader(self) -> zarr.Array:
-        return self._open(_Strict(LocalStore(self.item.folder, read_only=True)))
-
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._reader.shape
+        return self._array.shape
 
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self._reader.chunks
+    def _chunk(self, index: Sequence[int]) -> Any:
+        name, chunk = "/".join(map(str, ("c", *index))), np.empty(self._array.chunks, self._array.dtype)
+        try:
+            content = (self._folder / name).read_bytes()
+        except FileNotFoundError:
+            raise DamagedItem(self.item, f"chunk {self.name}/{name} is missing") from None
+        # Blosc's header gives the size of what it holds.
+        if google_crc32c.value(content) != _SOUND or int.from_bytes(content[4:8], "little") != chunk.nbytes:
+            raise DamagedItem(self.item, f"a chunk of {self.name} fails its checksum")
+        blosc.decompress(content, chunk.reshape(-1))
+        return chunk
 
     def __getitem__(self, key: Any) -> Any:
-        try:
-            return self._reader[key]
-        except FileNotFoundError as error:
-            raise DamagedItem(self.item, str(error)) from None
-        except (ValueError, RuntimeError):
-            raise DamagedItem(self.item, f"a chunk of {self.name} fails its checksum") from None
+        """For each axis an index or a slice; for one of them, a list of indices will do."""
+        keys = [*key] if isinstance(key, tuple) else [key]
+        rest = next((axis for axis, part in enumerate(keys) if part is ...), len(keys))
+        keys[rest : rest + 1] = [slice(None)] * (len(self.shape) - sum(part is not ... for part in keys))
+        single = tuple(axis for axis, part in enumerate(keys) if isinstance(part, int | np.integer))
+        for axis in single:
+            index = range(self.shape[axis])[keys[axis]]
+            keys[axis] = slice(index, index + 1)
+        axes = list(map(_pieces, keys, self.shape, self._array.chunks))
+        out = np.empty([count for count, _ in axes], self._array.dtype)
+        for piece in itertools.product(*(pieces for _, pieces in axes)):
+            numbers, part, place = (tuple(axis[n] for axis in piece) for n in range(3))
+            values = self._chunk(numbers)[part]
+            if values.shape == out.shape == self._array.chunks:  # One whole chunk needs no copy.
+                return values.squeeze(single)
+            out[place] = values
+        return out.squeeze(single)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._open(LocalStore(self.item.folder))[key] = value
+        self._array[key] = value
 
     def check(self) -> None:
-        for index in np.ndindex(*self._reader.cdata_shape):
-            self[tuple(slice(i * size, (i + 1) * size) for i, size in zip(index, self.chunks, strict=True))]
+        for index in np.ndindex(*self._array.cdata_shape[: len(self.shape)]):
+            self._chunk(index)
 
 
 def create_array(
