@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that all of them start fast."""
 
+import atexit
+import gc
 import itertools
 import os
 import signal
@@ -371,6 +373,9 @@ def main() -> None:
         if issubclass(category, LiftromWarning):
             say(f"warning: {message}")
 
+    # Searching the libraries' many lasting objects for garbage would cost seconds, at import and at exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     warnings.showwarning = show
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
