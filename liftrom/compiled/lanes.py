@@ -58,6 +58,17 @@ def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefer_wide_vectors(_typing: Any) -> Any:
+    """For the calling function's loops. On Intel's processors LLVM would use only half of each register."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
+        # llvmlite's own `add` knows no attribute with a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), generate
+
+
+@intrinsic
 def first(_typing: Any, array: Any) -> Any:
     """A pointer to the first entry of a contiguous array."""
 

@@ -132,9 +132,9 @@ def _source(function: Pointwise) -> str:
     body = [f"field{index} = fields[{index} * stride + i]" for index in range(len(function.inputs))]
     body += [f"{name} = {printed(value)}" for name, value in shared]
     body += [f"out[{index} * stride + i] = {printed(output)}" for index, output in enumerate(outputs)]
-    lines = ["import math", "from liftrom.compiled import elementary"]
+    lines = ["import math", "from liftrom.compiled import elementary, lanes"]
     lines += ["def loop(fields, out, parameters, stride, count):"]
-    lines += [f"    {line}" for line in [*setup, "for i in range(count):"]]
+    lines += [f"    {line}" for line in ["lanes.prefer_wide_vectors()", *setup, "for i in range(count):"]]
     return "\n".join([*lines, *(f"        {line}" for line in body), ""])
 
 
