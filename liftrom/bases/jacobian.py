@@ -86,7 +86,7 @@ def _jacobian_svd(forces: Forces, right: Array, size: int, blocking: Blocking, s
 def jacobian_svd(forces: Forces, size: int, blocking: Blocking, seed: int = 0) -> Svd:
     """`size` modes, from enough directions of F that those left out weigh far less than the last mode."""
     limit = min(forces.columns, blocking.blocks[-1].stop)
-    count = min(limit, size + 8)
+    count = min(limit, max(2 * size // 3, -(-size // forces.rank)) + 8)  # A guess, which is checked below.
     while True:
         cut = randomized_svd(forces, count, blocking, seed, tolerance=0.5)
         release(cut)
