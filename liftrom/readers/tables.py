@@ -18,7 +18,13 @@ _MISSING = re.compile(r"|n/?a|null|none|[-?]|\*+|#.*", re.IGNORECASE)
 _ONE_OR_TWO = re.compile(r"\s*[+-]?\d+(,\d+([ed][+-]?\d+)?)?\s*", re.IGNORECASE)
 _MISTYPED = re.compile(r"(?=.*[.,]\d|.*\d[.,])[-+.,\deEdD]*[A-Za-z]?[-+.,\deEdD]*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_TYPOGRAPHY = {"\N{MINUS SIGN}": "-", "\N{NO-BREAK SPACE}": " ", "\N{ZERO WIDTH SPACE}": "", "\ufeff": ""}
+_TYPOGRAPHY = {
+    "\N{MINUS SIGN}": "-",
+    "\N{NO-BREAK SPACE}": " ",
+    "\N{ZERO WIDTH SPACE}": "",
+    "\ufeff": "",
+    "\N{FULLWIDTH FULL STOP}": ".",
+}
 
 Lines = list[tuple[int, str]]
 """Each with its number in the file."""

@@ -55,8 +55,9 @@ def field_pictures(catalog: Catalog) -> Figure | None:
         depth = abs(pair[0].z - pair[0].z.median())
         pair = [field.isel(node=depth <= depth.quantile(0.15)) for field in pair]
     fields = [*pair, pair[1] - pair[0]]
+    labels = [name, name, "difference"]
     if np.iscomplexobj(pair[0]):
-        fields, name = [abs(field) for field in fields], f"|{name}|"
+        fields, labels = [abs(field) for field in fields], [f"|{label}|" for label in labels]
     moments = (
         [[field.isel(time=i) for field in fields] for i in range(pair[0].sizes["time"])]
         if planar
@@ -71,12 +72,11 @@ def field_pictures(catalog: Catalog) -> Figure | None:
         shared = {"vmin": float(exact.min()), "vmax": float(exact.max()), "cmap": "viridis"}
         reach = float(abs(difference).fillna(0).max()) or 1
         state = "diverged" if approximate.isnull().any() else f"r = {rom.rank}"
-        for axes, field, title, colours in (
-            (row[0], exact, "Full model", shared),
-            (row[1], approximate, f"{rom.method}, {state}", shared),
-            (row[2], difference, "Difference", {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}),
+        for axes, field, title, label, colours in (
+            (row[0], exact, "Full model", labels[0], shared),
+            (row[1], approximate, f"{rom.method}, {state}", labels[1], shared),
+            (row[2], difference, "Difference", labels[2], {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}),
         ):
-            label = "difference" if field is difference else name
             figure.colorbar(_draw(axes, field, **colours), ax=axes, label=label)
             axes.set_title(title + when.replace(", ", "\n", 1))
     return figure
