@@ -1,7 +1,8 @@
 """Running reduced models."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ import opinf
 
 import liftrom
 from benchmarks.timing import Row, against, relative, timed
-from liftrom.arrays import Array
+from liftrom.arrays import Array, spans
 from liftrom.flows import run_study
 from liftrom.models.timeline import Timeline
 from liftrom.roms.integrators import Stepper
 from liftrom.roms.reduced import ReducedModel
-from liftrom.store.catalog import read_catalog
+from liftrom.store.catalog import Catalog, RomEntry, read_catalog
 from liftrom.store.lookup import find_rom
 from liftrom.store.models import finished_array, read_model
 
@@ -82,6 +83,27 @@ def _sine_gordon_rows(store: Path, rank: int, must: float) -> Iterator[Row]:
         yield against("kahan, r = 20: dense NumPy", fast, slow, f"{gap:.0e} apart", must=5, agree=gap < 1e-10)
 
 
+def _efficacy(catalog: Catalog, lifted_error: float, spdeim_error: float) -> Row:
+    """Timed here in turns, since the study timed them at different moments, on busy workers."""
+    runs = [run for run in catalog.runs if run.train_count]
+    points, timeline = [run.point for run in runs], Timeline(**runs[0].timeline)
+
+    def each_alone(rom: RomEntry) -> Callable[[], float]:
+        model = read_model(catalog, rom)
+        start = model.reduce(("q", "p"), [finished_array(catalog, run.item, "start") for run in runs], points)
+        stepper = Stepper(model, rom.integrator, points, timeline.step)
+        return lambda: fmean(stepper.run(start, timeline, some).seconds for some in spans(len(runs), 1))
+
+    lifted = each_alone(find_rom(catalog, "lifted", 30, "conserving", None))
+    spdeim = each_alone(find_rom(catalog, "spdeim", 30, None, 60))
+    ours, peer = np.median([(lifted(), spdeim()) for _ in range(99)], axis=0)
+    return Row(
+        "conserving, klein-gordon-2d, r = 30: spdeim m = 2r, by efficacy",
+        spdeim_error * peer / (lifted_error * ours),
+        f"{ours:.3g} s against {peer:.3g} s; errors {lifted_error:.2e} and {spdeim_error:.2e}",
+    )
+
+
 def rows(folder: Path) -> Iterator[Row]:
     store = run_study(
         "sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=["reduce.ranks=[2, 20, 30]"]
@@ -91,12 +113,7 @@ def rows(folder: Path) -> Iterator[Row]:
     opened = liftrom.open(run_study("klein-gordon-2d", folder / "klein-gordon-2d.zarr"))
     table = opened.results(rank=30, regime="train", field="q", mean=True)
     lifted, rival = table.iloc[0], table[table.deim_points == 60].iloc[0]
-    detail = f"errors {lifted.error:.2e} and {rival.error:.2e}"
-    yield Row(
-        "conserving, klein-gordon-2d, r = 30: spdeim m = 2r, by efficacy",
-        lifted.efficacy / rival.efficacy,
-        detail,
-    )
+    yield _efficacy(read_catalog(opened), lifted.error, rival.error)
     yield against(
         "lifted offline, klein-gordon-2d, r = 30: spdeim's", lifted.offline_seconds, rival.offline_seconds
     )

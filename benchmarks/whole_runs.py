@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import time
@@ -89,16 +90,19 @@ def _compilation(study: str) -> float:
 
 def rows(folder: Path) -> Iterator[Row]:
     for study in ("klein-gordon-2d", "kgz-2d"):
+        # A warm-up, so that the measured run finds its kernels compiled.
+        measure_run(study, folder / "warm-up.zarr", "--set=grid.points=16", "--set=reduce.ranks=[2]")
         measured = measure_run(study, folder / f"{study}.zarr", "--workers=2", "--memory-limit=1.5GB")
         print(
             f"{study}: {measured}; compilation, on a first run only, {_compilation(study):.1f} s", flush=True
         )
     sweep = ["--until=sweep", "--set=time={step=0.0002, save_every=500, end=8}"]
-    one, two = (
-        measure_run("klein-gordon-2d", folder / "sweep.zarr", f"--workers={n}", *sweep).stages["sweep"]
-        for n in (1, 2)
-    )
-    yield against("sweep of 14 runs of 40,000 steps, once, two workers: one", two, one)
+    turns = [
+        [measure_run("klein-gordon-2d", folder / "sweep.zarr", f"--workers={n}", *sweep) for n in (1, 2)]
+        for _ in range(3)
+    ]
+    one, two = (statistics.median(turn[side].stages["sweep"] for turn in turns) for side in (0, 1))
+    yield against("sweep of 14 runs of 40,000 steps, two workers: one", two, one)
     commands = [
         [sys.executable, "-c", "from prefect import flow"],
         [LIFTROM, "--help"],
