@@ -16,7 +16,7 @@ from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count, work
 from liftrom.flows.terminal import say
 from liftrom.models.system import STATE_BASIS
 from liftrom.store.catalog import REPORT, SCRATCH, check_usable, locked, write_catalog
-from liftrom.store.results import mean_over_parameters, result_rows, select
+from liftrom.store.results import mean_over_parameters, result_rows
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem
@@ -81,8 +81,9 @@ def _warn_of_ranks(plan: Plan) -> None:
 
 def _warn_of_misfit(plan: Plan) -> None:
     """Imported runs need not come from the stated equation, or from a step as large as their spacing."""
-    rows = mean_over_parameters(select(result_rows(plan.catalog), {}, regime=["train"], field=["q"]))
-    best = min((row for row in rows if row["error"]), key=lambda row: row["error"], default=None)
+    means = mean_over_parameters(result_rows(plan.catalog))
+    rows = [row for row in means if (row["regime"], row["field"]) == ("train", "q") and row["error"]]
+    best = min(rows, key=lambda row: row["error"], default=None)
     if best and best["error"] > max(20 * best["projection_error"], 3e-3):
         message = (
             f"the least training error, {best['error']:.2g}, is far above its projection error, "

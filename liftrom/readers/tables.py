@@ -16,7 +16,7 @@ _DELIMITERS = ";\t| ,"
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
 _MISSING = re.compile(r"|n/?a|null|none|[-?]|\*+|#.*", re.IGNORECASE)
 _ONE_OR_TWO = re.compile(r"\s*[+-]?\d+(,\d+([ed][+-]?\d+)?)?\s*", re.IGNORECASE)
-_MISTYPED = re.compile(r"(?=.*[.,]\d|.*\d[.,])[-+.,\deEdD]*[A-Za-z]?[-+.,\deEdD]*")
+_MISTYPED = re.compile(r"(?=.*[.,]\d|.*\d[.,])[-+.,\deEdD]*+[A-Za-z]?[-+.,\deEdD]*")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = {
     "\N{MINUS SIGN}": "-",

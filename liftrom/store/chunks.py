@@ -43,7 +43,7 @@ def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[int, Any, 
 class StoredArray:
     """Reads and writes by slices. It pickles as its place, so it is cheap to hand to a task.
 
-    zarr writes the chunks, but they are read here: it takes twice as long, and fills in a missing one.
+    zarr writes the chunks. They are read here, since zarr takes twice as long and fills in a missing one.
     """
 
     def __init__(self, item: Item, name: str) -> None:

@@ -80,15 +80,16 @@ def test_each_step_satisfies_its_formula(rom, name):
 
 
 @pytest.mark.parametrize("dt", [0.05, 1.5])  # The second is too large for sweeps.
-def test_conserving_matches_its_numpy_twin(dt):
-    model, start = rom = wave_rom("q^4")
+@pytest.mark.parametrize("rank", [1, 4, 6, 9, 11])  # The kernels take rows in fours, and columns in eights.
+def test_conserving_matches_its_numpy_twin(dt, rank):
+    model, start = rom = wave_rom("q^4", rank=rank)
     q, p, a = (start[name][0] for name in ("q", "p", "w1"))
     d = -model.moment("stiffness", ("q", "q"))
     tensor = 2 * model.moment("weights", ("w1", "p", "q"))
     for _ in range(4):
         g = tensor @ (q + dt / 2 * p)
         v = np.linalg.solve(
-            np.eye(9) - dt**2 / 4 * d + dt**2 / 2 * g.T @ g, p + dt / 2 * (d @ q - 2 * g.T @ a)
+            np.eye(rank) - dt**2 / 4 * d + dt**2 / 2 * g.T @ g, p + dt / 2 * (d @ q - 2 * g.T @ a)
         )
         q, a, p = q + dt * v, a + dt * g @ v, 2 * v - p
     assert relative(run(rom, "conserving", Timeline(dt, 5))["q"][0, -1], q) < 1e-11
