@@ -74,7 +74,7 @@ def test_a_doubtful_prediction_gets_a_warning():
     rom = liftrom.reduce(q=q, p=p, rank=14, parameters=points, **shared)
     with pytest.warns(liftrom.LiftromWarning, match="a=1.2 only borrows the start of the nearest, a=1"):
         rom.predict(a=1.2)
-    for message in ("energy gap is .* for a=1", r"bases miss \d\d% of this start"):
+    for message in ("energy gap is .* for a=1", r"misses \d\d% of this start's q"):
         with pytest.warns(liftrom.LiftromWarning, match=message):
             rom.predict(a=1, q0=np.roll(2 * shape, 15))
     with warnings.catch_warnings(action="error"):

@@ -108,18 +108,20 @@ def _warn_of_a_start_outside_the_bases(request: Request) -> None:
     model, point, names = request.model, request.points[0], request.equation.fields
     state = request.starts[request.start_number(point)].state(model.space, point)
     reduced = model.reduce(names, [state], [point])
-    kept = sum((reduced[name] ** 2).sum() for name in names)
-    whole = sum(
-        field @ InnerProduct(model.space, form_of(model.system.fields[name].basis)).weighted(field, ALL)
+    whole = {
+        name: field @ InnerProduct(model.space, form_of(model.system.fields[name].basis)).weighted(field, ALL)
         for name, field in zip(names, state, strict=True)
-    )
-    if whole - kept > 0.1**2 * whole:
-        warnings.warn(
-            f"The bases miss {math.sqrt(1 - kept / whole):.0%} of this start, so the prediction is at least "
-            "that far off. Train on starts like it.",
-            LiftromWarning,
-            stacklevel=4,
-        )
+    }
+    for name, square in whole.items():
+        missed = square - (reduced[name] ** 2).sum()
+        if missed > max(0.1**2 * square, 0.01**2 * sum(whole.values())):  # A negligible field may be missed.
+            warnings.warn(
+                f"The basis misses {math.sqrt(missed / square):.0%} of this start's {name}, so the "
+                "prediction is at least that far off. Train on starts like it.",
+                LiftromWarning,
+                stacklevel=4,
+            )
+            return
 
 
 def prepare(
