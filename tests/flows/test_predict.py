@@ -1,6 +1,7 @@
 import json
 
 import numpy as np
+import pytest
 import xarray as xr
 
 import liftrom as library
@@ -31,5 +32,6 @@ def test_predictions_from_a_csv_match_single_ones(small_store, tmp_path):
         "predict", small_store, "-p", "mu=0.6", "--start", "q0=sech(x^2+y^2)", "-o", tmp_path / "fields.zarr"
     )
     fields = xr.open_zarr(tmp_path / "fields.zarr", consolidated=True)
-    np.testing.assert_allclose(fields.q[0], rom.predict(mu=0.6, q0="sech(x^2+y^2)").q, atol=1e-12)
+    with pytest.warns(library.LiftromWarning, match="misses"):
+        np.testing.assert_allclose(fields.q[0], rom.predict(mu=0.6, q0="sech(x^2+y^2)").q, atol=1e-12)
     assert "never overwritten" in liftrom("predict", small_store, "-p", "mu=0.6", cwd=tmp_path, code=2).stderr
