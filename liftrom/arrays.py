@@ -1,6 +1,6 @@
 """Names for the values that pass between modules."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -30,3 +30,13 @@ def spans(length: int, size: int) -> tuple[slice, ...]:
 
 def describe_point(point: Point) -> str:
     return ", ".join(f"{name}={value:.15g}" for name, value in point.items())
+
+
+def for_point(point: Point) -> str:
+    """The end of a message, which is empty in a study without parameters."""
+    return f" for {describe_point(point)}" if point else ""
+
+
+def columns_of(points: Sequence[Point]) -> dict[str, Array]:
+    """Each parameter's values over the points."""
+    return {name: np.array([point[name] for point in points], dtype=float) for name in points[0]}

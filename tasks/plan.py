@@ -199,7 +199,7 @@ class Plan:
 
     def _rom(self, variant: Variant, rank: int) -> RomEntry:
         method = self.catalog.methods[variant.method]
-        (sampling, points) = self._sampling(variant, rank)
+        sampling, points = self._sampling(variant, rank)
         offline = [
             *(item for basis, item in method.bases.items() if basis != STATE_BASIS),
             method.operators,

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from sympy import Expr
 
-from liftrom.arrays import Array, Point, Sliceable, describe_point, spans
+from liftrom.arrays import Array, Point, Sliceable, for_point, spans
 from liftrom.compiled.pointwise import Pointwise
 from liftrom.errors import LiftromError
 from liftrom.models.space import InnerProduct
+from liftrom.symbolic.expressions import names_in
 
 PANEL_ENTRIES = 2**20
 
@@ -39,13 +40,12 @@ def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
     """A function of the fields, node by node."""
     if value.is_Symbol and value.name in fields:
         return fields[value.name]
-    names = tuple(name for name in fields if name in {symbol.name for symbol in value.free_symbols})
+    names = tuple(name for name in fields if name in names_in(value))
     inputs = fields[names[0]][None] if len(names) == 1 else np.stack([fields[name] for name in names])
     lifted = Pointwise(names, (value,))(inputs, point)[0]
     if not np.isfinite(lifted.sum()):
-        where = f" for {describe_point(point)}" if point else ""
         raise LiftromError(
-            f"{value} is not finite at every node{where}: the lifting does not cover this state."
+            f"{value} is not finite at every node{for_point(point)}: the lifting does not cover this state."
         )
     return lifted
 
@@ -66,7 +66,7 @@ class SnapshotMatrix:
         return len(self.values) * sum(run.count for run in self.runs)
 
     def panels(self, rows: slice) -> Iterator[Array]:
-        needed = {symbol.name for value in self.values for symbol in value.free_symbols}
+        needed = names_in(*self.values)
         for run in self.runs:
             for times in run.time_spans(rows):
                 fields = {name: run.read(name, times, rows) for name in run.fields if name in needed}

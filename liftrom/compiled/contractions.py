@@ -1,4 +1,4 @@
-"""A tensor times a vector. It is bound by reading the tensor, so each layout is read front to back, once."""
+"""A tensor times a vector. The tensor outgrows the nearest cache, so it is read front to back, once."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""What every implicit step shares: its first guess, and when its sweeps have reached round-off."""
+"""When an implicit step's sweeps have reached round-off, and the full model's first guess."""
 
 import math
 

@@ -26,6 +26,7 @@ from liftrom.arrays import Array, Point
 from liftrom.compiled.cache import OPTIONS, cache_folder, cached, intrinsic, kernel
 from liftrom.compiled.lanes import LANES, POINTER, at, first, load, splat, total
 from liftrom.errors import InputError
+from liftrom.symbolic.expressions import names_in
 
 _SIGNATURE = types.void(POINTER, POINTER, POINTER, types.int64, types.int64)
 _CALLER = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
@@ -42,8 +43,7 @@ class Pointwise:
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        names = {symbol.name for output in self.outputs for symbol in output.free_symbols}
-        return tuple(sorted(names - set(self.inputs)))
+        return tuple(sorted(names_in(*self.outputs) - set(self.inputs)))
 
     @property
     def address(self) -> int:

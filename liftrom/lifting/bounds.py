@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from liftrom.arrays import Point, describe_point
+from liftrom.arrays import Point, columns_of, for_point
 from liftrom.errors import InputError
 from liftrom.lifting.lifting import Q, not_finite
 from liftrom.symbolic.evaluation import evaluate
@@ -62,7 +62,7 @@ def _telling_points(g: Expr, points: Sequence[Point]) -> Sequence[Point]:
     """Of many points, an even selection, and those at which a few samples of g are lowest."""
     if len(points) <= _MOST_POINTS or not points[0]:
         return points[:_MOST_POINTS]
-    columns = {name: np.array([[point[name]] for point in points]) for name in points[0]}
+    columns = {name: values[:, None] for name, values in columns_of(points).items()}
     coarse = evaluate(g, columns | {"q": np.linspace(-_NEAR, _NEAR, 81)}).real
     chosen = {*range(0, len(points), -(-len(points) // _MOST_POINTS)), *coarse.argmin(axis=0).tolist()}
     return [points[index] for index in sorted(chosen)]
@@ -73,7 +73,7 @@ def lower_bound(g: Expr, points: Sequence[Point]) -> float:
     least, near = math.inf, abs(_SAMPLES) <= _NEAR
     critical = _critical_parts(g)
     for point in _telling_points(g, points):
-        where = f" for {describe_point(point)}" if point else ""
+        where = for_point(point)
         values = evaluate(g, {**point, "q": _SAMPLES})
         # Far out, overflow is no fault of the potential's.
         overflows = np.isinf(values) & (abs(_SAMPLES) <= 2)

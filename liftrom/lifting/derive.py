@@ -10,7 +10,7 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from liftrom.arrays import Point
+from liftrom.arrays import Point, columns_of
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.lifting.bounds import check_smooth, lower_bound
 from liftrom.lifting.closure import MAX_VARIABLES, Closure, DoesNotClose, monomials
@@ -40,14 +40,13 @@ def _with_exponentials(potential: Expr) -> Expr:
 
 def _check_finite(potential: Expr, points: Sequence[Point]) -> None:
     """At rest, which shows a bad coefficient too: 0 × inf is NaN."""
-    columns = {name: [point[name] for point in points] for name in points[0]}
-    values = evaluate(potential, columns | {"q": np.zeros(len(points))})
+    values = evaluate(potential, columns_of(points) | {"q": np.zeros(len(points))})
     if (bad := ~np.isfinite(values) | (values.imag != 0)).any():
         raise not_finite(0, points[bad.argmax()])
 
 
 def _exact(potential: Expr, points: Sequence[Point]) -> Lifting:
-    columns = {name: [point[name] for point in points] for name in points[0]}
+    columns = columns_of(points)
     candidates = list[tuple[Lifting, list[str]]]()
     for form, share in product(equal_forms(_with_exponentials(potential)), (False, True)):
         with suppress(DoesNotClose):

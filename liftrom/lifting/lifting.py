@@ -10,7 +10,7 @@ from typing import Literal
 import sympy
 from sympy import Expr, Symbol
 
-from liftrom.arrays import Point, describe_point
+from liftrom.arrays import Point, for_point
 from liftrom.errors import InputError
 from liftrom.symbolic.expressions import symbol
 
@@ -34,10 +34,9 @@ class Lifting:
 
 
 def not_finite(q: float, point: Point) -> InputError:
-    where = f" for {describe_point(point)}" if point else ""
     return InputError(
-        f"it has no lifting, since it is not finite and real at q = {q:g}{where}. If that is only 0/0 or "
-        "log(0), move it off the axis, as in log(q^2 + 1e-9). If it is an overflow, rescale q."
+        f"it has no lifting, since it is not finite and real at q = {q:g}{for_point(point)}. If that is only "
+        "0/0 or log(0), move it off the axis, as in log(q^2 + 1e-9). If it is an overflow, rescale q."
     )
 
 

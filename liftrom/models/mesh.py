@@ -80,12 +80,10 @@ def _is_definite(matrix: sparse.csr_array, margin: float) -> bool:
 
 def _symmetric(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
     skew, diagonal = abs(matrix - matrix.T).tocoo(), abs(matrix.diagonal())
-    # Against each entry's own nodes: a penalty of 1e30 elsewhere must not hide it.
-    odd = skew.data > 10 * _ROUNDING * np.minimum(diagonal[skew.row], diagonal[skew.col])
-    if odd.any():
-        rows, columns = skew.row[odd], skew.col[odd]
-        odd[odd] = skew.data[odd] > 10 * _ROUNDING * abs(matrix[rows, columns])
-    if odd.any():
+    # Against each entry and its own nodes: a penalty of 1e30 elsewhere must not hide it.
+    entries = abs(matrix[skew.row, skew.col]) if skew.nnz else 0
+    scale = np.maximum(entries, np.minimum(diagonal[skew.row], diagonal[skew.col]))
+    if (odd := skew.data > 10 * _ROUNDING * scale).any():
         worst = (skew.data * odd).argmax()
         i, j = skew.row[worst], skew.col[worst]
         triangular = not (sparse.triu(matrix, 1).count_nonzero() and sparse.tril(matrix, -1).count_nonzero())

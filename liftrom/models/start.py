@@ -7,13 +7,13 @@ from typing import TypeAlias
 import numpy as np
 from sympy import Expr
 
-from liftrom.arrays import Array, Point, Sliceable, describe_point
+from liftrom.arrays import Array, Point, Sliceable, describe_point, for_point
 from liftrom.errors import InputError
 from liftrom.models.kgz import Kgz
 from liftrom.models.space import ALL, Space
 from liftrom.models.wave import Wave
 from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import parse_expression
+from liftrom.symbolic.expressions import names_in, parse_expression
 
 Equation: TypeAlias = Wave | Kgz
 EQUATIONS: dict[str, type[Equation]] = {"wave": Wave, "kgz": Kgz}
@@ -33,8 +33,7 @@ class Start:
 
     @property
     def symbols(self) -> set[str]:
-        expressions = [field for field in self.fields.values() if isinstance(field, Expr)]
-        return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+        return names_in(*(field for field in self.fields.values() if isinstance(field, Expr)))
 
     def state(self, space: Space, point: Point) -> Array:
         """(fields, nodes). An error's message begins with the name of the field at fault."""
@@ -49,7 +48,7 @@ class Start:
                 raise InputError(
                     f"{name}: the start is not {'real' if np.isfinite(value[node]) else 'finite'} "
                     f"({value[node]}) at {place or f'node {node + 1}'}"
-                    f"{' for ' + describe_point(point) if point else ''}. It needs a value at every node."
+                    f"{for_point(point)}. It needs a value at every node."
                 )
             if self.equation.starts[name] is float:
                 values[name] = value.real

@@ -6,7 +6,7 @@ from typing import Any
 from sympy import Expr
 
 from liftrom.models.space import Form
-from liftrom.symbolic.expressions import format_expression, parse_expression
+from liftrom.symbolic.expressions import format_expression, names_in, parse_expression
 
 STATE_BASIS = "state"
 """The cotangent-lift basis Phi. It is M-orthonormal; every other basis is m-orthonormal."""
@@ -73,7 +73,7 @@ class System:
         }
 
     def fields_in(self, *expressions: Expr) -> tuple[str, ...]:
-        names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
+        names = names_in(*expressions)
         return tuple(name for name in self.fields if name in names)
 
     def to_json(self) -> dict[str, Any]:

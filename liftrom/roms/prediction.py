@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from liftrom.arrays import Array, Point, Sliceable, describe_point
+from liftrom.arrays import Array, Point, Sliceable, columns_of, for_point
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.models.fields import Reconstructed, lazy_dataset
 from liftrom.models.space import ALL, Space
@@ -16,7 +16,8 @@ from liftrom.models.start import Equation, Start
 from liftrom.models.system import System
 from liftrom.models.timeline import Timeline
 from liftrom.roms.integrators import Stepper, Trajectories
-from liftrom.roms.reduced import ReducedModel, columns_of
+from liftrom.roms.reduced import ReducedModel
+from liftrom.symbolic.expressions import names_in
 
 GAP_TIMES = 9
 """The true energy costs a pass over all nodes, so the gap is taken at this many times at most."""
@@ -86,7 +87,7 @@ class Request(Trained):
         model = self.model
         known = dict[tuple[float, ...], dict[str, Array]]()
         reduced = []
-        used = {symbol.name for field in model.system.fields.values() for symbol in field.value.free_symbols}
+        used = names_in(*(field.value for field in model.system.fields.values()))
         used |= self.starts[0].symbols
         for point in points:
             number = self.start_number(point)
@@ -113,7 +114,7 @@ class Request(Trained):
         """`gaps` has one for each point. Those that diverged are infinite, and are reported as such."""
         if len(large := np.flatnonzero(np.isfinite(gaps) & (gaps > LARGE_GAP))):
             worst = large[gaps[large].argmax()]
-            where = f" for {describe_point(self.points[worst])}" if self.points[worst] else ""
+            where = for_point(self.points[worst])
             where += f", and above {LARGE_GAP:g} for {len(large) - 1} more" if len(large) > 1 else ""
             warnings.warn(
                 f"The energy gap is {gaps[worst]:.2g}{where}. Do not trust such a prediction: it has left "

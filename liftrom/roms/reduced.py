@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from liftrom.arrays import Array, Point, Sliceable, spans
+from liftrom.arrays import Array, Point, Sliceable, columns_of, spans
 from liftrom.bases.deim import Samples
 from liftrom.bases.snapshots import lift
 from liftrom.compiled.pointwise import Pointwise
@@ -128,8 +128,3 @@ class ReducedModel:
                         np.matmul(state[some], tiles[basis], out=out)
                     total[some] += density.weighted_sums(values, parameters[some], weights[nodes])
         return total.reshape(shape)
-
-
-def columns_of(points: Sequence[Point]) -> dict[str, Array]:
-    """Each parameter's values over the points."""
-    return {name: np.array([point[name] for point in points], dtype=float) for name in points[0]}

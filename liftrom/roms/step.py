@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from liftrom.arrays import Array, Point
+from liftrom.arrays import Array, Point, columns_of
 from liftrom.compiled.lanes import LANES, padded
 from liftrom.roms.machine import DIFFERENCES, Machine
 from liftrom.roms.program import Addend, Operation, Program, joined
-from liftrom.roms.reduced import ReducedModel, columns_of
+from liftrom.roms.reduced import ReducedModel
 from liftrom.roms.terms import NODE_BLOCK, Terms, scaled
 
 

@@ -5,9 +5,11 @@ import math
 import numpy as np
 from sympy import Expr
 
+from liftrom.arrays import columns_of
 from liftrom.study.messages import warn
 from liftrom.study.schema import KgzModel, Study, WaveModel
 from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.expressions import names_in
 
 _NOT_FOR_KGZ = {
     "spdeim": "it needs a canonical Hamiltonian form with a pointwise potential g(q)",
@@ -45,7 +47,7 @@ def _check_wave(study: Study, model: WaveModel) -> None:
     if model.q0 is None and not study.snapshots:
         raise study.error("model", "q0", 'missing. Give the start, such as "sech(x)" or { file = "q0.npy" }.')
     points = study.train_points + study.test_points
-    columns = {name: np.array([point[name] for point in points]) for name in study.parameter_names}
+    columns = columns_of(points)
     for point, speed in zip(
         points, np.broadcast_to(evaluate(model.wave_speed, columns), len(points)), strict=True
     ):
@@ -77,7 +79,7 @@ def _check_swept_times(study: Study) -> None:
 
 
 def _warn_of_unused_parameters(study: Study) -> None:
-    used = {str(name) for _, value in study.model if isinstance(value, Expr) for name in value.free_symbols}
+    used = names_in(*(value for _, value in study.model if isinstance(value, Expr)))
     for name in study.parameter_names:
         if name not in used:
             warn(study.origin, "parameters.train", name, "no expression uses it, so it changes no run.")

@@ -25,6 +25,7 @@ from liftrom.study.imported import ImportedRun, open_run, read_nodal_field
 from liftrom.study.messages import warn
 from liftrom.study.schema import Study, WaveModel
 from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.expressions import names_in
 
 SEARCHED_RANKS, MAX_NODES = 40, 10**10
 
@@ -95,7 +96,7 @@ def _start(study: Study, equation: Equation, space: Space) -> Start | None:
         if isinstance(field := getattr(study.model, name), Source):
             fields[name] = read_nodal_field(field, space, kind is complex)
         elif field is not None:
-            if unknown := sorted({symbol.name for symbol in field.free_symbols} - known):
+            if unknown := sorted(names_in(field) - known):
                 raise study.error("model", name, f"the coordinates have no column for {unknown[0]}.")
             fields[name] = field
     return Start(type(equation), fields)

@@ -20,7 +20,7 @@ from sympy import Expr
 from liftrom.readers.source import FILE_NAME, Source
 from liftrom.study.messages import quote, suggest
 from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import parse_expression
+from liftrom.symbolic.expressions import names_in, parse_expression
 
 _Item = TypeVar("_Item")
 _NUMBER_TEXT = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
@@ -171,7 +171,7 @@ def _start(value: Any, info: ValidationInfo, allow_complex: bool = False) -> Exp
         raise ValueError(f'{quote(value)} looks like a file name. Write {{ file = "{value}" }}.')
     scope = scope_of(info)
     expression = _expression(value, ("x", "y", "z", *scope.parameters), allow_complex)
-    if lacking := sorted({str(name) for name in expression.free_symbols} - {*scope.axes, *scope.parameters}):
+    if lacking := sorted(names_in(expression) - {*scope.axes, *scope.parameters}):
         raise ValueError(
             f"{lacking[0]} is not an axis of this grid. Use {' and '.join(scope.axes)}, or add an axis."
             if scope.axes

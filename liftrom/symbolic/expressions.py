@@ -38,6 +38,10 @@ def symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(name, real=True)
 
 
+def names_in(*expressions: Expr) -> set[str]:
+    return {each.name for expression in expressions for each in expression.free_symbols}
+
+
 def check_parameter_name(name: str) -> None:
     if not name.isidentifier() or not re.fullmatch(r"[^\W\d]\w*", name):
         raise InputError(

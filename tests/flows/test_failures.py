@@ -11,6 +11,7 @@ import pytest
 
 import liftrom as library
 from support.command import BIN, assert_same_errors, items, liftrom, results, wait_for
+from support.loopback import watch_addresses
 from support.processes import assert_all_end, background, closed_port, workers
 
 # Long enough in each stage to be interrupted, with several time chunks for each run.
@@ -78,22 +79,9 @@ def test_the_driver_is_stopped_and_the_run_resumes(blow, small_study, undisturbe
     assert_same_errors(tmp_path, undisturbed)
 
 
-# Every Python process of the run loads it. It notes each address, and stops any but loopback.
-WATCHMAN = """
-import sys
-def watch(event, arguments):
-    if event in ("socket.connect", "socket.bind", "socket.sendto") and isinstance(arguments[1], tuple):
-        with open(__file__ + ".log", "a") as log:
-            log.write(arguments[1][0] + "\\n")
-        if arguments[1][0] not in ("127.0.0.1", "::1"):
-            raise OSError("not loopback")
-sys.addaudithook(watch)
-"""
-
-
 def test_a_run_keeps_to_loopback_and_holds_the_store(small_study, tmp_path, tmp_path_factory):
-    (watchman := tmp_path_factory.mktemp("watch") / "sitecustomize.py").write_text(WATCHMAN)
-    environment = os.environ | {"PYTHONPATH": str(watchman.parent)}
+    watching, log = watch_addresses(tmp_path_factory.mktemp("watch"))
+    environment = os.environ | watching
     with background("liftrom", "run", small_study, "--store", tmp_path, *LONGER, env=environment) as run:
         wait_for(lambda: items(tmp_path, "runs", "partial"))
         assert "in use" in liftrom("run", small_study, "--store", tmp_path, code=2).stderr
@@ -105,7 +93,7 @@ def test_a_run_keeps_to_loopback_and_holds_the_store(small_study, tmp_path, tmp_
                         end.ip for c in process.net_connections() for end in (c.laddr, c.raddr) if end
                     }
                 run.wait(0.3)
-    addresses |= set(watchman.with_suffix(".py.log").read_text().split())
+    addresses |= set(log.read_text().split())
     assert addresses and all(ipaddress.ip_address(address).is_loopback for address in addresses)
 
 

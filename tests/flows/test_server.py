@@ -7,6 +7,7 @@ import sys
 from contextlib import ExitStack, closing
 
 from support.command import liftrom, wait_for
+from support.loopback import watch_addresses
 from support.processes import assert_all_end, background, closed_port
 
 FLOW = """
@@ -46,20 +47,6 @@ with prefect_server() as server, dask_client(ClusterChoice(1)) as client:
     next(Pool(client).map(lambda _: linger(), [0], "linger"))
 """
 
-# Unlike a look at open sockets, this sees the briefest one. It refuses any other address before it is used.
-AUDIT = """
-import sys
-
-def audit(event, arguments):
-    if event in ("socket.bind", "socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
-        with open("addresses", "a") as log:
-            print(arguments[1][0], file=log)
-        if arguments[1][0] not in ("127.0.0.1", "::1"):
-            raise PermissionError(arguments[1])
-
-sys.addaudithook(audit)
-"""
-
 
 def test_two_runs_on_a_fresh_home_record_every_task_and_log(tmp_path):
     environment = os.environ | {"PREFECT_HOME": str(tmp_path / "home")}
@@ -71,19 +58,19 @@ def test_two_runs_on_a_fresh_home_record_every_task_and_log(tmp_path):
         assert database.execute("select count(*) from log where message = 'a step'").fetchone() == (80,)
 
 
-def test_a_script_keeps_to_loopback_and_nothing_outlives_it(tmp_path):
-    (tmp_path / "hook").mkdir()
+def test_a_script_keeps_to_loopback_and_nothing_outlives_it(tmp_path, tmp_path_factory):
+    watching, log = watch_addresses(tmp_path_factory.mktemp("watch"))
     own = dict.fromkeys(("flows.py", "tasks.py"), "raise SystemExit")
-    for name, text in {"script.py": LONG_TASK, "hook/sitecustomize.py": AUDIT, **own}.items():
+    for name, text in {"script.py": LONG_TASK, **own}.items():
         (tmp_path / name).write_text(text)
-    environment = os.environ | {"PYTHONPATH": str(tmp_path / "hook"), "TMPDIR": str(tmp_path)}
+    environment = os.environ | watching | {"TMPDIR": str(tmp_path)}
     with background("python", "script.py", cwd=tmp_path, env=environment) as run:
         wait_for(lambda: (tmp_path / "running").exists() or run.poll())
         assert not run.output()
         family = run.children(recursive=True)
         run.send_signal(signal.SIGTERM)
         assert_all_end(family)
-    assert set((tmp_path / "addresses").read_text().split()) - {"::1"} == {"127.0.0.1"}
+    assert set(log.read_text().split()) - {"::1"} == {"127.0.0.1"}
 
 
 def test_a_profiles_server_is_used_and_none_is_set_up(tmp_path):

@@ -1,0 +1,19 @@
+"""Watching the addresses that Python processes use. Unlike a look at open sockets, it sees the briefest."""
+
+# It refuses any other address before that is used.
+_HOOK = """
+import sys
+def audit(event, arguments):
+    if event in ("socket.bind", "socket.connect", "socket.sendto") and isinstance(arguments[1], tuple):
+        with open(__file__ + ".log", "a") as log:
+            log.write(arguments[1][0] + "\\n")
+        if arguments[1][0] not in ("127.0.0.1", "::1"):
+            raise PermissionError(arguments[1])
+sys.addaudithook(audit)
+"""
+
+
+def watch_addresses(folder):
+    """The environment in which every Python process loads the hook, and the file of the addresses."""
+    (folder / "sitecustomize.py").write_text(_HOOK)
+    return {"PYTHONPATH": str(folder)}, folder / "sitecustomize.py.log"
