@@ -11,13 +11,13 @@ from scipy.sparse.linalg import splu
 
 from benchmarks.timing import Row, against, relative, timed
 from liftrom.arrays import Array
-from liftrom.compiled.iteration import EXTRAPOLATION, GOING, HISTORY, judge
 from liftrom.flows import run_study
-from liftrom.models.full_order import solve_in_chunks
-from liftrom.models.space import ALL
-from liftrom.models.timeline import Timeline
+from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, judge
+from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import ALL
 from liftrom.store.catalog import read_catalog
-from liftrom.store.models import finished_array
+from liftrom.store.restore import finished_array
 from liftrom.study.loading import load_study
 from liftrom.study.problem import make_problem
 

@@ -19,14 +19,14 @@ from liftrom.bases.blocking import Blocking
 from liftrom.bases.jacobian import Forces, jacobian_svd
 from liftrom.bases.svd import write_modes
 from liftrom.flows import run_study
-from liftrom.flows.cluster import ClusterChoice, dask_client
-from liftrom.flows.workers import Pool
-from liftrom.models.space import InnerProduct, row_blocks
-from liftrom.roms.moments import triple_products
+from liftrom.flows.runtime.cluster import ClusterChoice, dask_client
+from liftrom.flows.runtime.workers import Pool
+from liftrom.reduction.moments import triple_products
+from liftrom.spaces.space import InnerProduct, row_blocks
 from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import StoredArray
 from liftrom.store.items import Item
-from liftrom.store.models import finished_array, read_bases, read_space, read_system
+from liftrom.store.restore import finished_array, read_bases, read_space, read_system
 from liftrom.tasks.bases import build_basis
 
 

@@ -12,12 +12,12 @@ import liftrom
 from benchmarks.timing import Row, against, relative, timed
 from liftrom.arrays import Array, spans
 from liftrom.flows import run_study
-from liftrom.models.timeline import Timeline
-from liftrom.roms.integrators import Stepper
-from liftrom.roms.reduced import ReducedModel
+from liftrom.reduction.integrators import Stepper
+from liftrom.reduction.reduced import ReducedModel
+from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RomEntry, read_catalog
 from liftrom.store.lookup import find_rom
-from liftrom.store.models import finished_array, read_model
+from liftrom.store.restore import finished_array, read_model
 
 
 def dense_operators(model: ReducedModel) -> tuple[Array, Array]:

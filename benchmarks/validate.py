@@ -13,7 +13,7 @@ import liftrom
 from liftrom.flows import run_study
 from liftrom.store.catalog import read_catalog
 from liftrom.store.results import ROM_KEYS, mean_over_parameters, result_rows
-from liftrom.study.catalogue import bundled_studies
+from liftrom.study.bundle import bundled_studies
 
 ENERGY_CHECKS = (("lifted", "kahan", 0.8, 0.0541046), ("psd", "midpoint", 0.9, 0.0176091))
 """|E(t) - E(0)| of klein-gordon-2d at mu = 1.4 and r = 30."""

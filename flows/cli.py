@@ -15,7 +15,7 @@ import typer
 from typer import Argument, Option
 
 from liftrom.errors import InputError, LiftromError, LiftromWarning, check_new_output
-from liftrom.flows import tables
+from liftrom.flows import formatting
 from liftrom.flows.terminal import say
 from liftrom.store import health
 from liftrom.store import results as rows_of
@@ -23,7 +23,7 @@ from liftrom.store.catalog import read_catalog
 from liftrom.version import __version__
 
 if TYPE_CHECKING:
-    from liftrom.roms.prediction import Trained
+    from liftrom.prediction.trained import Trained
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False
@@ -89,7 +89,7 @@ def _one_point(settings: list[str] | None) -> dict[str, float]:
 def _trained(source: Path, *choice: Any) -> "Trained":
     from liftrom.store.exported import read_model_file
     from liftrom.store.lookup import find_rom
-    from liftrom.store.models import read_trained
+    from liftrom.store.restore import read_trained
 
     if source.is_file():
         if any(choice):
@@ -127,7 +127,7 @@ def run(
 ) -> None:
     """Run or resume a study."""
     from liftrom.flows import study as flows
-    from liftrom.flows.cluster import ClusterChoice
+    from liftrom.flows.runtime.cluster import ClusterChoice
 
     if dry_run:
         flows.dry_run(
@@ -149,7 +149,7 @@ def run(
         until=until.value,
     )
     say(f"Store: {root}")
-    if table := tables.short_comparison(read_catalog(root)):
+    if table := formatting.short_comparison(read_catalog(root)):
         say("At the largest rank, as means over the parameter points (liftrom results lists all):")
         say(table, data=True)
 
@@ -184,7 +184,7 @@ def results(
     if missing := health.unfinished(catalog):
         say(f"{len(missing)} of the study's {len(catalog.items)} items are not finished.")
     say(
-        tables.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form),
+        formatting.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form),
         data=True,
     )
 
@@ -194,7 +194,7 @@ def summary(store: StoreArgument, form: FormatOption = Format.table) -> None:
     """Print what a store holds: what is finished, and its size."""
     catalog = read_catalog(store)
     rows = [{"study": catalog.name} | line for line in health.summary(catalog)]
-    say(tables.formatted(rows, list(rows[0]), form), data=True)
+    say(formatting.formatted(rows, list(rows[0]), form), data=True)
 
 
 @app.command()
@@ -209,10 +209,10 @@ def verify(store: StoreArgument) -> None:
 @app.command()
 def studies() -> None:
     """List the bundled studies."""
-    from liftrom.study.catalogue import bundled_studies
+    from liftrom.study.bundle import bundled_studies
 
     say(
-        tables.plain_table([{"name": name, "about": about} for name, about in bundled_studies().items()]),
+        formatting.plain_table([{"name": name, "about": about} for name, about in bundled_studies().items()]),
         data=True,
     )
 
@@ -223,7 +223,7 @@ def init(
     output: Annotated[Path | None, Option("--output", "-o", help="Default: NAME.toml.")] = None,
 ) -> None:
     """Write a bundled study out, commented, to edit."""
-    from liftrom.study.catalogue import bundled_text
+    from liftrom.study.bundle import bundled_text
 
     text, path = bundled_text(name), output or Path(f"{name}.toml")
     try:
@@ -282,10 +282,10 @@ def predict(
     cluster: Cluster = None,
 ) -> None:
     """Predict for new parameters, times or starts, with no full model. Prints each energy gap."""
-    from liftrom.flows.cluster import ClusterChoice
     from liftrom.flows.predict import predict_to_zarr, read_starts
+    from liftrom.flows.runtime.cluster import ClusterChoice
+    from liftrom.prediction.requests import prepare
     from liftrom.readers.points import read_points
-    from liftrom.roms.requests import prepare
 
     choice = ClusterChoice(workers, memory_limit, scheduler, cluster)
     rom = _trained(source, method, rank, integrator, deim_points)
@@ -298,7 +298,7 @@ def predict(
         request, [_numbers(text, "--probe") for text in probe or ()], output.absolute(), choice
     )
     say(f"Wrote {output}")
-    say(tables.formatted(rows, list(rows[0]), form), data=True)
+    say(formatting.formatted(rows, list(rows[0]), form), data=True)
 
 
 @app.command()
@@ -363,7 +363,7 @@ def report(
 @app.command()
 def ui(port: Annotated[int, Option(min=1, max=65535)] = 4200) -> None:
     """Serve the Prefect UI on this machine, with the runs so far."""
-    from liftrom.flows.server import serve_ui
+    from liftrom.flows.runtime.server import serve_ui
 
     serve_ui(port)
 

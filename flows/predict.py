@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from liftrom.errors import InputError, check_new_output
-from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count
+from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
+from liftrom.prediction.trained import Request, Trained
 from liftrom.readers.source import FILE_NAME, Source
-from liftrom.roms.prediction import Request, Trained
 from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
@@ -38,7 +38,7 @@ def predict_to_zarr(
         share: Any = map
         # A cluster takes longer to start than one batch to run.
         if len(work) > 1 or choice != ClusterChoice():
-            from liftrom.flows.workers import Pool, check_workers
+            from liftrom.flows.runtime.workers import Pool, check_workers
 
             client = stack.enter_context(dask_client(choice))
             check_workers(client, draft.folder)

@@ -19,10 +19,10 @@ from threadpoolctl import threadpool_limits
 
 from liftrom.bases.blocking import Blocking
 from liftrom.errors import LiftromError
-from liftrom.flows.tables import markdown_comparison
+from liftrom.flows.formatting import markdown_comparison
+from liftrom.flows.runtime.workers import Pool
 from liftrom.flows.terminal import printable, progress_bars, say
-from liftrom.flows.workers import Pool
-from liftrom.models.full_order import StepFailed
+from liftrom.solvers.full_order import StepFailed
 from liftrom.store.catalog import SCRATCH, Catalog, write_catalog
 from liftrom.store.items import DamagedItem
 from liftrom.tasks.jobs import STAGES, Job, run_in_blocks, run_whole

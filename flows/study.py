@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from liftrom.bases.svd import rank_warning
+from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError, LiftromError, LiftromWarning
-from liftrom.flows.cluster import ClusterChoice, dask_client, worker_count, worker_memory
+from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import say
-from liftrom.models.system import STATE_BASIS
 from liftrom.store.catalog import REPORT, SCRATCH, check_usable, locked, write_catalog
 from liftrom.store.results import mean_over_parameters, result_rows
 from liftrom.study.loading import load_study
@@ -103,8 +103,8 @@ def _write_report(root: Path) -> None:
 
 
 def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
-    from liftrom.flows.server import prefect_server
-    from liftrom.flows.workers import Pool, check_workers
+    from liftrom.flows.runtime.server import prefect_server
+    from liftrom.flows.runtime.workers import Pool, check_workers
 
     scratch = plan.catalog.root / SCRATCH
     shutil.rmtree(scratch, ignore_errors=True)

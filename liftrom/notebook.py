@@ -13,22 +13,22 @@ from liftrom.bases.deim import select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd, sample_count
 from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, rank_warning, write_modes
+from liftrom.equations.start import Start
+from liftrom.equations.system import STATE_BASIS, form_of
+from liftrom.equations.wave import Wave
 from liftrom.errors import InputError, LiftromWarning
-from liftrom.models.differences import time_derivative
-from liftrom.models.full_order import solve_in_chunks
-from liftrom.models.mesh import Mesh, checked_mesh
-from liftrom.models.space import ALL, InnerProduct, row_blocks
-from liftrom.models.start import Start
-from liftrom.models.system import STATE_BASIS, form_of
-from liftrom.models.timeline import Timeline
-from liftrom.models.wave import Wave
+from liftrom.prediction.requests import checked_timeline
+from liftrom.prediction.trained import Trained
+from liftrom.reduction.integrators import INTEGRATORS
+from liftrom.reduction.methods import METHODS, NOT_QUADRATIC, integrators_of, system_of
+from liftrom.reduction.moments import project_system
+from liftrom.reduction.reduced import ReducedModel
 from liftrom.rom import Rom
-from liftrom.roms.integrators import INTEGRATORS
-from liftrom.roms.methods import METHODS, NOT_QUADRATIC, integrators_of, system_of
-from liftrom.roms.moments import project_system
-from liftrom.roms.prediction import Trained
-from liftrom.roms.reduced import ReducedModel
-from liftrom.roms.requests import checked_timeline
+from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.mesh import Mesh, checked_mesh
+from liftrom.spaces.space import ALL, InnerProduct, row_blocks
+from liftrom.study.differences import time_derivative
 from liftrom.symbolic.expressions import check_parameter_name, parse_expression
 
 

@@ -10,19 +10,19 @@ import pandas as pd
 import xarray as xr
 
 from liftrom.arrays import Point, describe_point
+from liftrom.equations.start import EQUATIONS
+from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
-from liftrom.models.fields import Modes, Stored, lazy_dataset
-from liftrom.models.space import Space, node_chunk
-from liftrom.models.start import EQUATIONS
-from liftrom.models.system import STATE_BASIS
-from liftrom.models.timeline import Timeline
+from liftrom.prediction.datasets import Modes, Stored, lazy_dataset
+from liftrom.prediction.trained import reconstruct
 from liftrom.rom import Rom
-from liftrom.roms.prediction import reconstruct
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import Space, node_chunk
 from liftrom.store import health, results
 from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
 from liftrom.store.lookup import find_result, find_rom, find_run
-from liftrom.store.models import finished_array, read_bases, read_space, read_system, read_trained
+from liftrom.store.restore import finished_array, read_bases, read_space, read_system, read_trained
 
 
 class Store:

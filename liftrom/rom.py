@@ -12,11 +12,11 @@ import xarray as xr
 
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
-from liftrom.roms.prediction import Trained, reconstruct
-from liftrom.roms.requests import prepare
+from liftrom.prediction.requests import prepare
+from liftrom.prediction.trained import Trained, reconstruct
 from liftrom.store.exported import model_bytes, read_model_file
 from liftrom.store.items import write_atomically
-from liftrom.store.matlab import matlab_bytes
+from liftrom.store.mat_export import matlab_bytes
 
 
 class Rom:

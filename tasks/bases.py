@@ -13,13 +13,13 @@ from liftrom.bases.deim import select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd
 from liftrom.bases.snapshots import SnapshotMatrix
 from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, write_modes
-from liftrom.models.space import InnerProduct, node_chunk
-from liftrom.models.system import STATE_BASIS, form_of
-from liftrom.roms.moments import project_system
+from liftrom.equations.system import STATE_BASIS, form_of
+from liftrom.reduction.moments import project_system
+from liftrom.spaces.space import InnerProduct, node_chunk
 from liftrom.store.catalog import Catalog
 from liftrom.store.chunks import create_array, write_array
 from liftrom.store.items import Item
-from liftrom.store.models import finished_array, read_bases, read_run, read_space, read_system
+from liftrom.store.restore import finished_array, read_bases, read_run, read_space, read_system
 
 Facts = dict[str, Any]
 

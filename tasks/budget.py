@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 from liftrom.bases.snapshots import PANEL_ENTRIES
 from liftrom.bases.svd import sketch_width
-from liftrom.compiled.iteration import HISTORY
-from liftrom.models.full_order import sweeps_suffice
-from liftrom.models.mesh import Mesh
-from liftrom.models.space import node_chunk, row_blocks
+from liftrom.kernels.iteration import HISTORY
+from liftrom.solvers.full_order import sweeps_suffice
+from liftrom.spaces.mesh import Mesh
+from liftrom.spaces.space import node_chunk, row_blocks
 from liftrom.store.chunks import CHUNK_ENTRIES
 from liftrom.study.problem import Problem, RunSpec
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from liftrom.arrays import Sliceable
 from liftrom.bases.coordinates import Projection
-from liftrom.models.start import EQUATIONS
-from liftrom.models.timeline import Timeline
-from liftrom.roms.integrators import Stepper, Trajectories
-from liftrom.roms.measures import measure, projection_error
+from liftrom.equations.start import EQUATIONS
+from liftrom.reduction.integrators import Stepper, Trajectories
+from liftrom.reduction.measures import measure, projection_error
+from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RomEntry, RunEntry
 from liftrom.store.chunks import write_array
 from liftrom.store.items import Item
-from liftrom.store.models import finished_array, read_model
+from liftrom.store.restore import finished_array, read_model
 from liftrom.store.results import JUDGED
 
 _TIMED_AGAIN_BELOW = 0.02

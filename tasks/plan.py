@@ -14,10 +14,10 @@ from sympy import Expr
 
 from liftrom.arrays import Sliceable, describe_point, spans
 from liftrom.bases.jacobian import sample_count
-from liftrom.models.grid import Grid
-from liftrom.models.system import STATE_BASIS, form_of
+from liftrom.equations.system import STATE_BASIS, form_of
 from liftrom.readers.source import content_hash
-from liftrom.roms.moments import moment_names
+from liftrom.reduction.moments import moment_names
+from liftrom.spaces.grid import Grid
 from liftrom.store.catalog import Catalog, MethodEntry, RomEntry, RunEntry
 from liftrom.store.items import digest
 from liftrom.store.packing import pack_grid, pack_mesh

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import spans
-from liftrom.models.fields import spatial_coordinates
-from liftrom.roms.prediction import Request
+from liftrom.prediction.datasets import spatial_coordinates
+from liftrom.prediction.trained import Request
 from liftrom.store.chunks import CHUNK_ENTRIES, StoredArray, create_array, write_array
 from liftrom.store.items import Item, write_group
 

@@ -5,14 +5,14 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from liftrom.arrays import Array
-from liftrom.models.full_order import solve_in_chunks
-from liftrom.models.space import node_chunk
-from liftrom.models.start import EQUATIONS, Equation
-from liftrom.models.timeline import Timeline
+from liftrom.equations.start import EQUATIONS, Equation
+from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import node_chunk
 from liftrom.store.catalog import Catalog, RunEntry
 from liftrom.store.chunks import StoredArray, create_array, write_array
 from liftrom.store.items import DamagedItem, Item
-from liftrom.store.models import read_space, read_start
+from liftrom.store.restore import read_space, read_start
 from liftrom.study.imported import ImportedRun
 
 

@@ -3,7 +3,7 @@ import shutil
 
 import pytest
 
-from liftrom.flows.environment import quieten_prefect
+from liftrom.flows.runtime.environment import quieten_prefect
 from support.command import liftrom
 from support.studies import SMALL
 

@@ -6,7 +6,7 @@ import skfem
 from skfem.models.poisson import laplace, mass
 
 import liftrom
-from liftrom.roms.requests import prepare
+from liftrom.prediction.requests import prepare
 from support.models import breather, breather_start, line, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")

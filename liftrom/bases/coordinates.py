@@ -9,7 +9,7 @@ from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.snapshots import Run
 from liftrom.bases.svd import thin_qr
-from liftrom.models.space import InnerProduct
+from liftrom.spaces.space import InnerProduct
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking
-from liftrom.models.space import Space
+from liftrom.spaces.space import Space
 
 _TIE = 1e-6
 """Symmetric grids give residuals that differ only by round-off. Of those, the first node is taken."""

@@ -14,7 +14,7 @@ from liftrom.arrays import Array, Point, Sliceable, spans
 from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
 from liftrom.bases.snapshots import PANEL_ENTRIES, lift
 from liftrom.bases.svd import Svd, randomized_svd, release
-from liftrom.models.space import InnerProduct
+from liftrom.spaces.space import InnerProduct
 
 _TOLERANCE = 0.1
 """Looser than for a basis: these modes only choose nodes and weights, and what is left after a pass is

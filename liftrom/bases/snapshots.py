@@ -7,9 +7,9 @@ import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Array, Point, Sliceable, for_point, spans
-from liftrom.compiled.pointwise import Pointwise
 from liftrom.errors import LiftromError
-from liftrom.models.space import InnerProduct
+from liftrom.kernels.pointwise import Pointwise
+from liftrom.spaces.space import InnerProduct
 from liftrom.symbolic.expressions import names_in
 
 PANEL_ENTRIES = 2**20

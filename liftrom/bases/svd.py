@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
-from liftrom.models.space import InnerProduct
+from liftrom.spaces.space import InnerProduct
 
 PROBES = 8
 """Fresh random columns in each sketch. What the other columns miss of them estimates |A - QB|."""

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from liftrom.models.timeline import Timeline
 from liftrom.report.style import add_legend, finish, kind_of, line_styles, panels
+from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RomEntry
-from liftrom.store.models import finished_array
+from liftrom.store.restore import finished_array
 from liftrom.store.results import JUDGED, Row, mean_over_parameters
 
 _MOST_TIMES = 600

@@ -12,14 +12,14 @@ from sympy import Expr
 
 from liftrom.arrays import Array
 from liftrom.bases.deim import Samples
+from liftrom.equations.start import EQUATIONS, Start, parse_saved_start
+from liftrom.equations.system import System
 from liftrom.errors import InputError
-from liftrom.models.grid import Grid
-from liftrom.models.space import ALL, row_blocks
-from liftrom.models.start import EQUATIONS, Start, parse_saved_start
-from liftrom.models.system import System
-from liftrom.models.timeline import Timeline
-from liftrom.roms.prediction import Trained
-from liftrom.roms.reduced import ReducedModel
+from liftrom.prediction.trained import Trained
+from liftrom.reduction.reduced import ReducedModel
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.grid import Grid
+from liftrom.spaces.space import ALL, row_blocks
 from liftrom.store.packing import pack_grid, pack_mesh, unpack_grid, unpack_mesh
 from liftrom.symbolic.expressions import format_expression
 from liftrom.version import __version__

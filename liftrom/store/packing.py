@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from liftrom.models.grid import Axis, Grid
-from liftrom.models.mesh import Mesh
+from liftrom.spaces.grid import Axis, Grid
+from liftrom.spaces.mesh import Mesh
 
 _MATRICES, _PARTS = ("stiffness", "mass"), ("data", "indices", "indptr")
 

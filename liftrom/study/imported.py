@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftrom.arrays import Array, spans
-from liftrom.models.differences import REACH, time_derivative
-from liftrom.models.grid import Grid
-from liftrom.models.space import Space
-from liftrom.models.timeline import Timeline
 from liftrom.readers.fields import check_even_times, read_field, read_times
 from liftrom.readers.snapshots import open_snapshots
 from liftrom.readers.source import Source
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.grid import Grid
+from liftrom.spaces.space import Space
+from liftrom.study.differences import REACH, time_derivative
 from liftrom.study.schema import SnapshotTable, Study, TimeRange
 
 _END_NODES = {"dirichlet": 2, "periodic": 1, "neumann": 0}

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 from liftrom.arrays import Point
 from liftrom.errors import InputError
 from liftrom.readers.text import read_text
-from liftrom.study.catalogue import bundled_studies, bundled_text
+from liftrom.study.bundle import bundled_studies, bundled_text
 from liftrom.study.consistency import check_study
 from liftrom.study.document import Document, apply_override, normalise, parse_toml
 from liftrom.study.messages import locate, quote, suggest, warn

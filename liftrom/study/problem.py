@@ -7,19 +7,19 @@ import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Point, Sliceable, describe_point
+from liftrom.equations.kgz import Kgz
+from liftrom.equations.start import Equation, Start
+from liftrom.equations.system import System
+from liftrom.equations.wave import Wave
 from liftrom.errors import InputError
-from liftrom.models.grid import Axis, Grid
-from liftrom.models.kgz import Kgz
-from liftrom.models.mesh import checked_mesh
-from liftrom.models.space import Space
-from liftrom.models.start import Equation, Start
-from liftrom.models.system import System
-from liftrom.models.timeline import Timeline
-from liftrom.models.wave import Wave
 from liftrom.readers.fields import read_field, read_positions
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.source import Source
-from liftrom.roms.methods import NOT_QUADRATIC, integrators_of, system_of
+from liftrom.reduction.methods import NOT_QUADRATIC, integrators_of, system_of
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.grid import Axis, Grid
+from liftrom.spaces.mesh import checked_mesh
+from liftrom.spaces.space import Space
 from liftrom.study.consistency import check_ranks
 from liftrom.study.imported import ImportedRun, open_run, read_nodal_field
 from liftrom.study.messages import warn

@@ -16,8 +16,8 @@ from sympy import Expr, Integer
 
 from liftrom.arrays import Point
 from liftrom.errors import InputError
-from liftrom.models.timeline import Timeline
 from liftrom.readers.source import Source
+from liftrom.solvers.timeline import Timeline
 from liftrom.study.document import Document
 from liftrom.study.messages import locate, quote
 from liftrom.study.parameters import Name

@@ -8,7 +8,7 @@ from liftrom.bases.deim import select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd
 from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
-from liftrom.models.space import InnerProduct
+from liftrom.spaces.space import InnerProduct
 from liftrom.symbolic.expressions import symbol
 from support.models import line
 

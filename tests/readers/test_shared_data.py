@@ -5,11 +5,11 @@ import pytest
 from scipy.linalg import eigh
 
 from liftrom.errors import InputError
-from liftrom.models.mesh import checked_mesh
 from liftrom.readers.fields import check_even_times, read_field, read_times
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.snapshots import open_snapshots
 from liftrom.readers.source import Source
+from liftrom.spaces.mesh import checked_mesh
 from support.shared_data import shared_file
 
 

@@ -5,15 +5,15 @@ import numpy as np
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
-from liftrom.models.full_order import solve_in_chunks
-from liftrom.models.grid import Axis, Grid
-from liftrom.models.kgz import Kgz
-from liftrom.models.space import ALL, InnerProduct, row_blocks
-from liftrom.models.start import Start
-from liftrom.models.system import form_of
-from liftrom.models.wave import Wave
-from liftrom.roms.moments import project_system
-from liftrom.roms.reduced import ReducedModel
+from liftrom.equations.kgz import Kgz
+from liftrom.equations.start import Start
+from liftrom.equations.system import form_of
+from liftrom.equations.wave import Wave
+from liftrom.reduction.moments import project_system
+from liftrom.reduction.reduced import ReducedModel
+from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.spaces.grid import Axis, Grid
+from liftrom.spaces.space import ALL, InnerProduct, row_blocks
 from liftrom.symbolic.expressions import parse_expression
 
 OMEGA = 0.6

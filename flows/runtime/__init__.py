@@ -1,0 +1,1 @@
+"""The Prefect server, local workers and queues."""

@@ -1,0 +1,232 @@
+"""The Dask cluster: local workers, a running scheduler, or a job queue."""
+
+import json
+import logging
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from liftrom.errors import InputError, LiftromError
+from liftrom.flows.runtime.child import child_process
+from liftrom.flows.runtime.sizes import parse_size
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+    from liftrom.flows.runtime.queues import Queue
+
+_ANY_LOOPBACK_PORT = "127.0.0.1:0"
+_CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 120
+_UNSTATED_MEMORY = 2 * 10**9
+_NOISY = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio", "bokeh")
+_WORKER_ENVIRONMENT = {
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
+    # Dask's default hands each freed block back to the system, and then page faults cost more than the sums.
+    "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": str(2**26),
+    "MALLOC_MMAP_THRESHOLD_": str(2**25),
+    "MALLOC_ARENA_MAX": "2",
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    # A task's memory cannot spill, so a worker that paused to shed some might never go on.
+    **{f"DASK_DISTRIBUTED__WORKER__MEMORY__{action}": "False" for action in ("TARGET", "SPILL", "PAUSE")},
+}
+
+
+@dataclass(frozen=True)
+class ClusterChoice:
+    """With a scheduler, `memory_limit` stands in for the limit that its workers report."""
+
+    workers: int | None = None
+    memory_limit: str | None = None
+    scheduler: str | None = None
+    cluster: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and self.cluster:
+            raise InputError("Give --scheduler or --cluster, not both.")
+        if (self.scheduler or self.cluster) and self.workers is not None:
+            raise InputError("--workers is for local workers. Leave it out with --scheduler or --cluster.")
+        if self.cluster and self.memory_limit is not None:
+            raise InputError(f"--memory-limit: leave it out, and set memory in {self.cluster}.")
+        if self.workers is not None and self.workers < 0:
+            raise InputError(f"--workers: {self.workers} must be 0 or more.")
+        if self.memory_limit is not None:
+            parse_size(self.memory_limit, "--memory-limit")
+        if self.scheduler:
+            _scheduler_options(self.scheduler)
+        if self.cluster:
+            _queue(self.cluster)
+
+
+def _queue(path: Path) -> "Queue":
+    from liftrom.flows.runtime.queues import read_queue
+
+    return read_queue(path)
+
+
+def _scheduler_options(scheduler: str) -> dict[str, str]:
+    if Path(scheduler).is_file():
+        try:
+            json.loads(Path(scheduler).read_bytes())["address"]
+        except (OSError, ValueError, LookupError, TypeError):
+            raise InputError(
+                f"--scheduler: {scheduler} is not a file from `dask scheduler --scheduler-file`."
+            ) from None
+        return {"scheduler_file": scheduler}
+    if not scheduler.rpartition(":")[2].isdecimal() or ":" not in scheduler:
+        raise InputError(f"--scheduler: {scheduler} is neither a file nor an address like tcp://host:8786.")
+    return {"address": scheduler}
+
+
+@contextmanager
+def _quiet_dask() -> Iterator[None]:
+    """Dask logs each lost connection with a traceback. What matters comes back as an error."""
+    import distributed  # noqa: F401  Its import sets the levels.
+
+    with ExitStack() as stack:
+        for logger in map(logging.getLogger, _NOISY):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL + 1)
+        yield
+
+
+@contextmanager
+def _connected(scheduler: str) -> Iterator["Client"]:
+    from distributed import Client
+
+    options = _scheduler_options(scheduler)
+    with _quiet_dask():
+        try:
+            client = Client(**options, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError, RuntimeError, TypeError) as error:
+            raise LiftromError(
+                f"The Dask scheduler at {scheduler} cannot be reached: {error}. "
+                "Start it, or leave out --scheduler to use local workers."
+            ) from None
+        with client:
+            yield client
+
+
+def _running_workers(scheduler: str) -> list[tuple[int, int]]:
+    """Each one's threads and memory limit."""
+    with _connected(scheduler) as client:
+        workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"].values()
+        return [(worker["nthreads"], worker["memory_limit"]) for worker in workers]
+
+
+def worker_count(choice: ClusterChoice) -> int:
+    """Tasks at a time, at most. No cluster is started."""
+    if choice.cluster:
+        return _queue(choice.cluster).workers
+    if choice.scheduler:
+        return max(1, sum(threads for threads, _ in _running_workers(choice.scheduler)))
+    if choice.workers == 0:
+        return 1
+    from dask.system import CPU_COUNT
+
+    return choice.workers or int(CPU_COUNT)
+
+
+def worker_memory(choice: ClusterChoice) -> int:
+    """Bytes for each task at a time. No cluster is started."""
+    if choice.memory_limit is not None:
+        return parse_size(choice.memory_limit, "--memory-limit")
+    if choice.cluster:
+        return _queue(choice.cluster).memory
+    if choice.scheduler:
+        limits = [limit // threads for threads, limit in _running_workers(choice.scheduler) if limit]
+        return min(limits, default=_UNSTATED_MEMORY)
+    from distributed.system import MEMORY_LIMIT
+
+    return int(0.8 * MEMORY_LIMIT / worker_count(choice))  # The rest is the driver's and the server's.
+
+
+@contextmanager
+def _closed_when(lost: Callable[[], bool], client: "Client") -> Iterator[None]:
+    """Dask would wait for ever for workers that cannot come back. A closed client ends every wait."""
+    done = threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.5):
+            if lost():
+                client.close()
+                return
+
+    (watcher := threading.Thread(target=watch, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
+
+
+@contextmanager
+def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
+    """The workers come from `dask worker`: each of LocalCluster's own would run the user's script again."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(
+            tempfile.TemporaryDirectory(prefix="liftrom-", ignore_cleanup_errors=True)
+        )
+        options = {
+            "scheduler-file": (file := f"{folder}/scheduler.json"),  # So they boot while the scheduler does.
+            "nworkers": worker_count(choice),
+            "nthreads": 1,
+            "memory-limit": worker_memory(choice),
+            "host": "127.0.0.1",
+            "dashboard-address": _ANY_LOOPBACK_PORT,
+            "local-directory": folder,
+            "preload": "import gc; gc.disable(); import liftrom.tasks.plan; gc.freeze(); gc.enable()",
+        }
+        arguments = ["distributed.cli.dask_worker", "--no-dashboard"]
+        arguments += [f"--{key}={value}" for key, value in options.items()]
+        child = stack.enter_context(child_process(arguments, _WORKER_ENVIRONMENT))
+        from distributed import Client, LocalCluster
+
+        stack.enter_context(_quiet_dask())
+        cluster = LocalCluster(
+            n_workers=0,
+            host="127.0.0.1",
+            dashboard_address=_ANY_LOOPBACK_PORT,
+            scheduler_kwargs={"scheduler_file": file},
+            silence_logs=False,
+        )
+        stack.enter_context(cluster)
+        stack.callback(child.kill)  # First, or the scheduler would wait for their tasks to end.
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+        deadline = time.monotonic() + _FIRST_WORKER_SECONDS
+        while not client.nthreads():
+            if child.ended() or time.monotonic() > deadline:
+                raise LiftromError(f"No Dask worker started. Is --memory-limit too low? {child.last_words()}")
+            time.sleep(0.05)
+        stack.enter_context(_closed_when(child.ended, client))
+        yield client
+
+
+@contextmanager
+def _queue_client(path: Path) -> Iterator["Client"]:
+    from distributed import Client
+
+    from liftrom.flows.runtime.queues import JobWatch, queue_cluster
+
+    with (
+        _quiet_dask(),
+        queue_cluster(_queue(path)) as cluster,
+        Client(cluster, set_as_default=False) as client,
+        _closed_when(JobWatch(cluster).all_ended, client),
+    ):
+        yield client
+
+
+@contextmanager
+def dask_client(choice: ClusterChoice) -> Iterator["Client"]:
+    """Afterwards, what was started here is stopped, and nothing else."""
+    if choice.scheduler:
+        opened = _connected(choice.scheduler)
+    else:
+        opened = _queue_client(choice.cluster) if choice.cluster else _local_client(choice)
+    with opened as client:
+        yield client

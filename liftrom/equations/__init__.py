@@ -1,0 +1,1 @@
+"""The one statement of an equation, and the equations that liftrom ships."""

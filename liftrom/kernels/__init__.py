@@ -1,0 +1,1 @@
+"""Everything compiled, and what it stands on: the cache, vector instructions and generated code."""

@@ -1,0 +1,176 @@
+"""Explicit vectors of eight doubles for numba, and the raw pointers they are read through.
+
+LLVM's own vectoriser spends the short loops of a reduced model (r = 20) in set-up and scalar
+remainders. These vectors map to one AVX-512 register, and LLVM splits them on other processors.
+"""
+
+import operator
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import models, overload, register_model
+
+from liftrom.arrays import Array
+from liftrom.kernels.cache import intrinsic
+
+LANES = 8
+Pointer: TypeAlias = Any
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_INDEX = ir.IntType(32)
+POINTER = types.CPointer(types.float64)
+
+
+def padded(length: int) -> int:
+    return -(-length // LANES) * LANES
+
+
+def aligned_zeros(*shape: int) -> Array:
+    """Zeros that start on a cache line: a vector that straddles two lines takes two loads."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + LANES)
+    skip = -raw.ctypes.data // 8 % LANES
+    return raw[skip : skip + size].reshape(shape)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+_LANES = _LanesType(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INDEX, LANES), order))
+
+
+def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def prefer_wide_vectors(_typing: Any) -> Any:
+    """For the calling function's loops. On Intel's processors LLVM would use only half of each register."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
+        # llvmlite's own `add` knows no attribute with a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+
+    return types.void(), generate
+
+
+@intrinsic
+def first(_typing: Any, array: Any) -> Any:
+    """A pointer to the first entry of a contiguous array."""
+
+    def generate(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return POINTER(array), generate
+
+
+@intrinsic
+def at(_typing: Any, pointer: Any, offset: Any) -> Any:
+    """The pointer, `offset` entries on."""
+    return POINTER(POINTER, types.int64), lambda _c, builder, _s, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def load(_typing: Any, pointer: Any, index: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.load(_vector_at(builder, *args), align=8)
+
+    return _LANES(POINTER, types.int64), generate
+
+
+@intrinsic
+def store(_typing: Any, pointer: Any, index: Any, value: Any) -> Any:
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        builder.store(args[2], _vector_at(builder, *args[:2]), align=8)
+
+    return types.void(POINTER, types.int64, _LANES), generate
+
+
+@intrinsic
+def splat(_typing: Any, value: Any) -> Any:
+    """The value in every lane."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        seed = builder.insert_element(ir.Constant(_VECTOR, None), args[0], _INDEX(0))
+        return _shuffle(builder, seed, seed, [0] * LANES)
+
+    return _LANES(types.float64), generate
+
+
+@intrinsic
+def total(_typing: Any, value: Any) -> Any:
+    """The sum over the lanes."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        sums = args[0]
+        for distance in (4, 2, 1):
+            sums = builder.fadd(sums, _shuffle(builder, sums, sums, [i ^ distance for i in range(LANES)]))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float64(_LANES), generate
+
+
+@intrinsic
+def totals(_typing: Any, values: Any) -> Any:
+    """Lane i holds the sum over the lanes of values[i], for a tuple of eight vectors."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        sums = cgutils.unpack_tuple(builder, args[0])
+        for distance in (1, 2, 4):
+            kept = [i + LANES if i & distance else i for i in range(LANES)]
+            crossed = [i ^ distance for i in kept]
+            sums = [
+                builder.fadd(_shuffle(builder, left, right, kept), _shuffle(builder, left, right, crossed))
+                for left, right in zip(sums[::2], sums[1::2], strict=True)
+            ]
+        return sums[0]
+
+    return _LANES(values), generate
+
+
+@intrinsic
+def flushed(_typing: Any, value: Any, floor: Any) -> Any:
+    """Zero in the lanes where |value| < floor. NaN stays NaN."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        below = builder.fcmp_ordered("<", args[0], args[1])
+        above = builder.fcmp_ordered(">", args[0], builder.fneg(args[1]))
+        return builder.select(builder.and_(below, above), ir.Constant(_VECTOR, None), args[0])
+
+    return _LANES(_LANES, _LANES), generate
+
+
+def _define(instruction: str, *operators: Any) -> None:
+    @intrinsic
+    def apply(_typing: Any, left: Any, right: Any) -> Any:
+        def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            return getattr(builder, instruction)(*args, flags=("contract",))
+
+        return _LANES(_LANES, _LANES), generate
+
+    def choose(left, right):  # type: ignore[no-untyped-def]  # numba compares these two signatures
+        if left == right == _LANES:
+            return lambda left, right: apply(left, right)
+        return None
+
+    for python_operator in operators:
+        overload(python_operator, jit_options={"forceinline": True})(choose)
+
+
+_define("fadd", operator.add, operator.iadd)
+_define("fsub", operator.sub, operator.isub)
+_define("fmul", operator.mul)

@@ -1,0 +1,160 @@
+"""Expressions compiled to loops over nodes.
+
+Kernels call such a loop through its address. So the kernels are compiled once for all equations,
+and a new potential costs only its own small loop.
+"""
+
+import ctypes
+import hashlib
+import importlib.util
+import os
+import sys
+import threading
+import uuid
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+import numba
+import numpy as np
+import sympy
+from llvmlite import ir
+from numba import types
+from sympy.printing.pycode import PythonCodePrinter
+
+from liftrom.arrays import Array, Point
+from liftrom.errors import InputError
+from liftrom.kernels.cache import OPTIONS, cache_folder, cached, intrinsic, kernel
+from liftrom.kernels.lanes import LANES, POINTER, at, first, load, splat, total
+from liftrom.symbolic.expressions import names_in
+
+_SIGNATURE = types.void(POINTER, POINTER, POINTER, types.int64, types.int64)
+_CALLER = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64, ctypes.c_int64)
+_VECTORISED = ("sin", "cos", "exp", "sinh", "cosh", "tanh")
+_COMPILING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    """outputs[j] as functions of the fields named in `inputs`; any other symbol is a parameter."""
+
+    inputs: tuple[str, ...]
+    outputs: tuple[sympy.Expr, ...]
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return tuple(sorted(names_in(*self.outputs) - set(self.inputs)))
+
+    @property
+    def address(self) -> int:
+        """For `call_pointwise`."""
+        with _COMPILING:
+            return _compiled(self).address
+
+    def values(self, point: Point) -> Array:
+        return np.array([point[name] for name in self.parameters], dtype=float)
+
+    def __call__(self, fields: Array, point: Point) -> Array:
+        """fields is (inputs, ...), and the result (outputs, ...)."""
+        fields, values = np.ascontiguousarray(fields, dtype=float), self.values(point)
+        out = np.empty((len(self.outputs), *fields.shape[1:]))
+        count = out[0].size
+        _CALLER(self.address)(fields.ctypes.data, out.ctypes.data, values.ctypes.data, count, count)
+        return out
+
+    def weighted_sums(self, fields: Array, parameters: Array, weights: Array) -> Array:
+        """Of the one output, for contiguous fields (inputs, rows, nodes) and each row's `values`."""
+        return _weighted_sums(self.address, fields, parameters, weights)
+
+
+@intrinsic
+def call_pointwise(
+    _typing: Any, address: Any, fields: Any, out: Any, parameters: Any, stride: Any, count: Any
+) -> Any:
+    """Evaluate at `count` nodes. The inputs lie `stride` apart, and so do the outputs."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+        function = ir.FunctionType(ir.VoidType(), [arg.type for arg in args[1:]])
+        builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+
+    return types.void(types.int64, *_SIGNATURE.args), generate
+
+
+@kernel
+def _weighted_sums(address: int, fields: Array, parameters: Array, weights: Array) -> Array:
+    _, rows, nodes = fields.shape
+    sums, values = np.empty(rows), np.empty(nodes)
+    for row in range(rows):
+        own = at(first(parameters), row * parameters.shape[1])
+        call_pointwise(address, at(first(fields), row * nodes), first(values), own, rows * nodes, nodes)
+        partial = splat(0.0)
+        for j in range(0, nodes - LANES + 1, LANES):
+            partial += load(first(values), j) * load(first(weights), j)
+        sums[row] = total(partial)
+        for j in range(nodes - nodes % LANES, nodes):
+            sums[row] += values[j] * weights[j]
+    return sums
+
+
+class _Printer(PythonCodePrinter):
+    def __init__(self) -> None:
+        functions = {name: f"elementary.{name}" for name in _VECTORISED}
+        super().__init__({"user_functions": functions, "strict": True})
+
+    def _print_Rational(self, number: sympy.Rational) -> str:
+        return repr(float(number))
+
+    _print_Half = _print_Integer = _print_Zero = _print_Rational
+
+    def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
+        base, exponent = self._print(power.base), power.exp
+        if exponent.is_Rational and exponent.q == 2:
+            base, exponent = f"math.sqrt({base})", 2 * exponent
+        if not exponent.is_Integer:
+            return f"math.pow({base}, {self._print(exponent)})"
+        return f"(({base}) ** {exponent})" if exponent > 0 else f"(1.0 / ({base}) ** {-exponent})"
+
+    def _print_sech(self, call: sympy.Function) -> str:
+        return f"(1.0 / elementary.cosh({self._print(call.args[0])}))"
+
+
+def _source(function: Pointwise) -> str:
+    """The loop as Python text. No name of the user's gets into it."""
+    renamed = {name: f"field{index}" for index, name in enumerate(function.inputs)}
+    renamed |= {name: f"parameter{index}" for index, name in enumerate(function.parameters)}
+    outputs = [
+        output.xreplace({symbol: sympy.Symbol(renamed[symbol.name]) for symbol in output.free_symbols})
+        for output in function.outputs
+    ]
+    shared, outputs = sympy.cse(outputs, sympy.numbered_symbols("shared"))
+    printed = _Printer().doprint
+    setup = [f"parameter{index} = parameters[{index}]" for index in range(len(function.parameters))]
+    body = [f"field{index} = fields[{index} * stride + i]" for index in range(len(function.inputs))]
+    body += [f"{name} = {printed(value)}" for name, value in shared]
+    body += [f"out[{index} * stride + i] = {printed(output)}" for index, output in enumerate(outputs)]
+    lines = ["import math", "from liftrom.kernels import elementary, lanes"]
+    lines += ["def loop(fields, out, parameters, stride, count):"]
+    lines += [f"    {line}" for line in ["lanes.prefer_wide_vectors()", *setup, "for i in range(count):"]]
+    return "\n".join([*lines, *(f"        {line}" for line in body), ""])
+
+
+@cache
+def _compiled(function: Pointwise) -> Any:
+    try:
+        source = _source(function)
+    except NotImplementedError:
+        shown = ", ".join(map(str, function.outputs))
+        raise InputError(f"{shown} cannot be evaluated node by node. Use a smooth potential.") from None
+    # numba caches only code that lives in a file, and trusts the cache only while that file is untouched.
+    name = f"liftrom_pointwise_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
+    path = cache_folder() / f"{name}.py"
+    if not path.exists() or path.read_text() != source:
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        draft.write_text(source)
+        os.utime(draft, (0, 0))
+        draft.replace(path)
+    spec = importlib.util.spec_from_file_location(name, path)
+    assert spec and spec.loader
+    module = sys.modules[name] = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return cached(numba.cfunc(_SIGNATURE, cache=True, **OPTIONS), module.loop)

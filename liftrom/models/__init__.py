@@ -1,1 +1,0 @@
-"""Discretised spaces, the wave and KGZ equations, and full-order stepping."""

@@ -1,0 +1,1 @@
+"""A trained model at new points: requests, batches and estimates."""

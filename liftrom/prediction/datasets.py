@@ -1,0 +1,85 @@
+"""Fields over time and space as xarray objects, which compute only the part that is looked at."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from liftrom.arrays import Array, Sliceable
+from liftrom.spaces.grid import Grid
+from liftrom.spaces.space import ALL, Space
+
+Reader = Callable[[Any, slice], Array]
+"""From leading indices and a range of nodes to the values, (leading, nodes)."""
+
+
+@dataclass(frozen=True)
+class Stored:
+    array: Sliceable
+
+    def __call__(self, times: Any, rows: slice) -> Array:
+        return self.array[times, rows]
+
+
+@dataclass(frozen=True)
+class Modes:
+    basis: Sliceable
+
+    def __call__(self, modes: Any, rows: slice) -> Array:
+        return self.basis[rows][:, modes].T
+
+
+@dataclass(frozen=True)
+class Reconstructed:
+    coordinates: Array
+    basis: Sliceable
+
+    def __call__(self, times: Any, rows: slice) -> Array:
+        return self.coordinates[times] @ self.basis[rows, : self.coordinates.shape[1]].T
+
+
+class _LazyField(BackendArray):
+    def __init__(self, parts: Sequence[Reader], shape: tuple[int, ...]) -> None:
+        self.parts = parts
+        self.shape = shape
+        self.dtype = np.dtype(float if len(parts) == 1 else complex)
+
+    def __getitem__(self, key: Any) -> Any:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
+
+    def _read(self, key: tuple[Any, ...]) -> Any:
+        picked = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
+        shape = tuple(index.size for index in picked if index.ndim)
+        leading, *spatial = map(np.atleast_1d, picked)
+        nodes = np.ravel_multi_index(np.ix_(*spatial), self.shape[1:]).ravel()
+        if 0 in shape:
+            return np.empty(shape, self.dtype)
+        rows = slice(int(nodes.min()), int(nodes.max()) + 1)
+        real, *imaginary = (part(leading, rows)[:, nodes - rows.start] for part in self.parts)
+        return (real + 1j * imaginary[0] if imaginary else real).reshape(shape)
+
+
+def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """The dimensions, and the coordinates along them."""
+    if isinstance(space, Grid):
+        nodes = {name: axis.nodes for name, axis in zip("xyz", space.axes, strict=False)}
+        return tuple(nodes), nodes
+    positions = {name: ("node", values) for name, values in space.coordinates(ALL).items()}
+    return ("node",), {"node": np.arange(space.size)} | positions
+
+
+def lazy_dataset(
+    fields: Mapping[str, Sequence[Reader]], space: Space, leading: str, values: Any
+) -> xr.Dataset:
+    """Each field over (leading, x, y, z) or (leading, node). One with two parts is complex."""
+    dimensions, coordinates = spatial_coordinates(space)
+    shape = (len(values), *space.shape)
+    variables = {
+        name: xr.Variable((leading, *dimensions), indexing.LazilyIndexedArray(_LazyField(parts, shape)))
+        for name, parts in fields.items()
+    }
+    return xr.Dataset(variables, {leading: values} | coordinates)

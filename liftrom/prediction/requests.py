@@ -1,0 +1,148 @@
+"""Checking what a user asks of a reduced model: its points, times and starts."""
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from liftrom.arrays import Point, describe_point
+from liftrom.equations.system import form_of
+from liftrom.errors import InputError, LiftromWarning
+from liftrom.prediction.trained import Request, Trained
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import ALL, InnerProduct
+from liftrom.symbolic.expressions import parse_expression
+
+MAX_SAVED, MAX_STEPS = 10**7, 10**10
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        if math.isfinite(number := float(value)):
+            return number
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name}: {value!r} is not a finite number.")
+
+
+def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, float]]) -> list[Point]:
+    if not len(points):
+        raise InputError("There are no parameter points to predict for.")
+    fixed = {name: low for name, (low, high) in ranges.items() if low == high}
+    checked = list[Point]()
+    for point in (fixed | dict(point) for point in points):
+        if unknown := sorted(point.keys() - ranges.keys()):
+            raise InputError(
+                f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
+            )
+        if missing := sorted(ranges.keys() - point.keys()):
+            raise InputError(f"{missing[0]} needs a value, such as {missing[0]}={ranges[missing[0]][1]:g}.")
+        checked.append({name: _number(name, point[name]) for name in ranges})
+    for name, (low, high) in ranges.items():
+        if outside := [point[name] for point in checked if not low <= point[name] <= high]:
+            more = f" (and {len(outside) - 1} more)" if len(outside) > 1 else ""
+            warnings.warn(
+                f"{name}={outside[0]:.15g}{more} is outside the training range [{low:g}, {high:g}].",
+                LiftromWarning,
+                stacklevel=4,
+            )
+    return checked
+
+
+def checked_timeline(
+    usual: Timeline, end: float | None, step: float | None, save_every: int | None
+) -> Timeline:
+    if step is not None and _number("step", step) <= 0:
+        raise InputError(f"step: {step} must be above zero.")
+    if save_every is not None and (save_every < 1 or int(save_every) != save_every):
+        raise InputError(f"save_every: {save_every} must be a whole number from 1 up.")
+    timeline = replace(usual, step=step or usual.step, save_every=int(save_every or usual.save_every))
+    end = float(usual.times[-1]) if end is None else _number("end", end)
+    saved = (end - timeline.start) / timeline.spacing
+    if saved > MAX_SAVED or saved * timeline.save_every > MAX_STEPS:
+        raise InputError(f"end: {end:g} takes more than {MAX_SAVED:,} saved times or {MAX_STEPS:,} steps.")
+    if timeline.count_until(end) < 2:
+        raise InputError(
+            f"end: {end:g} is before the first saved time, {timeline.start + timeline.spacing:g}."
+        )
+    return replace(timeline, count=timeline.count_until(end))
+
+
+def _checked_field(rom: Trained, name: str, value: Any) -> Any:
+    space, kinds = rom.model.space, rom.equation.starts
+    if name not in kinds:
+        raise InputError(f"{name} is not a starting field of this model. It has {', '.join(kinds)}.")
+    if isinstance(value, str | int | float):
+        names = [*rom.training_range, *space.coordinates(slice(1))]
+        try:
+            return parse_expression(value, names, allow_complex=kinds[name] is complex)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    if np.shape(value) not in (space.shape, (space.size,)):
+        raise InputError(f"{name}: its shape is {np.shape(value)}, but the model's nodes are {space.shape}.")
+    return np.ravel(value)
+
+
+def _warn_of_borrowed_starts(request: Request) -> None:
+    """Where the training runs start apart, nothing says how the start depends on the parameters."""
+    if not (new := next((point for point in request.points if point not in request.training), None)):
+        return
+    states = (start.state(request.model.space, new) for start in request.starts)
+    first = next(states)
+    # Derived velocities differ a little even where the starts do not.
+    if any(np.linalg.norm(state - first) > 1e-2 * np.linalg.norm(first) for state in states):
+        nearest = request.training[request.start_number(new)]
+        warnings.warn(
+            f"The training runs start differently, and {describe_point(new)} only borrows the start of the "
+            f"nearest, {describe_point(nearest)}. Give its own as q0 and p0, here or under [model].",
+            LiftromWarning,
+            stacklevel=4,
+        )
+
+
+def _warn_of_a_start_outside_the_bases(request: Request) -> None:
+    """The energy gap cannot show this: it sees only what the bases kept."""
+    model, point, names = request.model, request.points[0], request.equation.fields
+    state = request.starts[request.start_number(point)].state(model.space, point)
+    reduced = model.reduce(names, [state], [point])
+    whole = {
+        name: field @ InnerProduct(model.space, form_of(model.system.fields[name].basis)).weighted(field, ALL)
+        for name, field in zip(names, state, strict=True)
+    }
+    for name, square in whole.items():
+        missed = square - (reduced[name] ** 2).sum()
+        if missed > max(0.1**2 * square, 0.01**2 * sum(whole.values())):  # A negligible field may be missed.
+            warnings.warn(
+                f"The basis misses {math.sqrt(missed / square):.0%} of this start's {name}, so the "
+                "prediction is at least that far off. Train on starts like it.",
+                LiftromWarning,
+                stacklevel=4,
+            )
+            return
+
+
+def prepare(
+    rom: Trained,
+    points: Sequence[Point],
+    starts: Mapping[str, Any],
+    end: float | None,
+    step: float | None,
+    save_every: int | None,
+) -> Request:
+    fields = {name: _checked_field(rom, name, value) for name, value in starts.items()}
+    replaced = {"phi_t0"} if "varphi0" in fields else set()
+    merged = tuple(
+        replace(start, fields={n: f for n, f in start.fields.items() if n not in replaced} | fields)
+        for start in rom.starts
+    )
+    timeline = checked_timeline(rom.timeline, end, step, save_every)
+    checked = _checked_points(points, rom.training_range)
+    request = Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)
+    if len(merged) > 1 and "q0" not in fields:
+        _warn_of_borrowed_starts(request)
+    if fields:
+        _warn_of_a_start_outside_the_bases(request)
+    return request

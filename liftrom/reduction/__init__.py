@@ -1,0 +1,1 @@
+"""Reduced models: a file for each method, projection, and the integrators."""

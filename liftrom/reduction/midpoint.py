@@ -1,0 +1,12 @@
+"""The implicit midpoint rule. It conserves every quadratic invariant, and so the lifted energy."""
+
+from liftrom.arrays import Array
+from liftrom.kernels.machine import Machine
+from liftrom.reduction.step import Step
+from liftrom.reduction.terms import Frozen
+
+
+def midpoint(step: Step) -> tuple[Machine, Array]:
+    products = Frozen(step.terms, step.forced)
+    refresh = step.terms.sample(step.midpoint) + products.freeze(step.midpoint)
+    return step.solve(lambda name: products.addends(name, step.midpoint), refresh=refresh)

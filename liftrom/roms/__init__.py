@@ -1,1 +1,0 @@
-"""Lifted, PSD and spDEIM models and their integrators."""

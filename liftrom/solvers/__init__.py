@@ -1,0 +1,1 @@
+"""The full model: a file for each scheme, and the linear solvers."""
