@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from liftrom.errors import InputError, LiftromError
 from liftrom.flows.runtime.child import child_process
+from liftrom.flows.runtime.memory import memory_limit
 from liftrom.flows.runtime.sizes import parse_size
 
 if TYPE_CHECKING:
@@ -140,9 +141,7 @@ def worker_memory(choice: ClusterChoice) -> int:
     if choice.scheduler:
         limits = [limit // threads for threads, limit in _running_workers(choice.scheduler) if limit]
         return min(limits, default=_UNSTATED_MEMORY)
-    from distributed.system import MEMORY_LIMIT
-
-    return int(0.8 * MEMORY_LIMIT / worker_count(choice))  # The rest is the driver's and the server's.
+    return int(0.8 * memory_limit() / worker_count(choice))  # The rest is the driver's and the server's.
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def cluster_file(folder, **changes):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"workers": 0}, "1 or more"),
+        ({"workers": -1}, "0 or more"),
         *(({"memory_limit": size}, "not a size") for size in ("lots", "16", "GB", "-1GB", "0GB", "")),
         ({"scheduler": "missing.json"}, "neither a file nor an address"),
         ({"scheduler": __file__}, "not a file from"),
