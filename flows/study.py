@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from liftrom.bases.svd import rank_warning
-from liftrom.equations.system import STATE_BASIS
+from liftrom.equations.former import STATE_BASIS
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import say

@@ -13,8 +13,8 @@ from liftrom.bases.deim import select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd, sample_count
 from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, rank_warning, write_modes
+from liftrom.equations.former import STATE_BASIS, form_of
 from liftrom.equations.start import Start
-from liftrom.equations.system import STATE_BASIS, form_of
 from liftrom.equations.wave import Wave
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.requests import checked_timeline
@@ -76,7 +76,7 @@ def simulate(
         [_fields("q0", q0, mesh, 1), np.zeros(mesh.size) if p0 is None else _fields("p0", p0, mesh, 1)]
     )
     timeline = checked_timeline(Timeline(1.0, 2), end, step, 1)
-    q, p = next(solve_in_chunks(equation.dynamics(point), mesh, timeline, state, timeline.count))
+    q, p = next(solve_in_chunks(equation.statement, mesh, point, timeline, state, timeline.count))
     return q, p
 
 

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from liftrom.arrays import Point, describe_point
+from liftrom.equations.former import STATE_BASIS
 from liftrom.equations.start import EQUATIONS
-from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
 from liftrom.prediction.datasets import Modes, Stored, lazy_dataset
 from liftrom.prediction.trained import reconstruct

@@ -13,7 +13,7 @@ from liftrom.bases.deim import select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd
 from liftrom.bases.snapshots import SnapshotMatrix
 from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, write_modes
-from liftrom.equations.system import STATE_BASIS, form_of
+from liftrom.equations.former import STATE_BASIS, form_of
 from liftrom.reduction.moments import project_system
 from liftrom.spaces.space import InnerProduct, node_chunk
 from liftrom.store.catalog import Catalog

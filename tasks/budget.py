@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from liftrom.bases.snapshots import PANEL_ENTRIES
 from liftrom.bases.svd import sketch_width
-from liftrom.kernels.iteration import HISTORY
-from liftrom.solvers.full_order import sweeps_suffice
+from liftrom.solvers.full_order import working_memory
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import node_chunk, row_blocks
 from liftrom.store.chunks import CHUNK_ENTRIES
@@ -43,12 +42,10 @@ class Budget:
         return max(self.room, 0) / 3
 
     def _stepping(self, run: RunSpec) -> float:
-        problem, fields = self.problem, len(self.problem.equation.fields)
+        problem = self.problem
         if run.imported:
             return 8.0 * problem.space.size * 40
-        speed_squared = problem.equation.dynamics(run.point).speed_squared
-        matrices = 0 if sweeps_suffice(problem.space, speed_squared, run.timeline.step) else 60
-        return 8.0 * problem.space.size * (fields * (HISTORY + 8) / 2 + matrices)
+        return working_memory(problem.equation.statement, problem.space, run.point, run.timeline)
 
     def _snapshot(self, run: RunSpec) -> float:
         """One time of a chunk, and the copies made to write it."""

@@ -3,7 +3,7 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -14,7 +14,7 @@ from sympy import Expr
 
 from liftrom.arrays import Sliceable, describe_point, spans
 from liftrom.bases.jacobian import sample_count
-from liftrom.equations.system import STATE_BASIS, form_of
+from liftrom.equations.former import STATE_BASIS, form_of
 from liftrom.readers.source import content_hash
 from liftrom.reduction.moments import moment_names
 from liftrom.spaces.grid import Grid
@@ -111,7 +111,7 @@ class Plan:
     def _run(self, run: RunSpec) -> RunEntry:
         catalog, equation = self.catalog, self.problem.equation
         entry = RunEntry(
-            "", run.point, "train" if run.train_count else "test", asdict(run.timeline), run.train_count
+            "", run.point, "train" if run.train_count else "test", run.timeline.to_json(), run.train_count
         )
         inputs = [part["item"] for part in (catalog.space, *(catalog.start or {}).values()) if "item" in part]
         source: Any = [equation.name, self._model_key, catalog.start]

@@ -76,7 +76,7 @@ def solve_run(
 
     def chunks(size: int, done: int, last: Any) -> Iterator[Array]:
         state = read_start(catalog).state(space, run.point) if last is None else last
-        return solve_in_chunks(equation.dynamics(run.point), space, timeline, state, size, done)
+        return solve_in_chunks(equation.statement, space, run.point, timeline, state, size, done)
 
     item.finish(parameters=run.point, **_stream(catalog, run, label, chunk, chunks))
 

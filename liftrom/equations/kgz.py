@@ -10,11 +10,10 @@ from typing import ClassVar
 import numpy as np
 from sympy import S
 
-from liftrom.arrays import Array, Point
-from liftrom.equations.system import STATE_BASIS, Field, System, Term
+from liftrom.arrays import Array
+from liftrom.equations.former import STATE_BASIS, Field, System, Term
+from liftrom.equations.statement import Equation, Pair
 from liftrom.errors import InputError
-from liftrom.kernels.pointwise import Pointwise
-from liftrom.solvers.full_order import Dynamics
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL, Space
 from liftrom.symbolic.expressions import symbol
@@ -56,10 +55,9 @@ class Kgz:
         varphi = _velocity_potential(starts["phi_t0"], space) if "phi_t0" in starts else starts["varphi0"]
         return np.stack([psi.real, psi.imag, starts["phi0"], velocity.real, velocity.imag, varphi])
 
-    def dynamics(self, point: Point) -> Dynamics:
-        forces = ((1 + _PHI + _W) * _Q1, (1 + _PHI + _W) * _Q2, S.Zero)
-        function = Pointwise(("q1", "q2", "phi"), (_Q1, _Q2, _PHI + _W, *forces))
-        return Dynamics(function, point, speed_squared=1.0, linear_force=0.0, integrated=True)
+    @property
+    def statement(self) -> Equation:
+        return kgz()
 
     def system(self, density_basis: str = "density") -> System:
         rates: dict[str, tuple[Term, ...]] = {"phi": (Term(-S.One, ("varphi",), "stiffness"),)}
@@ -102,3 +100,23 @@ def _velocity_potential(rate: Array, space: Space) -> Array:
             "has mean zero. Subtract the mean, or give varphi0."
         )
     return -space.solver(0, 1, 0)(space.weights(ALL) * rate)
+
+
+def kgz() -> Equation:
+    """With w = |psi|²: psi'' = Δpsi - (1 + phi + w) psi, phi' = Δvarphi and varphi' = phi + w."""
+    q1, q2, phi = map(symbol, ("q1", "q2", "phi"))
+    w = q1**2 + q2**2
+    return Equation(
+        "kgz",
+        (
+            Pair("q1", "p1", S.Half),
+            Pair("q2", "p2", S.Half),
+            Pair("phi", "varphi", -S.One, velocity=False, basis="density"),
+        ),
+        gradients={"q1": S(2), "q2": S(2), "varphi": S.One},
+        potential=w + phi**2 / 2 + phi * w + w**2 / 2,
+        complex_fields={"psi": ("q1", "q2"), "psi_t": ("p1", "p2")},
+        unmeasured=("psi_t", "varphi"),
+        laplacians={"phi_t0": "varphi"},
+        identity={},
+    )

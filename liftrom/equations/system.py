@@ -1,19 +1,18 @@
-"""A dynamical system as data. Projection, the integrators and the energies all work from it."""
+"""An equation on a space, as terms. Solvers, projection, integrators and energies work from it."""
 
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
-from sympy import Expr
+from sympy import Expr, S
 
-from liftrom.spaces.space import Form
-from liftrom.symbolic.expressions import format_expression, names_in, parse_expression
+from liftrom.equations.statement import Pair
+from liftrom.spaces.forms import WEIGHTS, Form
+from liftrom.symbolic.expressions import names_in, symbol
 
 STATE_BASIS = "state"
-"""The cotangent-lift basis Phi. It is M-orthonormal; every other basis is m-orthonormal."""
-
-
-def form_of(basis: str) -> Form:
-    return "mass" if basis == STATE_BASIS else "weights"
+"""The cotangent-lift basis Phi of the first pair of fields."""
+TIME = "t"
 
 
 @dataclass(frozen=True)
@@ -22,9 +21,11 @@ class Field:
 
     basis: str
     value: Expr
-    """In the full model's fields and the parameters."""
+    """In the full model's fields, the axes and the parameters."""
     sampled: bool = False
     """Interpolated from its value at a few nodes, and not advanced in time."""
+    mean: str | None = None
+    """If the modes only add to the snapshots' mean: the name of that, as a basis of one fixed mode."""
 
 
 @dataclass(frozen=True)
@@ -35,24 +36,62 @@ class Term:
     """
 
     coefficient: Expr
+    """In the parameters and, in a load, in t."""
     fields: tuple[str, ...]
-    form: Form = "weights"
+    form: Form = WEIGHTS
+    supplies: bool = False
+    """Whether it changes the energy: a load or a damping."""
+
+    @property
+    def timed(self) -> bool:
+        return TIME in names_in(self.coefficient, self.form.profile)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A field at a site: its value or, on an edge, its slope."""
+
+    field: str
+    slope: bool = False
+
+
+@dataclass(frozen=True)
+class Local:
+    """A part of the energy that is a weighted sum over the nodes, or over the edges."""
+
+    energy: Expr
+    """In the readings, the sites' places, the parameters and, beside a moving end, t."""
+    readings: Mapping[str, Reading]
+    """By the symbol that stands for each."""
+    on_edges: bool = False
+
+    @cached_property
+    def derivatives(self) -> tuple[Expr, ...]:
+        """By each reading."""
+        return tuple(self.energy.diff(symbol(name)) for name in self.readings)
+
+    @property
+    def timed(self) -> bool:
+        return TIME in names_in(self.energy)
 
 
 @dataclass(frozen=True)
 class System:
-    """Each field's rate, and the energy, as a sum of terms plus a function taken node by node.
+    """M u' is the sum of the terms in rates[u], plus what the pairs make of the gradient of `forces`.
 
-    A lifted system has no nodal rates, which makes its projection cheap, and its `lifted_energy`
-    stands for `nodal_energy`.
+    The energy is the sum of its terms and `potential`. A lifted system has no `forces`, which makes its
+    projection cheap, and its `lifted_energy` stands for the potential.
     """
 
+    pairs: tuple[Pair, ...]
     fields: dict[str, Field]
     rates: dict[str, tuple[Term, ...]]
     energy: tuple[Term, ...]
-    nodal_energy: Expr
-    nodal_rates: dict[str, Expr] = field(default_factory=dict)
+    potential: tuple[Local, ...]
+    forces: tuple[Local, ...] = ()
     lifted_energy: tuple[Term, ...] | None = None
+    end_energy: tuple[Term, ...] = ()
+    """The part of the energy that holds the values at moving ends. Those act as loads."""
 
     @property
     def bases(self) -> dict[str, tuple[str, ...]]:
@@ -63,47 +102,31 @@ class System:
         }
 
     @property
+    def means(self) -> dict[str, str]:
+        """By field."""
+        return {name: field.mean for name, field in self.fields.items() if field.mean}
+
+    @property
     def sampled(self) -> tuple[str, ...]:
         return tuple(name for name, field in self.fields.items() if field.sampled)
+
+    @property
+    def velocities(self) -> dict[str, str]:
+        """By position."""
+        return {pair.position: pair.momentum for pair in self.pairs if pair.velocity}
+
+    @property
+    def exchanges_energy(self) -> bool:
+        supplied = any(term.supplies for rate in self.rates.values() for term in rate)
+        return supplied or any(part.timed for part in self.potential)
+
+    def conjugate(self, name: str) -> tuple[str, Expr]:
+        """The field whose rate holds the energy's derivative by this one, and the factor on that."""
+        pair = next(pair for pair in self.pairs if name in (pair.position, pair.momentum))
+        return (pair.momentum, -pair.scale) if name == pair.position else (pair.position, S.One * pair.scale)
 
     def basis_sizes(self, rank: int, limit: int) -> dict[str, int]:
         """Modes for each basis. Sampling takes twice the rank, if the snapshots allow (`limit`)."""
         return {
             field.basis: min(2 * rank, limit) if field.sampled else rank for field in self.fields.values()
         }
-
-    def fields_in(self, *expressions: Expr) -> tuple[str, ...]:
-        names = names_in(*expressions)
-        return tuple(name for name in self.fields if name in names)
-
-    def to_json(self) -> dict[str, Any]:
-        def terms(group: tuple[Term, ...]) -> list[Any]:
-            return [[format_expression(term.coefficient), list(term.fields), term.form] for term in group]
-
-        return {
-            "fields": [[n, f.basis, format_expression(f.value), f.sampled] for n, f in self.fields.items()],
-            "rates": [[name, terms(rate)] for name, rate in self.rates.items()],
-            "energy": terms(self.energy),
-            "nodal_rates": [[name, format_expression(rate)] for name, rate in self.nodal_rates.items()],
-            "nodal_energy": format_expression(self.nodal_energy),
-            "lifted_energy": None if self.lifted_energy is None else terms(self.lifted_energy),
-        }
-
-    @classmethod
-    def from_json(cls, data: dict[str, Any], parameters: tuple[str, ...]) -> "System":
-        names = {*parameters, *(name for name, *_ in data["fields"])}
-
-        def parse(text: str) -> Expr:
-            return parse_expression(text, names, derived=True)
-
-        def terms(group: list[Any]) -> tuple[Term, ...]:
-            return tuple(Term(parse(coefficient), tuple(fields), form) for coefficient, fields, form in group)
-
-        return cls(
-            {name: Field(basis, parse(value), sampled) for name, basis, value, sampled in data["fields"]},
-            {name: terms(rate) for name, rate in data["rates"]},
-            terms(data["energy"]),
-            parse(data["nodal_energy"]),
-            {name: parse(rate) for name, rate in data["nodal_rates"]},
-            None if data["lifted_energy"] is None else terms(data["lifted_energy"]),
-        )

@@ -8,14 +8,13 @@ import numpy as np
 import sympy
 from sympy import Expr
 
-from liftrom.arrays import Array, Point
-from liftrom.equations.system import STATE_BASIS, Field, System, Term
-from liftrom.kernels.pointwise import Pointwise
+from liftrom.arrays import Array
+from liftrom.equations.former import STATE_BASIS, Field, System, Term
+from liftrom.equations.statement import Equation
+from liftrom.equations.waves import WaveField, waves
 from liftrom.lifting.derive import split_quadratic
 from liftrom.lifting.lifting import Lifting
-from liftrom.solvers.full_order import Dynamics
 from liftrom.spaces.space import Space
-from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import symbol
 
 _Q, _P = symbol("q"), symbol("p")
@@ -37,13 +36,9 @@ class Wave:
     def state(starts: Mapping[str, Array], _space: Space) -> Array:
         return np.stack([starts["q0"], starts["p0"]])
 
-    def dynamics(self, point: Point) -> Dynamics:
-        return Dynamics(
-            Pointwise(("q",), (_Q, self.potential.diff(_Q))),
-            point,
-            speed_squared=float(evaluate(self.wave_speed**2, point)),
-            linear_force=float(evaluate(2 * split_quadratic(self.potential)[0], point)),
-        )
+    @property
+    def statement(self) -> Equation:
+        return waves(self.potential, [WaveField(wave_speed=self.wave_speed)])
 
     def _linear_system(self) -> System:
         half = sympy.S.Half

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Point, describe_point
-from liftrom.equations.system import form_of
+from liftrom.equations.former import form_of
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.trained import Request, Trained
 from liftrom.solvers.timeline import Timeline

@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 
 from liftrom.arrays import Array, Point, Sliceable, columns_of, for_point
+from liftrom.equations.former import System
 from liftrom.equations.start import Equation, Start
-from liftrom.equations.system import System
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.datasets import Reconstructed, lazy_dataset
 from liftrom.reduction.integrators import Stepper, Trajectories

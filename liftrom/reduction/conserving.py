@@ -5,7 +5,7 @@ at an estimate of the half step, and the midpoint rule solves the linear system 
 """
 
 from liftrom.arrays import Array
-from liftrom.equations.system import System
+from liftrom.equations.former import System
 from liftrom.kernels.machine import Machine
 from liftrom.kernels.program import Addend
 from liftrom.reduction.step import Step

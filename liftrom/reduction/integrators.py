@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftrom.arrays import Array, Point
-from liftrom.equations.system import System
+from liftrom.equations.former import System
 from liftrom.kernels.lanes import aligned_zeros
 from liftrom.kernels.machine import Machine, run
 from liftrom.reduction.conserving import conserving, outside_the_energy

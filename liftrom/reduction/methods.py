@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from liftrom.arrays import Point
+from liftrom.equations.former import System
 from liftrom.equations.kgz import LIFTING, Kgz
 from liftrom.equations.start import Equation
-from liftrom.equations.system import System
 from liftrom.lifting.derive import derive_lifting, standard_lifting
 from liftrom.lifting.display import describe_lifting
 

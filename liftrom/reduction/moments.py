@@ -2,22 +2,23 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
 from liftrom.arrays import Array, Indices, Sliceable, spans
 from liftrom.bases.blocking import Blocking
-from liftrom.equations.system import System, Term
+from liftrom.equations.former import System, Term
 from liftrom.kernels.cache import kernel
 from liftrom.kernels.lanes import LANES, aligned_zeros, at, first, load, padded, store
-from liftrom.spaces.space import Form, Space
+from liftrom.spaces.space import Space
 
 _NODES, _PAIRS = 80, 192
 """The tile of one matrix product. It is so small that OpenBLAS multiplies it without first copying it."""
 
 
-def moment_name(form: Form, bases: list[str]) -> str:
+def moment_name(form: Any, bases: list[str]) -> str:
     """Forms are symmetric, so each is kept once, with its axes in the order of the bases' names."""
     return "-".join([form, *sorted(bases)])
 

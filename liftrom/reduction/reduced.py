@@ -2,17 +2,17 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from liftrom.arrays import Array, Point, Sliceable, columns_of, spans
 from liftrom.bases.deim import Samples
 from liftrom.bases.snapshots import lift
-from liftrom.equations.system import STATE_BASIS, System, Term, form_of
+from liftrom.equations.former import STATE_BASIS, System, Term, form_of
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.reduction.moments import moment_name
-from liftrom.spaces.space import ALL, Form, InnerProduct, Space
+from liftrom.spaces.space import ALL, InnerProduct, Space
 from liftrom.symbolic.evaluation import evaluate
 
 _TILE_ENTRIES = 2**16
@@ -51,7 +51,7 @@ class ReducedModel:
         }
         return replace(self, bases=bases, moments=moments)
 
-    def moment(self, form: Form, fields: Sequence[str]) -> Array:
+    def moment(self, form: Any, fields: Sequence[str]) -> Array:
         """The form on the fields' bases, with an axis for each field."""
         if form == "mass":
             return np.eye(self.rank)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from liftrom.arrays import Array, spans
-from liftrom.equations.system import Term
+from liftrom.equations.former import Term
 from liftrom.kernels.lanes import padded
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.kernels.program import Addend, Matrix, Operation, Program, Tensor, Vector

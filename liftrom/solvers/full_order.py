@@ -4,8 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from sympy import S
 
 from liftrom.arrays import Array, Point, spans
+from liftrom.equations.statement import Equation
 from liftrom.errors import LiftromError
 from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
@@ -14,6 +16,9 @@ from liftrom.kernels.sweeps import SLOTS, Stencil, march
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL, Space
+from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.expressions import symbol
+from liftrom.symbolic.separation import summands
 
 _SWEEPS_UP_TO = 2.0
 """dt²/4 times the largest eigenvalue. Here a sweep halves the error; beyond, a fast transform wins."""
@@ -38,6 +43,34 @@ class Dynamics:
     linear_force: float
     """The coefficient of u_i in f_i. It only speeds up the iteration."""
     integrated: bool = False
+
+
+def dynamics_of(equation: Equation, point: Point) -> Dynamics:
+    """A pair without a velocity has u' = -scale × gradient × Δ momentum, so that z is the potential's slope."""
+    z, f, speeds = [], [], []
+    for pair in equation.pairs:
+        u, slope = symbol(pair.position), equation.potential.diff(symbol(pair.position))
+        speeds.append(
+            equation.gradients[pair.position if pair.velocity else pair.momentum]
+            * pair.scale ** (2 - pair.velocity)
+        )
+        z.append(u if pair.velocity else slope)
+        f.append(pair.scale * slope if pair.velocity else S.Zero)
+    names = tuple(pair.position for pair in equation.pairs)
+    square = sum(c for c, function in summands(f[0], names) if function == symbol(names[0])) + S.Zero
+    return Dynamics(
+        Pointwise(names, (*z, *f)),
+        point,
+        float(evaluate(speeds[0], point)),
+        float(evaluate(square, point)) if equation.second_order else 0.0,
+        integrated=not equation.second_order,
+    )
+
+
+def working_memory(equation: Equation, space: Space, point: Point, timeline: Timeline) -> float:
+    """Bytes, for one run, without its snapshots."""
+    matrices = 0 if sweeps_suffice(space, dynamics_of(equation, point).speed_squared, timeline.step) else 60
+    return 8.0 * space.size * (len(equation.fields) * (HISTORY + 8) / 2 + matrices)
 
 
 class _Sweeps:
@@ -165,14 +198,20 @@ def _stepper(dynamics: Dynamics, space: Space, dt: float, state: Array) -> _Swee
 
 
 def solve_in_chunks(
-    dynamics: Dynamics, space: Space, timeline: Timeline, state: Array, chunk: int, done: int = 0
+    equation: Equation,
+    space: Space,
+    point: Point,
+    timeline: Timeline,
+    state: Array,
+    chunk: int,
+    done: int = 0,
 ) -> Iterator[Array]:
     """The snapshots from number `done` on, as (fields, times, nodes), `chunk` times at once.
 
     `state` is (fields, nodes): the start, or the last snapshot done. Each chunk overwrites the one before.
     """
     state = np.asarray(state)
-    stepper = _stepper(dynamics, space, timeline.step, state)
+    stepper = _stepper(dynamics_of(equation, point), space, timeline.step, state)
     buffer = np.zeros((len(state), min(chunk, timeline.count), space.size))
     buffer[:, 0] = np.where(abs(state) < _negligible(state), 0.0, state)
     stepper.fill(buffer, 0, 0, 1)  # Compile now, so that timing the chunks times only the steps.

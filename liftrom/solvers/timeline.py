@@ -1,7 +1,8 @@
 """When a run is stepped and saved."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ class Timeline:
     count: int
     save_every: int = 1
     start: float = 0.0
+    scheme: str = "midpoint"
 
     @property
     def spacing(self) -> float:
@@ -26,6 +28,10 @@ class Timeline:
         # Rounded, so that selecting time=0.3 finds 3 × 0.1.
         digits = min(12 - math.floor(math.log10(self.spacing)), 300)
         return np.round(self.start + self.spacing * np.arange(self.count), digits)
+
+    def to_json(self) -> dict[str, Any]:
+        """Without the default scheme, since this keys the runs of stores that had no other."""
+        return {key: value for key, value in asdict(self).items() if (key, value) != ("scheme", "midpoint")}
 
     def count_until(self, time: float) -> int:
         """How many snapshots there are up to `time`, if the run goes on that long."""

@@ -1,9 +1,10 @@
 """A user's own discretisation: M q'' = -K q - m∘g'(q)."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +24,12 @@ class Mesh:
     nodal_weights: Array
     positions: Array
     """(n, d), and (n, 0) where the user gave none."""
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """Further matrices and load vectors, by the names that the equation calls them."""
+
+    @property
+    def axis_names(self) -> tuple[str, ...]:
+        return tuple("xyz"[: self.positions.shape[1]])
 
     @property
     def size(self) -> int:
@@ -39,7 +46,7 @@ class Mesh:
     @cached_property
     def mass_factors(self) -> tuple[sparse.csr_array, SuperLU]:
         """C with CᵀC = M, and the factorisation that solves with M."""
-        factors = _symmetric_factors(self.mass)
+        factors = symmetric_factors(self.mass)
         root = sparse.diags_array(factors.U.diagonal() ** -0.5) @ sparse.csc_array(factors.U)
         return sparse.csr_array(root[:, factors.perm_c]), factors
 
@@ -58,10 +65,10 @@ class Mesh:
     def solver(self, mass: float, stiffness: float, weights: float) -> Callable[[Array], Array]:
         """b ↦ (mass M + stiffness K + weights diag(m))⁻¹ b, factorised once."""
         lumped = sparse.diags_array(self.nodal_weights)
-        return _symmetric_factors(mass * self.mass + stiffness * self.stiffness + weights * lumped).solve
+        return symmetric_factors(mass * self.mass + stiffness * self.stiffness + weights * lumped).solve
 
 
-def _symmetric_factors(matrix: sparse.csr_array) -> SuperLU:
+def symmetric_factors(matrix: sparse.csr_array) -> SuperLU:
     """LU without pivoting, which is L D Lᵀ: SciPy has no sparse Cholesky."""
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
@@ -72,7 +79,7 @@ def _is_definite(matrix: sparse.csr_array, margin: float) -> bool:
         return False
     scaling = sparse.diags_array(matrix.diagonal() ** -0.5)
     try:
-        factors = _symmetric_factors(scaling @ matrix @ scaling)
+        factors = symmetric_factors(scaling @ matrix @ scaling)
     except RuntimeError:
         return False
     return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > margin)

@@ -10,8 +10,6 @@ from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
 
 Space: TypeAlias = Grid | Mesh
-Form: TypeAlias = Literal["mass", "weights", "stiffness"]
-"""How fields are summed over the nodes: u·Mv, the sum of m∘u∘v∘..., or u·Kv."""
 
 ALL = slice(None)
 
@@ -24,7 +22,7 @@ class InnerProduct:
     """
 
     space: Space
-    form: Form
+    form: Literal["mass", "weights"]
 
     def _coupled(self) -> Mesh | None:
         if self.form == "mass" and isinstance(self.space, Mesh) and not self.space.diagonal_mass:

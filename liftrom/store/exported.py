@@ -12,8 +12,8 @@ from sympy import Expr
 
 from liftrom.arrays import Array
 from liftrom.bases.deim import Samples
+from liftrom.equations.former import System
 from liftrom.equations.start import EQUATIONS, Start, parse_saved_start
-from liftrom.equations.system import System
 from liftrom.errors import InputError
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.reduced import ReducedModel
@@ -48,7 +48,7 @@ def model_bytes(rom: Trained) -> bytes:
         "grid": pack_grid(model.space) if isinstance(model.space, Grid) else None,
         "starts": expressions,
         "training": [dict(point) for point in rom.training],
-        "timeline": asdict(rom.timeline),
+        "timeline": rom.timeline.to_json(),
     }
     arrays = {
         f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()

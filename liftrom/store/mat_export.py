@@ -7,7 +7,7 @@ import numpy as np
 from scipy.io import savemat
 from sympy import Expr
 
-from liftrom.equations.system import Term
+from liftrom.equations.former import Term
 from liftrom.prediction.trained import Trained
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.expressions import format_expression

@@ -5,8 +5,8 @@ from typing import Any
 
 from liftrom.bases.deim import Samples
 from liftrom.bases.snapshots import Run
+from liftrom.equations.former import System
 from liftrom.equations.start import EQUATIONS, Start, parse_saved_start
-from liftrom.equations.system import System
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline

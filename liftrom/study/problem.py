@@ -7,9 +7,9 @@ import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Point, Sliceable, describe_point
+from liftrom.equations.former import System
 from liftrom.equations.kgz import Kgz
 from liftrom.equations.start import Equation, Start
-from liftrom.equations.system import System
 from liftrom.equations.wave import Wave
 from liftrom.errors import InputError
 from liftrom.readers.fields import read_field, read_positions

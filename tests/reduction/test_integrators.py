@@ -3,8 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from liftrom.equations.former import Field
 from liftrom.equations.kgz import Kgz
-from liftrom.equations.system import Field
 from liftrom.lifting.derive import derive_lifting, standard_lifting
 from liftrom.reduction.integrators import INTEGRATORS, Stepper
 from liftrom.reduction.moments import triple_products

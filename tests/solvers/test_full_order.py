@@ -78,7 +78,7 @@ def test_resuming_from_a_snapshot_gives_the_same_run():
     grid, timeline = line(100, boundary="neumann"), Timeline(0.02, 20, 3)
     whole = solve(Kgz(), grid, timeline, solitary_start(grid))
     rest = [
-        chunk.copy() for chunk in solve_in_chunks(Kgz().dynamics({}), grid, timeline, whole[:, 7], 8, done=8)
+        chunk.copy() for chunk in solve_in_chunks(Kgz().statement, grid, {}, timeline, whole[:, 7], 8, done=8)
     ]
     assert relative(np.concatenate(rest, axis=1), whole[:, 8:]) < 1e-12
 

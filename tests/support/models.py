@@ -5,9 +5,9 @@ import numpy as np
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.snapshots import Run, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
+from liftrom.equations.former import form_of
 from liftrom.equations.kgz import Kgz
 from liftrom.equations.start import Start
-from liftrom.equations.system import form_of
 from liftrom.equations.wave import Wave
 from liftrom.reduction.moments import project_system
 from liftrom.reduction.reduced import ReducedModel
@@ -52,7 +52,7 @@ def solitary_start(grid):
 
 
 def solve(equation, space, timeline, state, point=None):
-    return next(solve_in_chunks(equation.dynamics(point or {}), space, timeline, state, timeline.count))
+    return next(solve_in_chunks(equation.statement, space, point or {}, timeline, state, timeline.count))
 
 
 def reduce(equation, system, space, snapshots, rank, point=None):

@@ -1,0 +1,113 @@
+"""An equation, stated once. The full model, the energies, the lifting and the reduced models follow."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from sympy import Expr, S
+
+
+@dataclass(frozen=True)
+class Given:
+    """coefficient × a matrix or vector that the mesh holds under this name."""
+
+    role: Literal["stiffness", "damping", "load"]
+    name: str
+    coefficient: Expr = S.One
+    """In the parameters and, for a load, in t."""
+
+
+@dataclass(frozen=True)
+class Pair:
+    """With E the energy: position' = scale δE/δmomentum, and momentum' = -scale δE/δposition.
+
+    If the momentum is a `velocity`, E holds momentum²/(2 scale), so that position' = momentum.
+    Then its rate also gets source - damping × momentum.
+    """
+
+    position: str
+    momentum: str
+    scale: Expr = S.One
+    velocity: bool = True
+    damping: Expr = S.Zero
+    """In the axes and the parameters."""
+    source: Expr = S.Zero
+    """Also in t."""
+    given: tuple[Given, ...] = ()
+    basis: str = ""
+    """A name for its basis, where that is not the first."""
+
+
+@dataclass(frozen=True)
+class Condition:
+    """At one end of one axis of a grid. Elsewhere, a field has the grid's kind of end, with the value 0."""
+
+    field: str
+    axis: int
+    side: int
+    """0 for the low end, 1 for the high one. A periodic axis has only a high one."""
+    kind: Literal["dirichlet", "neumann", "periodic"]
+    """The value is the field's; its slope along the axis; or what it gains over one period."""
+    value: Expr = S.Zero
+    """In the parameters, t and the other axes."""
+
+
+@dataclass(frozen=True)
+class Equation:
+    """E is the integral of the velocities' squares, each gradients[u] |grad u|²/2, and the potential."""
+
+    name: str
+    pairs: tuple[Pair, ...]
+    gradients: Mapping[str, Expr]
+    """In the axes and the parameters."""
+    potential: Expr
+    """In the fields that are no velocities, their `slopes`, the axes and the parameters."""
+    slopes: Mapping[str, str] = field(default_factory=dict)
+    """In 1D, each symbol that stands for a slope, and its field."""
+    conditions: tuple[Condition, ...] = ()
+    complex_fields: Mapping[str, tuple[str, str]] = field(default_factory=dict)
+    """Users see these in place of their real and imaginary parts."""
+    unmeasured: tuple[str, ...] = ()
+    """Of what users see, that for which no error is reported."""
+    laplacians: Mapping[str, str] = field(default_factory=dict)
+    """Starts that may stand in for a field's own, by giving its Laplacian."""
+    mass: tuple[str, ...] = ()
+    """Fields whose squares add up to a second invariant."""
+    identity: Mapping[str, str] | None = None
+    """What keys its runs in a store, if not the whole statement: format 1 knew only this much of it."""
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return (*(pair.position for pair in self.pairs), *(pair.momentum for pair in self.pairs))
+
+    @property
+    def velocities(self) -> dict[str, str]:
+        """By position."""
+        return {pair.position: pair.momentum for pair in self.pairs if pair.velocity}
+
+    @property
+    def second_order(self) -> bool:
+        return all(pair.velocity for pair in self.pairs)
+
+    @property
+    def shown(self) -> dict[str, tuple[str, ...]]:
+        """What users see: a real field, or the two parts of a complex one."""
+        owners = {part: name for name, parts in self.complex_fields.items() for part in parts}
+        return {
+            owners.get(n, n): self.complex_fields[owners[n]] if n in owners else (n,) for n in self.fields
+        }
+
+    @property
+    def measured(self) -> dict[str, tuple[str, ...]]:
+        return {name: parts for name, parts in self.shown.items() if name not in self.unmeasured}
+
+    @property
+    def judged(self) -> dict[str, tuple[str, ...]]:
+        """Those by whose error a reduced model is judged."""
+        return {n: parts for n, parts in self.measured.items() if parts[0] not in self.velocities.values()}
+
+    @property
+    def starts(self) -> dict[str, type]:
+        """The names of the starting fields, such as q0, each with float or complex."""
+        own = {f"{name}0": complex if len(parts) == 2 else float for name, parts in self.shown.items()}
+        return own | dict.fromkeys(self.laplacians, float)
