@@ -12,8 +12,8 @@ from liftrom.arrays import Array
 from liftrom.equations.former import STATE_BASIS, Field, System, Term
 from liftrom.equations.statement import Equation
 from liftrom.equations.waves import WaveField, waves
-from liftrom.lifting.derive import split_quadratic
 from liftrom.lifting.lifting import Lifting
+from liftrom.lifting.squares import split_quadratic
 from liftrom.spaces.space import Space
 from liftrom.symbolic.expressions import symbol
 
@@ -65,10 +65,10 @@ class Wave:
         variables = [_Q, *lifting.variables, *lifting.sampled]
         fields = {w.name: Field(w.name, value) for w, value in lifting.variables.items()}
         fields |= {u.name: Field(u.name, value, sampled=True) for u, value in lifting.sampled.items()}
-        slopes = {w.name: _terms(slope, variables) for w, slope in lifting.slopes.items()}
+        slopes = {w.name: _terms(slope["q"], variables) for w, slope in lifting.slopes.items()}
         energy = _terms(lifting.energy, variables)
         if lifting.kind == "standard":
-            forces = _terms(-lifting.force, variables)
+            forces = _terms(-lifting.forces["q"], variables)
         else:
             forces = tuple(force for term in energy for force in _forces(term, slopes))
         rates = {w: tuple(replace(t, fields=(*t.fields, "p")) for t in slope) for w, slope in slopes.items()}

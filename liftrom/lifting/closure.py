@@ -37,35 +37,43 @@ def _terms_when_expanded(f: Expr) -> int:
     raise DoesNotClose
 
 
-def _products(f: Expr) -> list[Expr]:
+def _products(f: Expr, symbols: Sequence[Symbol]) -> list[Expr]:
     # Not sympy.expand: that would also multiply out the coefficients and the arguments.
-    if f.has(Q) and f.is_Add:
-        return [product for term in f.args for product in _products(term)]
-    if f.has(Q) and f.is_Mul:
+    if not f.has(*symbols):
+        return [f]
+    if f.is_Add:
+        return [product for term in f.args for product in _products(term, symbols)]
+    if f.is_Mul:
         factors = list(f.args)
-    elif f.is_Pow and f.base.is_Add and f.has(Q):
+    elif f.is_Pow and f.base.is_Add and f.exp.is_Integer and f.exp > 0:
         factors = [f.base] * int(f.exp)
     else:
         return [f]
     products = [sympy.S.One]
     for factor in factors:
-        products = list(sympy.Add.make_args(sympy.Add(*(a * b for a in products for b in _products(factor)))))
+        terms = _products(factor, symbols)
+        products = list(sympy.Add.make_args(sympy.Add(*(a * b for a in products for b in terms))))
     return products
 
 
-def monomials(f: Expr) -> dict[Expr, Expr]:
-    """f as a sum of monomials, each with its coefficient, in a fixed order."""
-    if _terms_when_expanded(f) > _MAX_TERMS:
-        raise DoesNotClose
+def expanded(f: Expr, symbols: Sequence[Symbol]) -> dict[Expr, Expr]:
+    """f as a sum of products of functions of the symbols, each with its coefficient, in a fixed order."""
     found: dict[Expr, Expr] = {}
-    for product in _products(f):
-        coefficient, monomial = product.as_independent(Q, as_Add=False)
+    for product in _products(f, symbols):
+        coefficient, monomial = product.as_independent(*symbols, as_Add=False)
         found[monomial] = found.get(monomial, 0) + coefficient
     return {
         monomial: found[monomial]
         for monomial in sorted(found, key=sympy.default_sort_key)
         if found[monomial] != 0
     }
+
+
+def monomials(f: Expr) -> dict[Expr, Expr]:
+    """f as a sum of monomials in q, each with its coefficient."""
+    if _terms_when_expanded(f) > _MAX_TERMS:
+        raise DoesNotClose
+    return expanded(f, [Q])
 
 
 class Closure:
@@ -76,7 +84,7 @@ class Closure:
         self.slopes: dict[Symbol, Expr] = {}
         self._solved: dict[Expr, dict[Expr, Expr]] = {}
         """Gaussian elimination: monomials in terms of 1, q, the variables, and monomials solved later."""
-        self._names = fresh_symbols("w", potential)
+        self._names = fresh_symbols("w", potential.free_symbols)
         self.given = [self._add(function) for function in functions]
         self._close()
 

@@ -1,151 +1,112 @@
 """Deriving a lifting from the potential."""
 
-import math
+import re
 import warnings
-from collections.abc import Sequence
-from contextlib import suppress
-from itertools import product
+from collections.abc import Collection, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
-import sympy
 from sympy import Expr
 
-from liftrom.arrays import Point, columns_of
+from liftrom.arrays import Array, Point, for_point
 from liftrom.errors import InputError, LiftromWarning
-from liftrom.lifting.bounds import check_smooth, lower_bound
-from liftrom.lifting.closure import MAX_VARIABLES, Closure, DoesNotClose, monomials
-from liftrom.lifting.forms import equal_forms
-from liftrom.lifting.lifting import Lifting, Q, chain_rule, fresh_symbols, holds, not_finite
-from liftrom.lifting.squares import sum_of_squares, summands
+from liftrom.lifting.coupled import coupled_lifting
+from liftrom.lifting.lifting import Lifting, Q, fresh_symbols, not_finite, warn_of_negative
+from liftrom.lifting.samples import Samples
+from liftrom.lifting.single import conserving_lifting, force_lifting
 from liftrom.symbolic.effort import limited_effort
-from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import check_parameter_name
+from liftrom.symbolic.expressions import check_parameter_name, names_in, symbol
 
 
-def split_quadratic(potential: Expr) -> tuple[Expr, Expr]:
-    """a and the rest, for g = a q² + rest. Only plain q² terms count."""
-    terms = list(summands(potential))
-    if not (plain := [c for c, function in terms if function == Q**2]):
-        return sympy.S.Zero, potential
-    return sympy.Add(*plain), sympy.Add(*(c * function for c, function in terms if function != Q**2))
-
-
-def _with_exponentials(potential: Expr) -> Expr:
-    """2^q as exp(q log 2)."""
-    return potential.replace(
-        lambda f: f.is_Pow and not f.base.has(Q) and not f.base.is_nonpositive and f.exp.has(Q),
-        lambda f: sympy.exp(f.exp * sympy.log(f.base)),
-    )
-
-
-def _check_finite(potential: Expr, points: Sequence[Point]) -> None:
-    """At rest, which shows a bad coefficient too: 0 × inf is NaN."""
-    values = evaluate(potential, columns_of(points) | {"q": np.zeros(len(points))})
-    if (bad := ~np.isfinite(values) | (values.imag != 0)).any():
-        raise not_finite(0, points[bad.argmax()])
-
-
-def _exact(potential: Expr, points: Sequence[Point]) -> Lifting:
-    columns = columns_of(points)
-    candidates = list[tuple[Lifting, list[str]]]()
-    for form, share in product(equal_forms(_with_exponentials(potential)), (False, True)):
-        with suppress(DoesNotClose):
-            quadratic, squares = sum_of_squares(form, lambda c: evaluate(c, columns).real.sum() < 0, share)
-            closure = Closure([w for _, w in squares], potential)
-            energy = quadratic + sum(c * w**2 for (c, _), w in zip(squares, closure.given, strict=True))
-            force = chain_rule(energy, closure.slopes)
-            lifting = Lifting("exact", potential, closure.variables, closure.slopes, {}, energy, force)
-            negative = [f"({w})^2" for c, w in squares if (evaluate(c, columns).real < 0).any()]
-            candidates.append((lifting, negative))
-    if not candidates:
-        raise DoesNotClose
-    lifting, negative = min(candidates, key=lambda found: (bool(found[1]), len(found[0].variables)))
-    if not holds(lifting):
-        raise DoesNotClose
-    if negative:
-        warnings.warn(
-            f"The lifted energy has a negative coefficient on {', '.join(negative)}. "
-            "It is still conserved, but it no longer bounds the solution.",
-            LiftromWarning,
-            stacklevel=4,
-        )
-    return lifting
-
-
-def _sampled(potential: Expr, points: Sequence[Point]) -> Lifting:
-    check_smooth(potential)
-    square, rest = split_quadratic(potential)
-    try:
-        least = lower_bound(rest, points)
-    except InputError:
-        square, rest, least = sympy.S.Zero, potential, lower_bound(potential, points)
-    shift = max(1, math.ceil(1 - 1.1 * least - 1e-9))
-    shift += -shift % 10 ** max(0, len(str(shift)) - 2)  # Up to two significant digits.
-    w = next(fresh_symbols("w", potential))
-    u = next(fresh_symbols("u", potential))
-    root = sympy.sqrt(rest + shift)
-    energy = square * Q**2 + w**2 - shift
-    lifting = Lifting(
-        "sampled",
-        potential,
-        {w: root},
-        {w: u},
-        {u: rest.diff(Q) / (2 * root)},
-        energy,
-        chain_rule(energy, {w: u}),
-    )
-    warnings.warn(
-        f"This potential's derivatives do not close in {MAX_VARIABLES} variables, so its lifting is "
-        f"sampled: the slope of sqrt(g + {shift}) comes from 2r nodes. The lifted energy is still conserved.",
-        LiftromWarning,
-        stacklevel=4,
-    )
-    return lifting
-
-
-@limited_effort()
-def derive_lifting(potential: Expr, points: Sequence[Point] = ()) -> Lifting:
-    """Exact where the derivatives close, and sampled otherwise. Signs and bounds are judged at the points."""
-    names = sorted(symbol.name for symbol in potential.free_symbols - {Q})
-    for name in names:
-        check_parameter_name(name)
+def _completed(points: Sequence[Point], names: Sequence[str]) -> tuple[list[Point], bool]:
+    """The points with just these parameters, and whether the user gave them all."""
     if unset := [name for name in names if not points or name not in points[0]]:
         message = (
             f"Signs and bounds are judged with {', '.join(unset)} = 1. Set other values with --parameter."
         )
-        warnings.warn(message, LiftromWarning, stacklevel=3)
-    points = [{name: point.get(name, 1.0) for name in names} for point in points or [{}]]
-    if not unset:
-        _check_finite(potential, points)
-    try:
-        return _exact(potential, points)
-    except DoesNotClose:
-        pass
-    if not holds(lifting := _sampled(potential, points)):
+        warnings.warn(message, LiftromWarning, stacklevel=4)
+    return [{name: point.get(name, 1.0) for name in names} for point in points or [{}]], not unset
+
+
+def _check_finite(potential: Expr, fields: Sequence[str], samples: Samples) -> None:
+    """At rest, which shows a bad coefficient too: 0 × inf is NaN."""
+    values = samples.evaluate(potential, dict.fromkeys(fields, 0.0))
+    if (bad := ~np.isfinite(values) | (values.imag != 0)).any():
+        where = samples.at(*np.argwhere(bad)[0])
+        if len(fields) == 1 and not samples.places:
+            raise not_finite(0, where, fields[0])
         raise InputError(
-            "it has no lifting: the sampled one fails its check, so it cannot be evaluated reliably."
+            f"it has no lifting, since it is not finite and real at {' = '.join(fields)} = 0"
+            f"{for_point(where)}. Change the term that is singular there."
         )
-    return lifting
+
+
+def _of_one_field(potential: Expr, field: str, points: Sequence[Point], standard: bool) -> Lifting:
+    """The field trades names with q, which may be a parameter, and trades back."""
+    names = {field: "q", "q": field}
+    trade = {symbol(old): symbol(new) for old, new in names.items()}
+    g = potential.xreplace(trade)
+    points = [{names.get(name, name): value for name, value in point.items()} for point in points]
+    try:
+        found, negative = (force_lifting(g), []) if standard else conserving_lifting(g, points)
+    except InputError as error:
+        either = r"\bq\b" + rf"|\b{re.escape(field)}\b" * (Q in potential.free_symbols)
+        raise InputError(re.sub(either, lambda name: names[name[0]], str(error))) from None
+    warn_of_negative([f"({w.xreplace(trade)})^2" for w in negative])
+    taken = potential.free_symbols | {symbol(field)}
+    trade |= zip(found.variables, fresh_symbols("w", taken), strict=False)
+    trade |= zip(found.sampled, fresh_symbols("u", taken), strict=False)
+    return Lifting(
+        found.kind,
+        potential,
+        (field,),
+        {trade[w]: value.xreplace(trade) for w, value in found.variables.items()},
+        {trade[w]: {field: slope["q"].xreplace(trade)} for w, slope in found.slopes.items()},
+        {trade[u]: value.xreplace(trade) for u, value in found.sampled.items()},
+        found.energy.xreplace(trade),
+        {field: found.forces["q"].xreplace(trade)},
+    )
 
 
 @limited_effort()
-def standard_lifting(potential: Expr) -> Lifting:
-    """The usual lifting, of g' itself. Its projection does not conserve the energy."""
-    g = _with_exponentials(potential)
-    try:
-        closure = Closure([], potential)
-        force, energy = closure.affine(g.diff(Q)), sympy.S.Zero
-        for monomial, c in monomials(g).items():
-            by_q = (
-                Q in monomial.as_powers_dict() and not closure.spans(monomial) and closure.spans(monomial / Q)
+def lift_potential(
+    potential: Expr,
+    fields: Sequence[str],
+    points: Sequence[Point] = (),
+    places: Mapping[str, Array] = MappingProxyType({}),
+    joinable: Collection[str] = (),
+    standard: bool = False,
+) -> Lifting:
+    """Variables in which the potential is quadratic. Signs and bounds are judged at the points and places.
+
+    `places` holds each axis at some nodes. The energy may multiply a variable by a field that is `joinable`.
+    The `standard` lifting is that of the force, and its projection does not conserve the energy.
+    """
+    symbols = names_in(potential) - set(fields)
+    places = {axis: values for axis, values in places.items() if axis in symbols}
+    plain = len(fields) == 1 and not places
+    if standard:
+        if not plain:
+            raise InputError(
+                "it has no standard lifting: that serves one field, with no coefficient in space. Use lifted."
             )
-            energy += c * (Q * closure.affine(monomial / Q) if by_q else closure.affine(monomial))
-        if holds(
-            lifting := Lifting("standard", potential, closure.variables, closure.slopes, {}, energy, force)
-        ):
-            return lifting
-    except DoesNotClose:
-        pass
-    raise InputError(
-        f"it has no standard lifting: its derivatives do not close in {MAX_VARIABLES} variables. Use lifted."
-    )
+        return _of_one_field(potential, fields[0], (), standard)
+    parameters = sorted(symbols - set(places))
+    for name in parameters:
+        if "q" in fields or name not in ("q", "p"):
+            check_parameter_name(name)
+    points, given = _completed(points, parameters)
+    samples = Samples(points, places)
+    if given:
+        _check_finite(potential, fields, samples)
+    if plain:
+        return _of_one_field(potential, fields[0], points, standard)
+    return coupled_lifting(potential, fields, samples, joinable)
+
+
+def derive_lifting(potential: Expr, points: Sequence[Point] = ()) -> Lifting:
+    return lift_potential(potential, ["q"], points)
+
+
+def standard_lifting(potential: Expr) -> Lifting:
+    return lift_potential(potential, ["q"], standard=True)

@@ -1,9 +1,9 @@
 """A potential as a quadratic in q plus a sum of c × w(q)², with few and smooth w."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import sympy
-from sympy import Expr
+from sympy import Expr, Symbol
 
 from liftrom.lifting.closure import DoesNotClose, monomials
 from liftrom.lifting.lifting import Q
@@ -12,17 +12,25 @@ Square = tuple[Expr, Expr]
 """c and w"""
 
 
-def summands(f: Expr) -> Iterator[tuple[Expr, Expr]]:
-    """Each term as a coefficient and a function of q. Only factors free of q are multiplied in."""
+def summands(f: Expr, fields: Sequence[Symbol] = (Q,)) -> Iterator[tuple[Expr, Expr]]:
+    """Each term as a coefficient and a function of the fields. Only other factors are multiplied in."""
     for term in sympy.Add.make_args(f):
-        coefficient, function = term.as_independent(Q, as_Add=False)
+        coefficient, function = term.as_independent(*fields, as_Add=False)
         if function.is_Add:
-            yield from ((coefficient * c, inner) for c, inner in summands(function))
+            yield from ((coefficient * c, inner) for c, inner in summands(function, fields))
         else:
             yield coefficient, function
 
 
-def _root(product: Expr) -> tuple[Expr, list[Expr]]:
+def split_quadratic(potential: Expr) -> tuple[Expr, Expr]:
+    """a and the rest, for g = a q² + rest. Only plain q² terms count."""
+    terms = list(summands(potential))
+    if not (plain := [c for c, function in terms if function == Q**2]):
+        return sympy.S.Zero, potential
+    return sympy.Add(*plain), sympy.Add(*(c * function for c, function in terms if function != Q**2))
+
+
+def square_root(product: Expr) -> tuple[Expr, list[Expr]]:
     """s and the factors left over, for product = s² × those. Unlike sqrt, it takes no absolute value."""
     root, odd = sympy.S.One, list[Expr]()
     for factor in sympy.Mul.make_args(product):
@@ -39,7 +47,7 @@ def _root(product: Expr) -> tuple[Expr, list[Expr]]:
 def _monomial_squares(
     c: Expr, monomial: Expr, is_negative: Callable[[Expr], bool], share: bool
 ) -> list[Square]:
-    s, odd = _root(monomial)
+    s, odd = square_root(monomial)
     if not odd:
         return [(c, s)]
     if len(odd) == 1 and odd[0] != Q:
@@ -91,7 +99,7 @@ def sum_of_squares(
     squares, rest = list[Square](), sympy.S.Zero
     for c, function in summands(potential):
         monomials(function)  # Raises if it is not of a kind that closes.
-        root, odd = _root(function)
+        root, odd = square_root(function)
         if not odd and len(monomials(root)) > 1:  # Such as (q² - 1)²: the user's own square is the best.
             squares.append((c, root))
         else:

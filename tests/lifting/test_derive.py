@@ -57,14 +57,14 @@ def test_generated_potentials_lift_exactly(terms):
     g, w = lifting.potential, lifting.variables
     for difference in [
         lifting.energy - g,
-        lifting.force - g.diff(Q),
-        *(lifting.slopes[k] - w[k].diff(Q) for k in w),
+        lifting.forces["q"] - g.diff(Q),
+        *(lifting.slopes[k]["q"] - w[k].diff(Q) for k in w),
     ]:
         assert sympy.expand(
             difference.xreplace(w).rewrite(sympy.exp).rewrite(sympy.exp), complex=False
         ).equals(0)
     assert sympy.Poly(lifting.energy, Q, *w).total_degree() <= 2
-    assert all(sympy.Poly(slope, Q, *w).total_degree() <= 1 for slope in lifting.slopes.values())
+    assert all(sympy.Poly(slope["q"], Q, *w).total_degree() <= 1 for slope in lifting.slopes.values())
 
 
 def test_the_user_is_told_of_sampling_and_of_negative_squares():
