@@ -7,6 +7,7 @@ import os
 import signal
 import sys
 import warnings
+import zipfile
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -20,6 +21,7 @@ from liftrom.flows.terminal import say
 from liftrom.store import health
 from liftrom.store import results as rows_of
 from liftrom.store.catalog import read_catalog
+from liftrom.store.location import METADATA, local_path, locate
 from liftrom.version import __version__
 
 if TYPE_CHECKING:
@@ -42,7 +44,7 @@ class Stage(StrEnum):
     evaluation = "evaluation"
 
 
-StoreArgument = Annotated[Path, Argument(metavar="STORE", help="The store of a study.")]
+StoreArgument = Annotated[str, Argument(metavar="STORE", help="A folder, a zip file or a URL.")]
 FormatOption = Annotated[Format, Option("--format")]
 Workers = Annotated[int | None, Option(help="Local Dask workers. Default: one for each core.")]
 MemoryLimit = Annotated[str | None, Option(help="For each local worker, such as 2GB.")]
@@ -86,15 +88,22 @@ def _one_point(settings: list[str] | None) -> dict[str, float]:
     return points[0]
 
 
-def _trained(source: Path, *choice: Any) -> "Trained":
+def is_model_file(source: str) -> bool:
+    """An exported model is a zip file too, but without a store in it."""
+    if not os.path.isfile(source) or source.lower().endswith(".zip"):  # noqa: PTH113  Path raises on a long URL.
+        return False
+    return not (zipfile.is_zipfile(source) and (locate(source) / METADATA).exists())
+
+
+def _trained(source: str, *choice: Any) -> "Trained":
     from liftrom.store.exported import read_model_file
     from liftrom.store.lookup import find_rom
     from liftrom.store.restore import read_trained
 
-    if source.is_file():
+    if is_model_file(source):
         if any(choice):
             raise InputError(f"{source} is one exported model, so there is no method or rank to choose.")
-        return read_model_file(source)
+        return read_model_file(Path(source))
     return read_trained(catalog := read_catalog(source), find_rom(catalog, *choice))
 
 
@@ -112,7 +121,7 @@ def _root(_: Annotated[bool, Option("--version", callback=_print_version, is_eag
 @app.command()
 def run(
     study: Annotated[str, Argument(help="A study file, or a bundled study's name.")],
-    store: Annotated[Path | None, Option(help="Default: the study's name with .zarr.")] = None,
+    store: Annotated[str | None, Option(help="Default: the study's name with .zarr.")] = None,
     overrides: Annotated[
         list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change the study.")
     ] = None,
@@ -258,7 +267,7 @@ def lift(
 
 @app.command()
 def predict(
-    source: Annotated[Path, Argument(metavar="STORE", help="A store, or an exported model.")],
+    source: Annotated[str, Argument(metavar="STORE", help="A store, or an exported model.")],
     parameters: Parameters = None,
     points: Annotated[Path | None, Option(help="A CSV file with a column for each parameter.")] = None,
     start: Annotated[
@@ -295,7 +304,10 @@ def predict(
         wanted = [row | point for row in listed for point in wanted]
     request = prepare(rom, wanted, read_starts(start or (), rom), end, step, save_every)
     rows = predict_to_zarr(
-        request, [_numbers(text, "--probe") for text in probe or ()], output.absolute(), choice
+        request,
+        [_numbers(text, "--probe") for text in probe or ()],
+        local_path(output, "output").absolute(),
+        choice,
     )
     say(f"Wrote {output}")
     say(formatting.formatted(rows, list(rows[0]), form), data=True)
@@ -315,7 +327,7 @@ def export(
     """Write a reduced model as one file, for liftrom.load_rom or MATLAB."""
     from liftrom.rom import Rom
 
-    check_new_output(output)
+    check_new_output(local_path(output, "output"))
     Rom(_trained(store, method, rank, integrator, deim_points)).export(output)
     say(f"Wrote {output}")
 
@@ -342,7 +354,7 @@ def paraview(
         )
     else:
         fields = opened.snapshots(point)
-    write_series(fields.isel(time=slice(None, None, every)), output)
+    write_series(fields.isel(time=slice(None, None, every)), local_path(output, "output"))
     say(f"Wrote {output}")
 
 

@@ -31,9 +31,10 @@ def predict_to_zarr(
     check_new_output(output)
     nodes = request.nearest_nodes(probes)
     draft = Item(output.parent, f".{output.name}.{uuid.uuid4().hex}")
+    folder = output.parent / draft.name
     work = batches(request, nodes)
     with ExitStack() as stack:
-        stack.callback(shutil.rmtree, draft.folder, ignore_errors=True)
+        stack.callback(shutil.rmtree, folder, ignore_errors=True)
         create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
         share: Any = map
         # A cluster takes longer to start than one batch to run.
@@ -41,7 +42,7 @@ def predict_to_zarr(
             from liftrom.flows.runtime.workers import Pool, check_workers
 
             client = stack.enter_context(dask_client(choice))
-            check_workers(client, draft.folder)
+            check_workers(client, folder)
             share = partial(Pool(client, worker_count(choice)).map, label="predict")
         bars = stack.enter_context(progress_bars())
         parts = list(
@@ -51,7 +52,7 @@ def predict_to_zarr(
         write_array(draft, "energy_gap", ["point"], gaps)
         write_array(draft, "diverged_at", ["point"], ends)
         consolidate(draft)
-        draft.folder.rename(output)
+        folder.rename(output)
     request.warn_of_gaps(gaps)
     return [
         {

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from functools import partial
+from pathlib import Path
 
 from prefect import flow, get_run_logger, task
 from prefect.artifacts import create_markdown_artifact, create_progress_artifact, update_progress_artifact
@@ -51,7 +52,7 @@ class _Execution:
         def work() -> None:
             share = partial(self.pool.map, label=name)
             blocking = Blocking(
-                budget.blocks, budget.snapshot_memory, share, self.plan.catalog.root / SCRATCH
+                budget.blocks, budget.snapshot_memory, share, Path(str(self.plan.catalog.root)) / SCRATCH
             )
             if first.where == "blocks":
                 done: Iterator[None] = map(partial(run_in_blocks, blocking=blocking), jobs)

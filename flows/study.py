@@ -15,7 +15,8 @@ from liftrom.equations.former import STATE_BASIS
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import say
-from liftrom.store.catalog import REPORT, SCRATCH, check_usable, locked, write_catalog
+from liftrom.store.catalog import REPORT, SCRATCH, write_catalog
+from liftrom.store.location import locked, usable_root
 from liftrom.store.results import mean_over_parameters, result_rows
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
@@ -39,8 +40,7 @@ def _plan(
     choice: ClusterChoice,
 ) -> Plan:
     loaded = load_study(Path(study) if isinstance(study, os.PathLike) else study, overrides)
-    root = Path(store or _default_store(loaded.name)).expanduser().absolute()
-    check_usable(root)
+    root = usable_root(store or _default_store(loaded.name))
     problem = make_problem(loaded)
     return Plan(Budget(problem, worker_memory(choice)), root)
 
@@ -106,7 +106,8 @@ def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
     from liftrom.flows.runtime.server import prefect_server
     from liftrom.flows.runtime.workers import Pool, check_workers
 
-    scratch = plan.catalog.root / SCRATCH
+    root = Path(str(plan.catalog.root))
+    scratch = root / SCRATCH
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir()
     workers = worker_count(choice)
@@ -115,7 +116,7 @@ def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
             from liftrom.flows.stages import carry_out
 
             server.wait()
-            check_workers(client, plan.catalog.root)
+            check_workers(client, root)
             if client.dashboard_link:
                 say(f"Dask dashboard: {client.dashboard_link}")
             return carry_out(plan, Pool(client, workers), workers, until)
@@ -151,7 +152,7 @@ def run_study(
     choice = ClusterChoice(workers, memory_limit, scheduler, Path(cluster) if cluster else None)
     plan = _plan(study, store, overrides, choice)
     _check(plan, until)
-    root = plan.catalog.root
+    root = Path(str(plan.catalog.root))
     with _disk_errors(root), locked(root):
         if write_catalog(plan.catalog) or plan.pending(until):
             (root / REPORT).unlink(missing_ok=True)

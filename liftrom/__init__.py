@@ -38,5 +38,5 @@ def __getattr__(name: str) -> Any:
 
 
 def open(store: str | os.PathLike[str]) -> "Store":
-    """The store that a study left, or is still filling."""
+    """The store that a study left, or is still filling: a folder, a zip file or an fsspec URL."""
     return __getattr__("Store")(store)

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from liftrom.spaces.space import Space, node_chunk
 from liftrom.store import health, results
 from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
+from liftrom.store.location import Location
 from liftrom.store.lookup import find_result, find_rom, find_run
 from liftrom.store.restore import finished_array, read_bases, read_space, read_system, read_trained
 
@@ -32,8 +34,9 @@ class Store:
     The defaults are the study's first method, its largest rank, and the first integrator.
     """
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = read_catalog(path).root
+    def __init__(self, path: str | os.PathLike[str] | Location) -> None:
+        self._root = read_catalog(path).root
+        self.path = self._root if isinstance(self._root, Path) else str(self._root)
 
     def __repr__(self) -> str:
         return f"<liftrom.Store {str(self.path)!r}>"
@@ -43,7 +46,7 @@ class Store:
 
     @property
     def _catalog(self) -> Catalog:
-        return read_catalog(self.path)
+        return read_catalog(self._root)
 
     @property
     def study(self) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.requests import prepare
 from liftrom.prediction.trained import Trained, reconstruct
 from liftrom.store.exported import model_bytes, read_model_file
-from liftrom.store.items import write_atomically
+from liftrom.store.location import write_atomically
 from liftrom.store.mat_export import matlab_bytes
 
 

@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from liftrom.errors import InputError
+from liftrom.store.location import Location, stored_bytes
 from liftrom.tasks.jobs import STAGES, Job
 from liftrom.tasks.plan import Plan
 
@@ -16,15 +17,14 @@ def size(count: float) -> str:
     return f"{count / 1000**power:.3g} {('B', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}".replace("1e+03", "1000")
 
 
-def _free_disk(path: Path) -> int:
+def _free_disk(path: Location) -> int:
+    assert isinstance(path, Path)
     return shutil.disk_usage(next(folder for folder in (path, *path.parents) if folder.exists())).free
 
 
 def _disk(plan: Plan, jobs: list[Job]) -> float:
     """Before compression. An item that is begun already has some of its room."""
-    written = sum(
-        path.stat().st_size for job in jobs for path in job.item.folder.rglob("*") if path.is_file()
-    )
+    written = sum(stored_bytes(job.item.folder) or 0 for job in jobs)
     scratch = plan.budget.scratch if any(job.stage == "bases" for job in jobs) else 0
     return max(0, sum(job.bytes for job in jobs) + scratch - written)
 

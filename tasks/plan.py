@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from liftrom.reduction.moments import moment_names
 from liftrom.spaces.grid import Grid
 from liftrom.store.catalog import Catalog, MethodEntry, RomEntry, RunEntry
 from liftrom.store.items import digest
+from liftrom.store.location import Location
 from liftrom.store.packing import pack_grid, pack_mesh
 from liftrom.store.results import rom_rows, training_error
 from liftrom.study.problem import RunSpec, Variant
@@ -43,7 +43,7 @@ class Plan:
     With a tolerance, the plan depends on the results so far, and must be made anew until nothing is pending.
     """
 
-    def __init__(self, budget: Budget, root: Path, failed: Collection[str] = ()) -> None:
+    def __init__(self, budget: Budget, root: Location, failed: Collection[str] = ()) -> None:
         """Runs whose items have `failed` are left out of the evaluation."""
         self.budget, self.problem, self.reduce = budget, budget.problem, budget.problem.study.reduce
         problem, study = self.problem, self.problem.study

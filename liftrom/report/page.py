@@ -20,7 +20,7 @@ from liftrom.report.pictures import field_pictures
 from liftrom.report.style import COLOURS, kind_of
 from liftrom.store.catalog import REPORT, Catalog, read_catalog
 from liftrom.store.health import unfinished
-from liftrom.store.items import write_atomically
+from liftrom.store.location import Location, local_path, write_atomically
 from liftrom.store.results import ROM_KEYS, Row, comparison, mean_over_parameters, result_rows
 
 TARGETS = (1e-2, 1e-3)
@@ -87,14 +87,20 @@ def _figures(catalog: Catalog, rows: list[Row]) -> Iterator[tuple[str, str, str,
 
 
 def write_report(
-    store: str | os.PathLike[str], output: Path | None = None, figures: Path | None = None
+    store: str | os.PathLike[str] | Location, output: Path | None = None, figures: Path | None = None
 ) -> Path:
     catalog, shown = read_catalog(store), []
-    rows, output = result_rows(catalog), output or catalog.root / REPORT
+    if output is None:
+        if not isinstance(catalog.root, Path):
+            raise InputError(
+                f"output: {catalog.root} is only read, so the report cannot go in it. Give --output."
+            )
+        output = catalog.root / REPORT
+    rows, output = result_rows(catalog), local_path(output, "output")
     if output.is_dir() or not output.parent.is_dir():
         raise InputError(f"output: {output} must name a file in a folder that exists.")
     if figures:
-        figures.mkdir(parents=True, exist_ok=True)
+        local_path(figures, "--figures").mkdir(parents=True, exist_ok=True)
     with matplotlib.rc_context(
         {"font.size": 10, "figure.constrained_layout.h_pad": 0.1, "figure.constrained_layout.w_pad": 0.1}
     ):

@@ -6,6 +6,7 @@ import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import google_crc32c
@@ -13,9 +14,10 @@ import numpy as np
 import zarr
 from numcodecs import blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import LocalStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
 
-from liftrom.store.items import METADATA, DamagedItem, Item
+from liftrom.store.items import DamagedItem, Item
+from liftrom.store.location import METADATA, Location
 
 CHUNK_ENTRIES = 2**19
 """4 MB: parallel file systems dislike small files."""
@@ -25,6 +27,16 @@ _CONFIG: Any = {"write_empty_chunks": True}
 
 _SOUND = 0x48674BC7
 """The CRC-32C of any bytes that end in their own."""
+
+
+def _writer(folder: Location) -> Any:
+    if isinstance(folder, Path):
+        return LocalStore(folder)
+    if not folder.writable:
+        return MemoryStore(read_only=True)
+    from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
+
+    return FsspecStore(AsyncFileSystemWrapper(folder.system, asynchronous=True), path=folder.path)
 
 
 def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[int, Any, Any]]]:
@@ -56,7 +68,7 @@ class StoredArray:
     def _array(self) -> zarr.Array:
         try:
             metadata = json.loads((self._folder / METADATA).read_bytes())
-            return zarr.Array(zarr.AsyncArray(metadata, StorePath(LocalStore(self._folder)), config=_CONFIG))
+            return zarr.Array(zarr.AsyncArray(metadata, StorePath(_writer(self._folder)), config=_CONFIG))
         except (FileNotFoundError, ValueError, KeyError, TypeError):
             raise DamagedItem(self.item, f"the metadata of {self.name} cannot be read") from None
 
@@ -108,7 +120,7 @@ def create_array(
 ) -> StoredArray:
     """`sizes` names the dimensions."""
     zarr.create_array(
-        LocalStore(item.folder),
+        _writer(item.folder),
         name=name,
         shape=tuple(sizes.values()),
         chunks=tuple(max(1, min(chunk, size)) for chunk, size in zip(chunks, sizes.values(), strict=True)),
@@ -130,7 +142,7 @@ def write_array(item: Item, name: str, dimensions: Sequence[str], values: Any) -
 def consolidate(item: Item) -> None:
     """For a group that will get no more arrays. xarray warns of one without this."""
     with warnings.catch_warnings(action="ignore"):  # That it is not yet in zarr's specification.
-        zarr.consolidate_metadata(LocalStore(item.folder))
+        zarr.consolidate_metadata(_writer(item.folder))
 
 
 def read_arrays(item: Item) -> dict[str, Any]:

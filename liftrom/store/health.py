@@ -5,38 +5,37 @@ from typing import Any
 
 from liftrom.store.catalog import Catalog
 from liftrom.store.items import DamagedItem, Item
+from liftrom.store.location import stored_bytes, subfolders
 
 KINDS = ("inputs", "runs", "bases", "operators", "projections", "samples", "results")
 
 
 def stored_items(catalog: Catalog) -> list[Item]:
-    """Those of earlier studies too."""
-    folders = [path for kind in KINDS for path in sorted(catalog.root.glob(f"{kind}/*")) if path.is_dir()]
-    return [catalog.item(f"{path.parent.name}/{path.name}") for path in folders]
-
-
-def _size(item: Item) -> int:
-    size = 0
-    for path in item.folder.rglob("*"):
-        with suppress(FileNotFoundError):  # A run may be renaming it.
-            size += path.stat().st_size if path.is_file() else 0
-    return size
+    """Those of earlier studies too, where folders can be listed."""
+    listed = [f"{kind}/{key}" for kind in KINDS for key in subfolders(catalog.root / kind) or ()]
+    items = map(catalog.item, dict.fromkeys([*listed, *catalog.items]))
+    return [item for item in items if item.status != "missing"]
 
 
 def summary(catalog: Catalog) -> list[dict[str, Any]]:
-    """For each kind of item: how many the study has, how many are finished, and the bytes of all stored."""
-    stored, lines = stored_items(catalog), []
+    """For each kind of item: how many the study has, how many are finished, and the bytes of all stored.
+
+    What a web server does not tell is None.
+    """
+    stored, lines, listed = stored_items(catalog), [], subfolders(catalog.root) is not None
     for kind in KINDS:
         wanted = [catalog.item(name) for name in catalog.items if name.startswith(kind)]
         found = [item for item in stored if item.name.startswith(kind)]
+        earlier = sum(item.name not in catalog.items for item in found)
+        sizes = [stored_bytes(item.folder) for item in found]
         if wanted or found:
             lines.append(
                 {
                     "kind": kind,
                     "finished": sum(item.finished for item in wanted),
                     "planned": len(wanted),
-                    "from_earlier_studies": sum(item.name not in catalog.items for item in found),
-                    "bytes": sum(map(_size, found)),
+                    "from_earlier_studies": earlier if listed else None,
+                    "bytes": None if None in sizes else sum(filter(None, sizes)),
                 }
             )
     return lines
@@ -53,7 +52,7 @@ def verify(catalog: Catalog) -> list[DamagedItem]:
     damaged = []
     for item in stored_items(catalog):
         try:
-            if item.status not in ("finished", "partial", "missing"):
+            if item.status not in ("finished", "partial"):
                 raise DamagedItem(item, item.attributes.get("cause", "its metadata cannot be read"))
             if item.finished:
                 _ = item.facts
