@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 
 from liftrom.equations.kgz import Kgz
-from liftrom.solvers.full_order import StepFailed, solve_in_chunks, sweeps_suffice
+from liftrom.solvers.full_order import StepFailed, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
+from liftrom.solvers.uniform import sweeps_suffice
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.space import ALL
 from support.models import breather, breather_start, line, relative, solitary, solitary_start, solve, wave
