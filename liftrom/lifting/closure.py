@@ -39,7 +39,7 @@ def _terms_when_expanded(f: Expr) -> int:
 
 def _products(f: Expr, symbols: Sequence[Symbol]) -> list[Expr]:
     # Not sympy.expand: that would also multiply out the coefficients and the arguments.
-    if not f.has(*symbols):
+    if f.free_symbols.isdisjoint(symbols):
         return [f]
     if f.is_Add:
         return [product for term in f.args for product in _products(term, symbols)]

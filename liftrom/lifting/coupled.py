@@ -17,6 +17,7 @@ from liftrom.lifting.quartics import Products, add_product, degree, indefinite, 
 from liftrom.lifting.samples import Samples
 from liftrom.lifting.single import closed_squares
 from liftrom.lifting.squares import summands
+from liftrom.symbolic.effort import limited_effort
 from liftrom.symbolic.expressions import symbol
 
 Slopes = dict[Expr, dict[Symbol, dict[Expr, Expr]]]
@@ -43,7 +44,7 @@ def _combination(f: Expr, fields: Sequence[Symbol]) -> Expr | None:
 
 
 def _sorted_terms(
-    potential: Expr, fields: Sequence[Symbol], rewrite: bool = True
+    potential: Expr, fields: Sequence[Symbol], written: Expr | None = None
 ) -> Iterator[tuple[Expr | None, Expr, Expr]]:
     """Each summand c × f, after its combination, or after None if it is of degree four at most."""
     for c, f in summands(potential, fields):
@@ -51,13 +52,13 @@ def _sorted_terms(
             yield None, c, f
         elif (combination := _combination(f, fields)) is not None:
             yield combination, c, f
-        elif rewrite:  # As cos u cos v and exp u exp v are such sums in disguise.
+        elif written is None:  # As cos u cos v and exp u exp v are such sums in disguise.
             parts = expanded(f, fields).items()
             plain = Add(*(c * k * TR8(sympy.powsimp(part, combine="exp")) for part, k in parts))
-            yield from _sorted_terms(plain, fields, rewrite=False)
+            yield from _sorted_terms(plain, fields, written=f)
         else:
             raise InputError(
-                f"it has no lifting, since {f} is neither a polynomial of degree four at most, "
+                f"it has no lifting, since {written} is neither a polynomial of degree four at most, "
                 "nor a function of one linear combination of the fields."
             )
 
@@ -92,6 +93,7 @@ def _along(
     return quadratic.xreplace(back), products, slopes
 
 
+@limited_effort()
 def _split(
     potential: Expr, fields: Sequence[Symbol], joinable: Collection[Symbol], samples: Samples
 ) -> tuple[Expr, Products, Slopes]:
@@ -156,12 +158,18 @@ class _Variables:
         return {w: weight * function for (weight, function), w in self._named.items()}, slopes
 
 
-def coupled_lifting(
-    potential: Expr, names: Sequence[str], samples: Samples, joinable: Collection[str]
+@limited_effort()
+def _checked(
+    potential: Expr,
+    names: Sequence[str],
+    samples: Samples,
+    quadratic: Expr,
+    products: Products,
+    known: Slopes,
 ) -> Lifting:
+    """The lifting, with the coefficients in space put into its variables."""
     fields = [symbol(name) for name in names]
-    quadratic, products, function_slopes = _split(potential, fields, set(map(symbol, joinable)), samples)
-    named = _Variables(potential, fields, function_slopes, samples)
+    named = _Variables(potential, fields, known, samples)
     weighted: Products = {}
     for (a, b), c in products.items():
         joined = a in fields  # A field takes no weight, so its partner takes all.
@@ -184,3 +192,10 @@ def coupled_lifting(
             or [f"the square of a combination of {' and '.join(str(variables[w]) for w in mixed)}"]
         )
     return lifting
+
+
+def coupled_lifting(
+    potential: Expr, names: Sequence[str], samples: Samples, joinable: Collection[str]
+) -> Lifting:
+    split = _split(potential, [symbol(name) for name in names], set(map(symbol, joinable)), samples)
+    return _checked(potential, names, samples, *split)

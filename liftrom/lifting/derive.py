@@ -28,6 +28,7 @@ def _completed(points: Sequence[Point], names: Sequence[str]) -> tuple[list[Poin
     return [{name: point.get(name, 1.0) for name in names} for point in points or [{}]], not unset
 
 
+@limited_effort()
 def _check_finite(potential: Expr, fields: Sequence[str], samples: Samples) -> None:
     """At rest, which shows a bad coefficient too: 0 × inf is NaN."""
     values = samples.evaluate(potential, dict.fromkeys(fields, 0.0))
@@ -41,6 +42,7 @@ def _check_finite(potential: Expr, fields: Sequence[str], samples: Samples) -> N
         )
 
 
+@limited_effort()
 def _of_one_field(potential: Expr, field: str, points: Sequence[Point], standard: bool) -> Lifting:
     """The field trades names with q, which may be a parameter, and trades back."""
     names = {field: "q", "q": field}
@@ -68,7 +70,6 @@ def _of_one_field(potential: Expr, field: str, points: Sequence[Point], standard
     )
 
 
-@limited_effort()
 def lift_potential(
     potential: Expr,
     fields: Sequence[str],

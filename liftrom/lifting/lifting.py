@@ -1,10 +1,11 @@
 """A lifting: auxiliary variables in which the potential is quadratic."""
 
+import operator
 import random
 import warnings
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from itertools import count
 from typing import Literal
 
@@ -90,6 +91,8 @@ def _evaluator(point: dict[Symbol, Expr], definitions: dict[Symbol, Expr]) -> Ca
         arguments = [value(argument) for argument in f.args]
         if not (f.is_Add or f.is_Mul) and any((abs(a) - 1e300).is_positive for a in arguments[-1:]):
             return sympy.nan  # The sine of such a number would need all its digits.
+        if (f.is_Add or f.is_Mul) and all(a.is_Float for a in arguments):
+            return reduce(operator.add if f.is_Add else operator.mul, arguments)
         return (f.func(*arguments) if arguments else point.get(f, f)).evalf(80)
 
     return value

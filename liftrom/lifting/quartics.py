@@ -40,7 +40,7 @@ def indefinite(products: Products, fields: Sequence[Symbol], samples: Samples) -
 
 def degree(f: Expr, fields: Sequence[Symbol]) -> int:
     """Of a polynomial, as it is written."""
-    if not f.has(*fields):
+    if f.free_symbols.isdisjoint(fields):
         return 0
     if f.is_Pow:
         return int(f.exp) * degree(f.base, fields)
@@ -150,7 +150,7 @@ class _Splitting:
                 top = Add(
                     *(k * m for m, k in expanded(w, self.fields).items() if degree(m, self.fields) == 2)
                 )
-                if group != 0 and top != 0 and top.free_symbols <= set(self.fields):
+                if top != 0 and top.free_symbols <= group.free_symbols:
                     linear, rest = sympy.div(group, top, *self.fields)
                     if linear != 0 and (rest == 0 or set(Add.make_args(rest)) < set(Add.make_args(group))):
                         self._take_cubic(c, linear, w, top, share=True)

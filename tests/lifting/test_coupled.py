@@ -136,6 +136,7 @@ def test_an_energy_without_a_bound_is_warned_of(potential):
     ("potential", "fields", "cause"),
     [
         ("u^2*cos(v)", "u v", "one linear combination"),
+        ("(u^2 + v^2)^3", "u v", r"\)\*\*3 is neither"),
         ("log(cosh(u - v))", "u v", "do not close"),
         ("exp(x*u)", "u", "coefficients in space"),
         ("u^4/x", "u", "finite and real at u = 0 for x=0"),
