@@ -85,7 +85,13 @@ def _is_definite(matrix: sparse.csr_array, margin: float) -> bool:
     return bool((factors.perm_r == factors.perm_c).all() and factors.U.diagonal().min() > margin)
 
 
-def _symmetric(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
+def is_semidefinite(matrix: sparse.csr_array) -> bool:
+    """To the digits with which it may have been saved."""
+    diagonal = abs(matrix.diagonal())
+    return _is_definite(matrix + 100 * _ROUNDING * sparse.diags_array(np.where(diagonal, diagonal, 1)), 0)
+
+
+def symmetrised(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
     skew, diagonal = abs(matrix - matrix.T).tocoo(), abs(matrix.diagonal())
     # Against each entry and its own nodes: a penalty of 1e30 elsewhere must not hide it.
     entries = abs(matrix[skew.row, skew.col]) if skew.nnz else 0
@@ -134,14 +140,13 @@ def checked_mesh(
             f"{describe('mass')} is {mass.shape[0]} × {mass.shape[1]}, but {describe('stiffness')} is "
             f"{size} × {size}. Their sizes must match."
         )
-    stiffness, mass = _symmetric(stiffness, describe("stiffness")), _symmetric(mass, describe("mass"))
+    stiffness, mass = symmetrised(stiffness, describe("stiffness")), symmetrised(mass, describe("mass"))
     if not _is_definite(mass, 1e-11):
         raise InputError(
             f"{describe('mass')} is singular or not positive definite. Remove the nodes that have no mass."
         )
-    slack = 100 * _ROUNDING * sparse.diags_array(np.where(stiffness.diagonal(), abs(stiffness.diagonal()), 1))
-    if not _is_definite(stiffness + slack, 0):
-        negated = _is_definite(slack - stiffness, 0)
+    if not is_semidefinite(stiffness):
+        negated = is_semidefinite(-stiffness)
         raise InputError(
             f"{describe('stiffness')} "
             + ("has the wrong sign: it is negative semidefinite" if negated else "has negative eigenvalues")

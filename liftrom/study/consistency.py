@@ -2,13 +2,10 @@
 
 import math
 
-import numpy as np
-from sympy import Expr
-
-from liftrom.arrays import columns_of
+from liftrom.study.coefficients import check_constants
 from liftrom.study.messages import warn
-from liftrom.study.schema import KgzModel, Study, WaveModel
-from liftrom.symbolic.evaluation import evaluate
+from liftrom.study.schema import KgzModel, SchrodingerModel, Study, WaveModel
+from liftrom.study.settings import boundaries, expressions, field_names, setting, starts
 from liftrom.symbolic.expressions import names_in
 
 _NOT_FOR_KGZ = {
@@ -19,10 +16,16 @@ _NOT_FOR_KGZ = {
 
 def check_study(study: Study) -> None:
     """Refuse tables that contradict each other, and warn of what is probably a slip."""
+    _check_boundaries(study)
     if isinstance(study.model, KgzModel):
         _check_kgz(study)
     else:
-        _check_wave(study, study.model)
+        _check_starts(study)
+    if isinstance(study.model, SchrodingerModel):
+        _check_schrodinger(study)
+    _check_purpose(study)
+    _check_learning(study)
+    check_constants(study)
     if study.snapshots:
         _check_imported_times(study)
     else:
@@ -38,22 +41,85 @@ def _check_kgz(study: Study) -> None:
     if study.snapshots:
         raise study.error("snapshots", "", 'equation = "kgz" cannot import runs. Remove these tables.')
     for method, reason in _NOT_FOR_KGZ.items():
-        if method in study.reduce.methods:
+        if study.reduce and method in (study.reduce.methods or ()):
             cause = f'{method} does not apply to equation = "kgz": {reason}, which KGZ lacks.'
-            raise study.error("reduce", "methods", f"{cause} Use lifted or psd.")
+            raise study.error("reduce", "methods", f"{cause} Use cubature, lifted or psd.")
+    if any(end.value != 0 for ends in boundaries(study)["psi"] for end in ends):
+        way_out = 'Use "periodic", "dirichlet" or "neumann".'
+        raise study.error("grid", "boundary", f'equation = "kgz" takes no values at its ends. {way_out}')
 
 
-def _check_wave(study: Study, model: WaveModel) -> None:
-    if model.q0 is None and not study.snapshots:
-        raise study.error("model", "q0", 'missing. Give the start, such as "sech(x)" or { file = "q0.npy" }.')
-    points = study.train_points + study.test_points
-    columns = columns_of(points)
-    for point, speed in zip(
-        points, np.broadcast_to(evaluate(model.wave_speed, columns), len(points)), strict=True
-    ):
-        if speed.imag or not 0 < speed.real < math.inf:
-            where = "".join(f" at {name} = {value:g}" for name, value in point.items())
-            raise study.error("model", "wave_speed", f"it is {speed:g}{where}. Make it positive and finite.")
+def _check_schrodinger(study: Study) -> None:
+    for key in ("damping", "load"):
+        if getattr(study.matrices, key, None):
+            raise study.error("matrices", key, 'equation = "schrodinger" takes none. Remove this key.')
+    if any(high.kind == "periodic" and high.value != 0 for _, high in boundaries(study).get("psi", ())):
+        raise study.error("grid", "boundary", 'psi cannot gain a value over a period. Write "periodic".')
+
+
+def _check_starts(study: Study) -> None:
+    """Imported runs need none, but a part of one is of no use."""
+    stated = list(starts(study).values())[: len(field_names(study))]
+    lacking = [each for each in stated if each.value is None]
+    if lacking and (not study.snapshots or lacking != stated):
+        way_out = 'Give the start, such as "sech(x)" or { file = "start.npy" }.'
+        raise study.error(lacking[0].table, lacking[0].key, f"missing. {way_out}")
+
+
+def _check_boundaries(study: Study) -> None:
+    stated = boundaries(study)
+    for name, axes in stated.items():
+        if axes is None:
+            way_out = f"Give it here, or under [model.fields.{name}]." if len(stated) > 1 else "Add this key."
+            raise study.error("grid", "boundary", f"missing. {way_out}")
+    if not isinstance(study.model, WaveModel) or len(stated) < 2:
+        return
+    first, *others = stated
+    used = names_in(study.model.potential) - set(study.parameter_names)
+    slopes = sorted(used & {f"{name}_{axis}" for name in stated for axis in "xr"})
+    for name in others:
+        table = max(setting(study, field, "boundary").table for field in (first, name))
+        for ours, theirs in zip(stated[name], stated[first], strict=True):
+            if (ours[0].kind == "periodic") != (theirs[0].kind == "periodic"):
+                cause = f"an axis is periodic for only one of {first} and {name}."
+                raise study.error(table, "boundary", f"{cause} Make it periodic for all fields, or for none.")
+            if slopes and [end.kind for end in ours] != [end.kind for end in theirs]:
+                cause = f"with {slopes[0]} in the potential, {first} and {name} need the same kinds of end."
+                raise study.error(table, "boundary", f"{cause} Their values may differ.")
+
+
+def _check_purpose(study: Study) -> None:
+    """What the study is to choose, to build and to keep."""
+    reduce = study.reduce
+    if study.ranges and not (reduce and reduce.tolerance):
+        way_out = "Give one such as 1e-3, in place of ranks, or list values under [parameters.train]."
+        raise study.error("reduce", "tolerance", f"missing, and [parameters.range] needs it. {way_out}")
+    if reduce and reduce.max_runs and not study.ranges:
+        raise study.error(
+            "reduce", "max_runs", "it bounds the runs in [parameters.range]. Add that, or remove it."
+        )
+    if study.time.keep == "outputs" and reduce:
+        raise study.error("time", "keep", "[reduce] needs the snapshots. Remove that table, or this key.")
+    if study.time.keep == "outputs" and not study.outputs:
+        raise study.error("time", "keep", "there are no [outputs] to keep. Add some, or remove this key.")
+    if study.snapshots and not (reduce or study.outputs):
+        raise study.error(
+            "reduce", "", "this table is missing. Give it, or [outputs], for the imported runs."
+        )
+
+
+def _check_learning(study: Study) -> None:
+    reduce, matrices = study.reduce, study.matrices
+    if reduce and reduce.learn and not study.snapshots:
+        raise study.error(
+            "reduce", "learn", "there are no [[snapshots]] to learn from. Add some, or remove it."
+        )
+    if reduce and reduce.learn and matrices and isinstance(matrices.stiffness, tuple):
+        raise study.error("reduce", "learn", "it fits one stiffness, not a sum with coefficients. Keep one.")
+    declined = not reduce or ("learn" in reduce.model_fields_set and not reduce.learn)
+    if matrices and not matrices.stiffness and (declined or not study.snapshots):
+        way_out = "Give it or [grid], or let [reduce] learn it from [[snapshots]]."
+        raise study.error("matrices", "stiffness", f"missing. {way_out}")
 
 
 def _check_imported_times(study: Study) -> None:
@@ -79,19 +145,26 @@ def _check_swept_times(study: Study) -> None:
 
 
 def _warn_of_unused_parameters(study: Study) -> None:
-    used = names_in(*(value for _, value in study.model if isinstance(value, Expr)))
+    used = names_in(*(each.value for each in expressions(study)))
     for name in study.parameter_names:
         if name not in used:
-            warn(study.origin, "parameters.train", name, "no expression uses it, so it changes no run.")
+            table = "parameters.range" if name in study.ranges else "parameters.train"
+            warn(study.origin, table, name, "no expression uses it, so it changes no run.")
 
 
 def check_ranks(study: Study, nodes: float, snapshots: float) -> None:
     """A count that only the user's files can tell is infinite until they are opened."""
+    if not study.reduce:
+        return
     key = "ranks" if study.reduce.ranks else "max_rank"
     rank = max(study.reduce.ranks, default=study.reduce.max_rank or 0)
     bounds = [
         (nodes, "grid nodes" if study.grid else "nodes", "refine the grid"),
-        (snapshots, "training snapshots", "train on more times or parameter points"),
+        (
+            math.inf if study.ranges else snapshots,
+            "training snapshots",
+            "train on more times or parameter points",
+        ),
     ]
     for bound, things, way_out in sorted(bounds):
         if rank > bound:

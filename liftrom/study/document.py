@@ -12,10 +12,18 @@ Document = dict[str, Any]
 
 _MAX_NESTING = 8
 _CHOICE_KEYS = {"equation", "boundary", "methods", "integrators", "regime", "layout", "spacing"}
-_PARAMETER_TABLES = {("parameters", "train"), ("parameters", "test"), ("snapshots", "parameters")}
+_CHOICE_KEYS |= {"low", "high", "symmetry", "scheme", "keep", "basis"}
+# Their keys are names of the user's choice.
+_NAME_TABLES = {
+    *(("parameters", table) for table in ("train", "test", "range")),
+    ("snapshots", "parameters"),
+    ("model", "fields"),
+    ("outputs",),
+}
+_OUTPUT_KINDS = ("value", "integral", "max", "min")
 # Setting a key removes those that it cannot stand beside.
 _RIVALS = {
-    ("reduce", "ranks"): ("tolerance", "max_rank"),
+    ("reduce", "ranks"): ("tolerance", "max_rank", "max_runs"),
     ("reduce", "tolerance"): ("ranks",),
     ("model", "phi_t0"): ("varphi0",),
     ("model", "varphi0"): ("phi_t0",),
@@ -57,7 +65,7 @@ def parse_toml(text: str, origin: str) -> Document:
 
 def _refuse_decimal_commas(line: str, place: str) -> None:
     """[0,5, 1,5] is valid TOML for four whole numbers, but its spacing says that it means two."""
-    if re.match(r"\s*(\w+\.)?(ranks|deim_factors|points)\s*=", line, re.IGNORECASE):
+    if re.match(r"\s*(\w+\.)?(ranks|deim_factors|cubature_factors|points)\s*=", line, re.IGNORECASE):
         return
     for items in _NUMBER_LIST.findall(line):
         if re.search(r"\d,\d", items) and re.search(r"\d,\s+[+-]?\d", items):
@@ -87,13 +95,15 @@ def normalise(value: Any, origin: str, path: tuple[str, ...] = (), depth: int = 
         return [normalise(item, origin, path, depth + 1) for item in value]
     if isinstance(value, int | float):
         return value
-    if path[-1] in _CHOICE_KEYS and path[:-1] not in _PARAMETER_TABLES:
+    if path[:-1] in _NAME_TABLES:
+        return str(value)
+    if path[-1] in _CHOICE_KEYS:
         return str(value).strip().lower()
     return str(value).strip().upper() if path[-1] == "order" else str(value)
 
 
 def _fold_key(key: str, path: tuple[str, ...]) -> str:
-    return key.strip() if path in _PARAMETER_TABLES else key.strip().lower()
+    return key.strip() if path in _NAME_TABLES else key.strip().lower()
 
 
 def apply_override(document: Document, override: str) -> None:
@@ -112,7 +122,20 @@ def apply_override(document: Document, override: str) -> None:
             raise InputError(f"{place}: {key} is not a single table. Set {key} as a whole.")
     _refuse_decimal_commas(override, place)
     table[path[-1]] = normalise(_toml_or_text(text.strip(), path), place, path, len(path))
-    for rival in _RIVALS.get((".".join(path[:-1]), path[-1]), ()):
+    _drop_rivals(document, table, path)
+
+
+def _drop_rivals(document: Document, table: Document, path: tuple[str, ...]) -> None:
+    rivals = _RIVALS.get((".".join(path[:-1]), path[-1]), ())
+    match path:
+        case ("outputs", _, kind) if kind in _OUTPUT_KINDS:
+            rivals = tuple(
+                key for key in (*_OUTPUT_KINDS, "at") if key != kind and (kind, key) != ("value", "at")
+            )
+        case ("parameters", "train" | "range" as own, name):
+            other = document["parameters"].get("range" if own == "train" else "train")
+            table, rivals = (other, (name,)) if isinstance(other, dict) else (table, ())
+    for rival in rivals:
         table.pop(rival, None)
 
 
@@ -121,6 +144,6 @@ def _toml_or_text(text: str, path: tuple[str, ...]) -> Any:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (RecursionError, ValueError):
         # The shell has usually eaten the quotes of ["lifted", "psd"].
-        is_list = path[-1] in _CHOICE_KEYS and re.search(r"[\[,]", text)
+        is_list = path[-1] in _CHOICE_KEYS and re.search(r"[\[,]", text) and "{" not in text
         return text.strip("[]").split(",") if is_list else text
     return text if path == ("name",) and not isinstance(value, str) else value

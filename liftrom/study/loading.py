@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -16,12 +16,15 @@ from liftrom.study.bundle import bundled_studies, bundled_text
 from liftrom.study.consistency import check_study
 from liftrom.study.document import Document, apply_override, normalise, parse_toml
 from liftrom.study.messages import locate, quote, suggest, warn
+from liftrom.study.names import check_field_names, check_output_names
+from liftrom.study.outputs import OutputTable
 from liftrom.study.parameters import ParametersTable
 from liftrom.study.schema import (
     GridTable,
     KgzModel,
     MatricesTable,
     ReduceTable,
+    SchrodingerModel,
     SnapshotTable,
     Study,
     TimeTable,
@@ -30,8 +33,9 @@ from liftrom.study.schema import (
 from liftrom.study.values import Refusal, Scope, Table
 
 _Table = TypeVar("_Table", bound=Table)
-_TOP_LEVEL = ("name", "model", "grid", "matrices", "time", "parameters", "snapshots", "reduce")
-_MODELS: dict[str, type[WaveModel] | type[KgzModel]] = {"wave": WaveModel, "kgz": KgzModel}
+_Model = type[WaveModel] | type[SchrodingerModel] | type[KgzModel]
+_TOP_LEVEL = ("name", "model", "grid", "matrices", "time", "parameters", "snapshots", "reduce", "outputs")
+_MODELS: dict[str, _Model] = {"wave": WaveModel, "schrodinger": SchrodingerModel, "kgz": KgzModel}
 _HOMES: dict[str, type[Table]] = {
     "model": WaveModel,
     "grid": GridTable,
@@ -82,27 +86,64 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
         _validate(SnapshotTable, run, f"snapshots #{number}", origin, scope)
         for number, run in enumerate(document.get("snapshots", ()), 1)
     )
-    if snapshots:
-        train, test = _imported_points(snapshots, origin)
-    else:
-        train, test = _swept_points(table(ParametersTable, "parameters"), origin)
+    parameters = table(ParametersTable, "parameters")
+    train, test = _imported_points(snapshots, origin) if snapshots else _swept_points(parameters, origin)
+    kind = _model_kind(document["model"], origin)
+    scope = replace(scope, parameters=tuple(train[0]), complex_ends=kind is SchrodingerModel)
     grid = table(GridTable, "grid") if "grid" in document else None
-    matrices = table(MatricesTable, "matrices") if "matrices" in document else None
-    dimensions = len(grid.domain) if grid else 3 if matrices and matrices.coordinates else 0
-    scope = replace(scope, parameters=tuple(train[0]), axes=tuple("xyz"[:dimensions]))
+    matrices = None if grid else table(MatricesTable, "matrices")
+    scope = (
+        grid.within(scope)
+        if grid
+        else replace(scope, axes=tuple("xyz" if matrices and matrices.coordinates else ""))
+    )
+    scope = _with_fields(kind, document["model"], origin, scope)
+    outputs = _named_tables(document.get("outputs", {}), "outputs", check_output_names, origin, scope)
     return Study(
         name=str(document.get("name", default_name)),
         origin=origin,
         document=document,
-        model=table(_model_kind(document["model"], origin), "model"),
+        model=table(kind, "model"),
         grid=grid,
         matrices=matrices,
         time=table(TimeTable, "time"),
-        reduce=table(ReduceTable, "reduce"),
+        reduce=table(ReduceTable, "reduce") if "reduce" in document else None,
+        outputs={
+            name: _validate(OutputTable, entry, "outputs", origin, scope, name)
+            for name, entry in outputs.items()
+        },
         snapshots=snapshots,
+        ranges=parameters.range,
         train_points=train,
         test_points=test,
     )
+
+
+def _named_tables(
+    tables: Any, table: str, check: Callable[[Collection[str], Scope], None], origin: str, scope: Scope
+) -> Document:
+    if not isinstance(tables, dict):
+        cause = f"{quote(tables)} is not a table of names. Start each entry with [{table}.NAME]."
+        raise InputError(locate(origin, table, "", cause))
+    try:
+        check(tables, scope)
+    except Refusal as error:
+        raise InputError(locate(origin, table, error.key, str(error))) from None
+    return tables
+
+
+def _with_fields(kind: _Model, model: Document, origin: str, scope: Scope) -> Scope:
+    """With the fields as users see them."""
+    if kind is KgzModel:
+        fields, velocities = ("psi", "phi", "varphi"), ("psi_t",)
+        return replace(scope, fields=fields, velocities=velocities, complex_fields=("psi", "psi_t"))
+    if kind is SchrodingerModel:
+        if taken := sorted({"psi", "rho", "psi_real", "psi_imag"} & set(scope.parameters)):
+            cause = f"{taken[0]} belongs to this equation, and cannot name a parameter. Rename the parameter."
+            raise InputError(locate(origin, "model", "equation", cause))
+        return replace(scope, fields=("psi",), complex_fields=("psi",))
+    names = _named_tables(model.get("fields", {}), "model.fields", check_field_names, origin, scope)
+    return replace(scope, fields=tuple(names) or ("q",), velocities=tuple(f"{u}_t" for u in names) or ("p",))
 
 
 def _check_outline(document: Document, origin: str) -> None:
@@ -123,7 +164,7 @@ def _check_outline(document: Document, origin: str) -> None:
         raise error("model", "", "this table is missing. liftrom init writes a complete study to start from.")
     if "grid" in document and "matrices" in document:
         raise error("matrices", "", "it takes the place of [grid]. Keep one of the two.")
-    if "grid" not in document and "matrices" not in document:
+    if not ("grid" in document or "matrices" in document or document.get("snapshots")):
         raise error("grid", "", "this table is missing. Give [grid], or your own [matrices].")
     if not isinstance(document.get("snapshots", []), list):
         raise error("snapshots", "", "this is a list of tables. Start each run with [[snapshots]].")
@@ -132,23 +173,28 @@ def _check_outline(document: Document, origin: str) -> None:
         raise error("parameters", "", f"with [[snapshots]] the points come from the runs. {way_out}")
 
 
-def _model_kind(model: Document, origin: str) -> type[WaveModel] | type[KgzModel]:
+def _model_kind(model: Document, origin: str) -> _Model:
     equation = str(model.get("equation", "wave"))
     if equation not in _MODELS:
         cause = f"{quote(equation)} is unknown. {suggest(equation, _MODELS)}"
         raise InputError(locate(origin, "model", "equation", cause))
     if "equation" not in model and "psi0" in model:
-        raise InputError(locate(origin, "model", "psi0", 'this is a start of KGZ. Add equation = "kgz".'))
+        meant = "schrodinger" if "potential" in model else "kgz"
+        raise InputError(
+            locate(origin, "model", "psi0", f'a wave has no such start. Add equation = "{meant}".')
+        )
     return _MODELS[equation]
 
 
-def _validate(kind: type[_Table], value: Any, table: str, origin: str, scope: Scope) -> _Table:
+def _validate(
+    kind: type[_Table], value: Any, table: str, origin: str, scope: Scope, entry: str = ""
+) -> _Table:
     """Validate one table, and put pydantic's first complaint into our own words."""
     try:
         return kind.model_validate(value, context=scope)
     except ValidationError as error:
         found = error.errors()[0]
-    keys = [key for key in found["loc"] if isinstance(key, str) and key != "[key]"]
+    keys = [key for key in (entry, *found["loc"]) if isinstance(key, str) and key not in ("", "[key]")]
     context, given = found.get("ctx", {}), found["input"]
     match found["type"]:
         case "value_error":
@@ -165,8 +211,10 @@ def _validate(kind: type[_Table], value: Any, table: str, origin: str, scope: Sc
             message = f"{quote(given)} cannot be used. {found['msg']}."
     if kind is ParametersTable and keys and keys[0] in kind.key_names():
         table += f".{keys.pop(0)}"
+    elif kind is WaveModel and len(keys) > 1 and keys[0] == "fields":
+        table, keys = f"model.fields.{keys[1]}", keys[2:]
     elif kind is ParametersTable and keys:
-        message += " A parameter goes under [parameters.train] or [parameters.test]."
+        message += " A parameter goes under [parameters.train], [parameters.test] or [parameters.range]."
     raise InputError(locate(origin, table, ".".join(keys), message))
 
 

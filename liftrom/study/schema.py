@@ -1,6 +1,7 @@
 """The tables of a study. Each checks itself; consistency.py checks them against each other."""
 
-from itertools import pairwise
+from dataclasses import replace
+from itertools import pairwise, product
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
@@ -18,8 +19,10 @@ from liftrom.arrays import Point
 from liftrom.errors import InputError
 from liftrom.readers.source import Source
 from liftrom.solvers.timeline import Timeline
+from liftrom.study.boundaries import Ends, for_each_axis, layout, to_boundary
 from liftrom.study.document import Document
 from liftrom.study.messages import locate, quote
+from liftrom.study.outputs import OutputTable
 from liftrom.study.parameters import Name
 from liftrom.study.values import (
     Ascending,
@@ -28,29 +31,86 @@ from liftrom.study.values import (
     Distinct,
     File,
     FileTable,
+    Flag,
+    InSpace,
+    InSpaceAndTime,
     Number,
     OneOrMore,
+    Part,
     Positive,
     Refusal,
+    Scope,
     Start,
     Table,
+    WaveSpeed,
     expression_in,
+    scope_of,
+    to_expression,
     to_number,
+    to_parts,
     to_source,
     whole,
 )
 
 MAX_STEPS = 100_000_000
+_MOST_CORNERS = 1024
+
+
+def _wave_potential(value: Any, info: ValidationInfo) -> Expr:
+    scope = scope_of(info)
+    slopes = tuple(scope.slopes) if len(scope.axes) == 1 else ()
+    reasons = {
+        name: f"a potential cannot hold the velocity {name}. Use damping." for name in scope.velocities
+    }
+    return to_expression(value, scope, scope.fields + slopes + scope.axes, reasons=reasons)
+
+
+def _density_potential(value: Any, info: ValidationInfo) -> Expr:
+    scope = scope_of(info)
+    reasons = {"psi": "the potential is in rho = |psi|². Write rho**2 for abs(psi)**4."}
+    return to_expression(value, scope, ("rho", *scope.axes), reasons=reasons)
+
+
+class FieldTable(Table):
+    """One of several coupled fields. What is None comes from [model] or [grid]."""
+
+    start: Start | None = None
+    velocity: Start = Integer(0)
+    wave_speed: WaveSpeed | None = None
+    damping: InSpace | None = None
+    source: InSpaceAndTime | None = None
+    boundary: (
+        Annotated[tuple[Ends, ...], PlainValidator(lambda v, info: to_boundary(v, scope_of(info)))] | None
+    ) = None
 
 
 class WaveModel(Table):
-    """q' = p, p' = wave_speed² Δq - potential'(q)."""
+    """q_tt + damping q_t = div(wave_speed² grad q) - δ(∫potential)/δq + source, for q or each of `fields`."""
 
     equation: Literal["wave"] = "wave"
-    potential: Annotated[Expr, expression_in("q")]
+    potential: Annotated[Expr, PlainValidator(_wave_potential)]
     q0: Start | None = None
     p0: Start = Integer(0)
-    wave_speed: Annotated[Expr, expression_in()] = Integer(1)
+    wave_speed: WaveSpeed = Integer(1)
+    damping: InSpace = Integer(0)
+    source: InSpaceAndTime = Integer(0)
+    fields: dict[str, FieldTable] = Field(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        for key, own in (("q0", "start"), ("p0", "velocity")):
+            if self.fields and key in self.model_fields_set:
+                raise Refusal(key, f"it cannot stand beside [model.fields]. Give each field its {own}.")
+        return self
+
+
+class SchrodingerModel(Table):
+    """i psi_t = -dispersion Δpsi + (∂potential/∂rho) psi, with rho = |psi|²."""
+
+    equation: Literal["schrodinger"] = "schrodinger"
+    potential: Annotated[Expr, PlainValidator(_density_potential)]
+    dispersion: Annotated[Expr, expression_in()] = Integer(1)
+    psi0: ComplexStart | None = None
 
 
 class KgzModel(Table):
@@ -71,12 +131,35 @@ class KgzModel(Table):
         return table if "phi_t0" in table else {"varphi0": "0"} | table
 
 
+def _on_grid(scope: Scope, domain: tuple[tuple[float, float], ...], symmetry: str | None) -> Scope:
+    axes = ("r",) if symmetry else tuple("xyz"[: len(domain)])
+    return replace(scope, axes=axes, on_grid=True, from_centre=bool(symmetry) and domain[0][0] == 0)
+
+
+def _grid_ends(value: Any, info: ValidationInfo) -> tuple[Ends, ...] | None:
+    if not info.data.keys() >= {"domain", "symmetry"}:  # One of them is refused already.
+        return None
+    return to_boundary(value, _on_grid(scope_of(info), info.data["domain"], info.data["symmetry"]))
+
+
 class GridTable(Table):
-    """A box of one to three axes. Each field has one entry for each axis."""
+    """A box of one to three axes, or a radius. Each tuple has one entry for each axis."""
 
     domain: tuple[tuple[Number, Number], ...]
     points: OneOrMore[Annotated[int, whole(3)]]
-    boundary: OneOrMore[Literal["periodic", "dirichlet", "neumann"]]
+    symmetry: Literal["polar", "spherical"] | None = None
+    ends: Annotated[tuple[Ends, ...] | None, PlainValidator(_grid_ends)] = Field(
+        default=None, alias="boundary"
+    )
+    """None if every field has its own."""
+
+    @property
+    def boundary(self) -> tuple[str, ...]:
+        """The kinds of `ends`. Fields with their own may change the grid's: see settings.layouts."""
+        return tuple(layout(low.kind, high.kind) for low, high in self.ends or ())
+
+    def within(self, scope: Scope) -> Scope:
+        return _on_grid(scope, self.domain, self.symmetry)
 
     @field_validator("domain", mode="before")
     @classmethod
@@ -100,24 +183,39 @@ class GridTable(Table):
                 raise ValueError(f"[{low:g}, {high:g}] has a length beyond the limit of 1e±100. Rescale it.")
         return domain
 
-    @field_validator("points", "boundary")
+    @field_validator("points")
     @classmethod
-    def _one_for_each_axis(cls, values: tuple[Any, ...], info: ValidationInfo) -> Any:
-        axes = len(info.data.get("domain", values))
-        if len(values) not in (1, axes):
-            raise ValueError(
-                f"{len(values)} values do not fit a {axes}D domain. Give one, or one for each axis."
-            )
-        return values * (axes // len(values))
+    def _one_for_each_axis(cls, values: tuple[int, ...], info: ValidationInfo) -> Any:
+        return for_each_axis(values, len(info.data.get("domain", values)))
+
+    @field_validator("symmetry")
+    @classmethod
+    def _check_radius(cls, symmetry: str, info: ValidationInfo) -> str:
+        domain = info.data.get("domain", [(0, 1)])
+        if len(domain) > 1:
+            raise ValueError(f"a {symmetry} grid has the one axis r. Give domain one interval.")
+        if domain[0][0] < 0:
+            raise ValueError(f"the domain starts at r = {domain[0][0]:g}. Start a radius at 0 or above.")
+        if "r" in scope_of(info).parameters:
+            raise ValueError("its axis is r, and so is a parameter. Rename the parameter.")
+        return symmetry
+
+
+def _stiffness(value: Any, info: ValidationInfo) -> Source | tuple[Part, ...]:
+    listed = isinstance(value, list) or (isinstance(value, dict) and "coefficient" in value)
+    return to_parts(value, info) if listed else to_source(value, info)
 
 
 class MatricesTable(Table):
-    """A user's own discretisation: mass q'' = -stiffness q - weights∘g'(q)."""
+    """A user's own discretisation: mass q'' + damping q' = -stiffness q - weights∘g'(q) + load."""
 
-    stiffness: File
+    stiffness: Annotated[Source | tuple[Part, ...], PlainValidator(_stiffness)] | None = None
+    """None if it is to be learnt."""
     mass: File | None = None
     weights: File | None = None
     coordinates: File | None = None
+    damping: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info))] = ()
+    load: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info, ("t",)))] = ()
 
 
 class TimeTable(Table):
@@ -127,6 +225,9 @@ class TimeTable(Table):
     end: Positive | None = None
     train_until: Positive | None = None
     save_every: Count = 1
+    scheme: Literal["midpoint", "leapfrog"] | None = None
+    step_error: Flag = True
+    keep: Literal["snapshots", "outputs"] = "snapshots"
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -225,9 +326,15 @@ class ReduceTable(Table):
     ranks: Ascending = ()
     tolerance: Positive | None = None
     max_rank: Count | None = None
-    methods: Distinct[Literal["lifted", "standard-lifted", "psd", "spdeim"]] = ("lifted",)
+    max_runs: Annotated[int, whole(2)] | None = None
+    methods: Distinct[Literal["cubature", "lifted", "standard-lifted", "psd", "spdeim"]] | None = ("lifted",)
     integrators: Distinct[Literal["conserving", "kahan", "midpoint"]] = ("conserving",)
     deim_factors: Ascending = (2,)
+    cubature_factors: Ascending = (4,)
+    basis: Literal["balanced", "plain"] | None = None
+    estimate: Flag = True
+    learn: Flag = False
+    """As written; `Study.learns` also knows where it is implied."""
     seed: Annotated[int, whole(0)] = 0
 
     @model_validator(mode="after")
@@ -257,18 +364,37 @@ class Study(BaseModel):
     origin: str
     """What messages call the study: its path, or its name."""
     document: Document
-    model: WaveModel | KgzModel
+    model: WaveModel | SchrodingerModel | KgzModel
     grid: GridTable | None
     matrices: MatricesTable | None
     time: TimeTable
-    reduce: ReduceTable
+    reduce: ReduceTable | None
+    """None for a sweep of the full model alone."""
+    outputs: dict[str, OutputTable]
     snapshots: tuple[SnapshotTable, ...]
+    ranges: dict[str, tuple[float, float]]
     train_points: list[Point]
+    """With ranges, their centre."""
     test_points: list[Point]
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
         return tuple(self.train_points[0])
+
+    @property
+    def known_points(self) -> list[Point]:
+        """Those that can be checked before any run: the listed ones, and the corners of the ranges."""
+        centre, ranges = self.train_points[0], self.ranges
+        if 2 ** len(ranges) > _MOST_CORNERS:
+            ends = [{name: end} for name in ranges for end in ranges[name]]
+        else:
+            ends = [dict(zip(ranges, corner, strict=True)) for corner in product(*ranges.values()) if corner]
+        return [*self.train_points, *self.test_points, *({**centre, **end} for end in ends)]
+
+    @property
+    def learns(self) -> bool:
+        """Whether the stiffness is fitted to the snapshots."""
+        return bool(self.reduce and (self.reduce.learn or (self.matrices and not self.matrices.stiffness)))
 
     def error(self, table: str, key: str, message: str) -> InputError:
         """An error at one key, for `raise study.error("reduce", "ranks", "Cause. Way out.")`."""

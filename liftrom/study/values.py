@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
@@ -15,14 +16,16 @@ from pydantic import (
     ValidationInfo,
     model_validator,
 )
-from sympy import Expr
+from sympy import Expr, S
 
 from liftrom.readers.source import FILE_NAME, Source
 from liftrom.study.messages import quote, suggest
 from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import names_in, parse_expression
+from liftrom.symbolic.expressions import parse_expression
 
 _Item = TypeVar("_Item")
+NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
+"""In the text of an expression."""
 _NUMBER_TEXT = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 # Several counts in one text: 2-10 (which is no subtraction), 1:10, 1..10, 100x100, [2 4] or 4,8.
 _SHORTHAND = re.compile(r"\d(?:\s*(?:[-:,;x×]|\.\.)\s*|\s+)\d")
@@ -35,6 +38,18 @@ class Scope:
     folder: Path
     parameters: tuple[str, ...] = ()
     axes: tuple[str, ...] = ()
+    on_grid: bool = False
+    from_centre: bool = False
+    """Whether the grid is radial, and starts at r = 0."""
+    fields: tuple[str, ...] = ()
+    velocities: tuple[str, ...] = ()
+    complex_fields: tuple[str, ...] = ()
+    complex_ends: bool = False
+
+    @property
+    def slopes(self) -> dict[str, tuple[str, str]]:
+        """The name of each, with its field and its axis."""
+        return {f"{u}_{axis}": (u, axis) for u in self.fields for axis in self.axes if self.on_grid}
 
 
 class Refusal(ValueError):
@@ -105,6 +120,12 @@ def whole(least: int) -> PlainValidator:
     return PlainValidator(check)
 
 
+def _flag(value: Any) -> bool:
+    if (text := str(value).lower()) not in ("true", "false"):
+        raise ValueError(f"{quote(value)} is neither true nor false. Write one of the two.")
+    return text == "true"
+
+
 def _as_list(value: Any) -> Any:
     if value == []:
         raise ValueError("the list is empty. Give at least one value.")
@@ -113,6 +134,7 @@ def _as_list(value: Any) -> Any:
 
 Number = Annotated[float, PlainValidator(to_number)]
 Positive = Annotated[Number, AfterValidator(_positive)]
+Flag = Annotated[bool, PlainValidator(_flag)]
 Count = Annotated[int, whole(1)]
 OneOrMore = Annotated[tuple[_Item, ...], BeforeValidator(_as_list)]
 Distinct = Annotated[OneOrMore[_Item], AfterValidator(lambda items: tuple(dict.fromkeys(items)))]
@@ -153,15 +175,86 @@ def to_source(value: Any, info: ValidationInfo) -> Source:
     return Source(_existing_path(value, info))
 
 
-def _expression(value: Any, names: tuple[str, ...], allow_complex: bool = False) -> Expr:
+def _misplaced(scope: Scope) -> dict[str, str]:
+    """Why a name that means something elsewhere cannot be used, for where it cannot."""
+    reasons = {
+        axis: f"{axis} is not an axis of this grid. Use {' and '.join(scope.axes)}, or change [grid]."
+        if scope.on_grid
+        else f"{axis} needs the positions of the nodes. Give [matrices] coordinates, or values from a file."
+        for axis in "xyz"
+    }
+    for field in scope.fields:
+        for axis in "xyzr":
+            reasons[f"{field}_{axis}"] = (
+                f"{field}_{axis} is a slope, which needs [grid]. With [matrices], put it into the stiffness."
+                if not scope.on_grid
+                else f"{field}_{axis} is a slope. Only outputs, and a wave's potential in 1D, may use one."
+                if axis in scope.axes
+                else f"{field}_{axis} is a slope along no axis of this grid. Use {field}_{scope.axes[0]}."
+            )
+    reasons |= {axis: f"this cannot vary along {axis}. Use only the parameters." for axis in scope.axes}
+    return reasons | {"t": "this cannot depend on t. Only a source, a load, a boundary and an output can."}
+
+
+def to_expression(
+    value: Any,
+    scope: Scope,
+    variables: tuple[str, ...],
+    allow_complex: bool = False,
+    reasons: Mapping[str, str] | None = None,
+) -> Expr:
+    """In `variables` and the parameters. `reasons` say why other names cannot be used here."""
     if isinstance(value, bool) or not isinstance(value, int | float | str) or not str(value).strip():
         raise ValueError(f"{quote(value)} is not an expression. Write a number, or a formula in quotes.")
+    names, reasons = (
+        tuple(dict.fromkeys(variables + scope.parameters)),
+        {**_misplaced(scope), **(reasons or {})},
+    )
+    for name in NAME.findall(str(value)):
+        if name in reasons and name not in names:
+            raise ValueError(reasons[name])
     return parse_expression(value, names, allow_complex=allow_complex)
 
 
-def expression_in(*variables: str) -> PlainValidator:
-    """Validates an expression in `variables` and the parameters."""
-    return PlainValidator(lambda value, info: _expression(value, variables + scope_of(info).parameters))
+def expression_in(*variables: str, axes: bool = False) -> PlainValidator:
+    """Validates an expression in `variables`, the parameters and, if asked, the axes."""
+    return PlainValidator(
+        lambda value, info: to_expression(value, scope_of(info), scope_of(info).axes * axes + variables)
+    )
+
+
+def _wave_speed(value: Any, info: ValidationInfo) -> Expr:
+    scope = scope_of(info)
+    reason = "with [matrices] it cannot vary in space. Put that into the stiffness."
+    reasons = {} if scope.on_grid else dict.fromkeys("xyz", reason)
+    return to_expression(value, scope, scope.axes * scope.on_grid, reasons=reasons)
+
+
+@dataclass(frozen=True)
+class Part:
+    """coefficient × the matrix or the vector in a file."""
+
+    source: Source
+    coefficient: Expr = S.One
+
+
+def to_parts(value: Any, info: ValidationInfo, variables: tuple[str, ...] = ()) -> tuple[Part, ...]:
+    """From one file or a list of them. A file's table may add a coefficient."""
+    parts = []
+    for number, item in enumerate(_as_list(value), 1):
+        file, coefficient = item, 1
+        if isinstance(item, dict):
+            file, coefficient = dict(item), item.get("coefficient", 1)
+            file.pop("coefficient", None)
+            if unknown := [key for key in file if key not in FileTable.key_names()]:
+                way_out = suggest(unknown[0], [*FileTable.key_names(), "coefficient"])
+                raise Refusal(unknown[0], f"unknown key. {way_out}")
+        try:
+            expression = to_expression(coefficient, scope_of(info), variables)
+        except ValueError as error:
+            raise ValueError(f"the coefficient of #{number}: {error}") from None
+        parts.append(Part(to_source(file, info), expression))
+    return tuple(parts)
 
 
 def _start(value: Any, info: ValidationInfo, allow_complex: bool = False) -> Expr | Source:
@@ -169,18 +262,12 @@ def _start(value: Any, info: ValidationInfo, allow_complex: bool = False) -> Exp
         return to_source(value, info)
     if isinstance(value, str) and FILE_NAME.search(value):
         raise ValueError(f'{quote(value)} looks like a file name. Write {{ file = "{value}" }}.')
-    scope = scope_of(info)
-    expression = _expression(value, ("x", "y", "z", *scope.parameters), allow_complex)
-    if lacking := sorted(names_in(expression) - {*scope.axes, *scope.parameters}):
-        raise ValueError(
-            f"{lacking[0]} is not an axis of this grid. Use {' and '.join(scope.axes)}, or add an axis."
-            if scope.axes
-            else f"{lacking[0]} needs the positions of the nodes. "
-            'Give [matrices] coordinates, or a start such as { file = "q0.npy" }.'
-        )
-    return expression
+    return to_expression(value, scope_of(info), scope_of(info).axes, allow_complex)
 
 
+WaveSpeed = Annotated[Expr, PlainValidator(_wave_speed)]
+InSpace = Annotated[Expr, expression_in(axes=True)]
+InSpaceAndTime = Annotated[Expr, expression_in("t", axes=True)]
 File = Annotated[Source, PlainValidator(to_source)]
 Start = Annotated[Expr | Source, PlainValidator(lambda value, info: _start(value, info))]
 ComplexStart = Annotated[Expr | Source, PlainValidator(lambda value, info: _start(value, info, True))]

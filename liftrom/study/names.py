@@ -1,0 +1,44 @@
+"""The names that users give to fields and outputs, and what they must not clash with."""
+
+import re
+from collections.abc import Collection
+
+from liftrom.study.messages import quote
+from liftrom.study.values import Refusal, Scope
+from liftrom.symbolic.expressions import FUNCTIONS
+
+_DIMENSIONS = ("time", "point")
+_STORED = (*_DIMENSIONS, "node", "probe", "mode", "start", "energy", "lifted_energy", "supplied", "mass")
+_BASES = ("state", "joint")
+
+
+def _check(names: Collection[str], taken: dict[str, str], thing: str) -> None:
+    """A store may lie on a disk that ignores letter case."""
+    seen = dict[str, str]()
+    for name in names:
+        if not name.isidentifier() or not re.fullmatch(r"[^\W\d_]\w*", name):
+            cause = f"{quote(name)} cannot name {thing}."
+            raise Refusal(name, f"{cause} Use letters, digits and _, starting with a letter.")
+        if name in taken:
+            raise Refusal(name, f"this is {taken[name]}, so it cannot name {thing}. Choose another name.")
+        if (twin := seen.setdefault(name.casefold(), name)) != name:
+            raise Refusal(name, f"it differs from {twin} only in letter case. Choose another name.")
+
+
+def check_field_names(names: Collection[str], scope: Scope) -> None:
+    axes = ("x", "y", "z", *scope.axes)
+    derived = {f"{name}_t": f"the velocity of {name}" for name in names}
+    derived |= {f"{name}_{axis}": f"a slope of {name}" for name in names for axis in axes}
+    any_case = dict.fromkeys((*_STORED, *_BASES), "a name that the store keeps beside the fields")
+    any_case |= dict.fromkeys(FUNCTIONS, "a function") | {key.casefold(): it for key, it in derived.items()}
+    taken = {name: any_case[name.casefold()] for name in names if name.casefold() in any_case}
+    taken |= {"t": "the time", "pi": "a constant"} | dict.fromkeys(axes, "an axis")
+    _check(names, taken | dict.fromkeys(scope.parameters, "a parameter"), "a field")
+    for name in scope.parameters:
+        if name in derived:
+            raise Refusal(name[:-2], f"the parameter {name} is named like {derived[name]}. Rename one.")
+
+
+def check_output_names(names: Collection[str], scope: Scope) -> None:
+    taken = {name: "a dimension of the outputs" for name in names if name.casefold() in _DIMENSIONS}
+    _check(names, taken | dict.fromkeys(scope.parameters, "a parameter"), "an output")
