@@ -6,6 +6,7 @@ from typing import Literal
 from prefect import flow
 from prefect.runtime import flow_run
 
+from liftrom.flows.monitor import Monitor
 from liftrom.flows.stages import publish_results
 from liftrom.flows.study import run_study
 from liftrom.flows.terminal import printable
@@ -36,7 +37,7 @@ def launch_study(
         store: Where the results go. The default is the study's name with .zarr.
         overrides: Changes to the study, each KEY=VALUE, such as reduce.ranks=[10, 20].
         until: The last stage. Earlier stages run only as far as the store lacks them.
-        workers: How many local Dask workers to start.
+        workers: How many local Dask workers to start. With 0, the flow's own process does the work.
         memory_limit: For each local worker, such as 2GB.
         scheduler: The address or scheduler file of a running Dask cluster.
         cluster: A cluster file, for a job queue.
@@ -51,5 +52,5 @@ def launch_study(
         scheduler=scheduler,
         cluster=cluster,
     )
-    publish_results(read_catalog(root))
+    publish_results(read_catalog(root), Monitor())
     return str(root)

@@ -38,7 +38,7 @@ def predict_to_zarr(
         create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
         share: Any = map
         # A cluster takes longer to start than one batch to run.
-        if len(work) > 1 or choice != ClusterChoice():
+        if choice.workers != 0 and (len(work) > 1 or choice != ClusterChoice()):
             from liftrom.flows.runtime.workers import Pool, check_workers
 
             client = stack.enter_context(dask_client(choice))

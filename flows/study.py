@@ -3,7 +3,7 @@
 import errno
 import os
 import re
-import shutil
+import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -14,8 +14,8 @@ from liftrom.bases.svd import rank_warning
 from liftrom.equations.former import STATE_BASIS
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
-from liftrom.flows.terminal import say
-from liftrom.store.catalog import REPORT, SCRATCH, write_catalog
+from liftrom.flows.terminal import progress_bars, say, stage_bar
+from liftrom.store.catalog import REPORT, write_catalog
 from liftrom.store.location import locked, usable_root
 from liftrom.store.results import mean_over_parameters, result_rows
 from liftrom.study.loading import load_study
@@ -23,6 +23,7 @@ from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem
 from liftrom.tasks import needs
 from liftrom.tasks.budget import Budget
+from liftrom.tasks.execution import carry_out, run_here
 from liftrom.tasks.jobs import STAGES
 from liftrom.tasks.plan import Plan
 
@@ -102,26 +103,39 @@ def _write_report(root: Path) -> None:
         warnings.warn(f"No report was written: {error}", LiftromWarning, stacklevel=2)
 
 
-def _compute(plan: Plan, choice: ClusterChoice, until: str) -> Plan:
+def _compute_here(plan: Plan, until: str) -> Plan:
+    with progress_bars() as bars:
+        return carry_out(plan, until, lambda now, jobs: run_here(now, jobs, stage_bar(bars, jobs)), say)
+
+
+def _compute_on_dask(plan: Plan, root: Path, choice: ClusterChoice, until: str) -> Plan:
+    began = time.monotonic()
     from liftrom.flows.runtime.server import prefect_server
     from liftrom.flows.runtime.workers import Pool, check_workers
 
-    root = Path(str(plan.catalog.root))
-    scratch = root / SCRATCH
-    shutil.rmtree(scratch, ignore_errors=True)
-    scratch.mkdir()
     workers = worker_count(choice)
-    try:
-        with prefect_server() as server, dask_client(choice) as client:
-            from liftrom.flows.stages import carry_out
+    with prefect_server() as server, dask_client(choice) as client:
+        from liftrom.flows.stages import run_flow
 
-            server.wait()
-            check_workers(client, root)
-            if client.dashboard_link:
-                say(f"Dask dashboard: {client.dashboard_link}")
-            return carry_out(plan, Pool(client, workers), workers, until)
-    finally:
-        shutil.rmtree(scratch, ignore_errors=True)
+        server.wait()
+        check_workers(client, root)
+        if client.dashboard_link:
+            say(f"Dask dashboard: {client.dashboard_link}")
+        ready = time.monotonic()
+        plan = run_flow(plan, Pool(client, workers), workers, until)
+        working = time.monotonic() - ready
+    if hint := start_up_hint(choice, time.monotonic() - began - working, working):
+        say(hint)
+    return plan
+
+
+def start_up_hint(choice: ClusterChoice, waiting: float, working: float) -> str | None:
+    if choice.scheduler or choice.cluster or waiting <= working:
+        return None
+    return (
+        f"Starting and stopping Prefect and Dask took {waiting:.0f} of {waiting + working:.0f} s. "
+        "--workers 0 runs a small study without them."
+    )
 
 
 def dry_run(
@@ -146,6 +160,7 @@ def run_study(
     """Run or resume a study: a file, a bundled name, or a mapping shaped like a file. Returns its store.
 
     `overrides` are KEY=VALUE, as for --set. `until` is the last stage: sweep, bases or evaluation.
+    With `workers=0` it runs in this process, with no Prefect server and no Dask cluster.
     """
     if until not in STAGES:
         raise InputError(f"until: {until!r} is not one of {', '.join(STAGES)}.")
@@ -157,7 +172,7 @@ def run_study(
         if write_catalog(plan.catalog) or plan.pending(until):
             (root / REPORT).unlink(missing_ok=True)
         if plan.pending(until):
-            plan = _compute(plan, choice, until)
+            plan = _compute_here(plan, until) if workers == 0 else _compute_on_dask(plan, root, choice, until)
         else:
             say(f"Nothing to compute: {root} holds all that the study needs.")
         _warn_of_ranks(plan)

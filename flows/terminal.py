@@ -1,10 +1,15 @@
 """Words on the terminal. Data goes to standard output, and all else to standard error."""
 
 import sys
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from rich.progress import Progress
+
+    from liftrom.tasks.jobs import Job
+
+Advance = Callable[[], None]
 
 
 def printable(text: str) -> str:
@@ -22,3 +27,12 @@ def progress_bars() -> "Progress":
 
     columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), TimeElapsedColumn())
     return Progress(*columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False)
+
+
+def stage_bar(bars: "Progress", jobs: Sequence["Job"]) -> Advance:
+    """Adds jobs to the bar of their stage, which may come round again."""
+    if all(bar.description != jobs[0].stage for bar in bars.tasks):
+        bars.add_task(jobs[0].stage, total=0)
+    (bar,) = (bar for bar in bars.tasks if bar.description == jobs[0].stage)
+    bars.update(bar.id, total=bar.completed + len(jobs))
+    return lambda: bars.advance(bar.id)

@@ -34,11 +34,12 @@ def run_whole(job: Job) -> None:
         job.work(job.item, job.label)
 
 
-def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float]:
-    compiling, began = list[float](), time.perf_counter()
+def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float, float]:
+    """The result, the seconds without compiling, and all that the thread spent."""
+    compiling, began, clock = list[float](), time.perf_counter(), time.thread_time()
     with install_timer("numba:compiler_lock", compiling.append):
         result = function(argument)
-    return result, max(0.0, time.perf_counter() - began - sum(compiling))
+    return result, max(0.0, time.perf_counter() - began - sum(compiling)), time.thread_time() - clock
 
 
 def run_in_blocks(job: Job, blocking: Blocking) -> None:
@@ -47,8 +48,10 @@ def run_in_blocks(job: Job, blocking: Blocking) -> None:
 
     def timed_map(function: Callable[[Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
         nonlocal seconds
-        for result, spent in blocking.map(partial(_timed, function), arguments):
-            seconds += spent
+        for result, spent, in_thread in blocking.map(partial(_timed, function), arguments):
+            seconds += spent - in_thread * (
+                blocking.map is map
+            )  # A driver that is its own worker counts once.
             yield result
 
     job.item.begin(job.label)

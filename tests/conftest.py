@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from liftrom.flows.runtime.environment import quieten_prefect
-from support.command import liftrom
+from support.command import run_here
 from support.studies import SMALL
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Tests run side by side.
@@ -27,7 +27,7 @@ def small_study(tmp_path_factory):
 @pytest.fixture(scope="session")
 def small_store(small_study):
     """Finished. Tests that change it take `store`."""
-    liftrom("run", small_study, "--store", path := small_study.with_suffix(".zarr"))
+    run_here(small_study, "--store", path := small_study.with_suffix(".zarr"))
     return path
 
 
