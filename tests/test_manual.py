@@ -11,13 +11,14 @@ import pytest
 from support.command import BIN, REPOSITORY
 
 
-def follow(page, folder):
+def follow(page, folder, flags=""):
     """Run a page's sh and python blocks in order. Its make lines only set up what the tests already have."""
     shutil.copytree(REPOSITORY / "examples", folder / "examples", dirs_exist_ok=True)
     environment, output = os.environ | {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}, ""
     for language, code in re.findall(r"```(sh|python)\n(.*?)```", (REPOSITORY / page).read_text(), re.DOTALL):
         code = re.sub(r"(?m)^make demo\b", "liftrom run klein-gordon-2d", code)
         code = re.sub(r"(?m)^(make test|\. \.venv/).*", "", code)
+        code = re.sub(r"(?m)^liftrom run ", f"liftrom run {flags} ", code)
         command = ["sh", "-ec", code] if language == "sh" else [sys.executable, "-c", code]
         output += subprocess.check_output(command, cwd=folder, env=environment, text=True)
     return output
@@ -29,7 +30,7 @@ def test_readme_and_the_store_page(tmp_path):
 
 
 def test_tutorial(tmp_path):
-    assert "energy_gap" in follow("docs/tutorial.md", tmp_path)
+    assert "energy_gap" in follow("docs/tutorial.md", tmp_path, "--workers 0")
     study = (REPOSITORY / "examples/double-sine-gordon.toml").read_text().split("\n", 1)[1]
     assert study in (REPOSITORY / "docs/tutorial.md").read_text()
 

@@ -10,24 +10,18 @@ import psutil
 import pytest
 
 import liftrom as library
-from support.command import BIN, assert_same_errors, items, liftrom, results, wait_for
+from support.command import BIN, assert_same_errors, items, liftrom, results, run_here, wait_for
 from support.loopback import watch_addresses
 from support.processes import assert_all_end, background, closed_port, workers
 
 # Long enough in each stage to be interrupted, with several time chunks for each run.
-LONGER = [
-    "--set",
-    "time={step=0.0001, save_every=20, end=3}",
-    "--set",
-    "grid.points=[48, 40]",
-    "--workers",
-    2,
-]
+LONGER = ["--set", "time={step=0.0001, save_every=20, end=3}", "--set", "grid.points=[48, 40]"]
+ON_DASK = [*LONGER, "--workers", 2]
 
 
 @pytest.fixture(scope="module")
 def undisturbed(small_study, tmp_path_factory):
-    liftrom("run", small_study, "--store", path := tmp_path_factory.mktemp("undisturbed"), *LONGER)
+    run_here(small_study, "--store", path := tmp_path_factory.mktemp("undisturbed"), *LONGER)
     return path
 
 
@@ -40,7 +34,7 @@ def half_done(store):
 
 
 def test_a_worker_is_killed_in_each_stage(small_study, undisturbed, tmp_path):
-    with background("liftrom", "run", small_study, "--store", tmp_path, *LONGER) as run:
+    with background("liftrom", "run", small_study, "--store", tmp_path, *ON_DASK) as run:
         killed, finished = [], {}
         for kind in ("runs", "bases", "results"):
             wait_for(lambda kind=kind: items(tmp_path, kind, "partial"))
@@ -54,23 +48,29 @@ def test_a_worker_is_killed_in_each_stage(small_study, undisturbed, tmp_path):
     assert_same_errors(tmp_path, undisturbed)
 
 
-@pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGINT])
-def test_the_driver_is_stopped_and_the_run_resumes(blow, small_study, undisturbed, tmp_path):
-    arguments = ["run", small_study, "--store", tmp_path, *LONGER]
+@pytest.mark.parametrize(("blow", "count"), [(signal.SIGKILL, 2), (signal.SIGINT, 2), (signal.SIGINT, 0)])
+def test_the_driver_is_stopped_and_the_run_resumes(blow, count, small_study, undisturbed, tmp_path):
+    arguments = [small_study, "--store", tmp_path, *LONGER]
     with background(
-        "liftrom", *arguments, preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)
+        "liftrom",
+        "run",
+        *arguments,
+        "--workers",
+        count,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as run:
         wait_for(lambda: len(items(tmp_path, "runs")) == 2 and half_done(tmp_path))
         family = run.children(recursive=True)
         run.send_signal(blow)
         assert run.wait() != 0 and "Traceback" not in run.output(), run.output()
-        assert_all_end(family)
+        assert bool(family) == bool(count)
+        assert_all_end([run, *family])
     finished, interrupted = items(tmp_path, "runs"), half_done(tmp_path)
     assert (
         results(tmp_path) == []
         and "not finished" in liftrom("report", tmp_path).stdout + (tmp_path / "report.html").read_text()
     )
-    liftrom(*arguments)
+    run_here(*arguments)
     assert finished.items() <= items(tmp_path).items()
     for name in interrupted:
         assert (
@@ -82,9 +82,9 @@ def test_the_driver_is_stopped_and_the_run_resumes(blow, small_study, undisturbe
 def test_a_run_keeps_to_loopback_and_holds_the_store(small_study, tmp_path, tmp_path_factory):
     watching, log = watch_addresses(tmp_path_factory.mktemp("watch"))
     environment = os.environ | watching
-    with background("liftrom", "run", small_study, "--store", tmp_path, *LONGER, env=environment) as run:
+    with background("liftrom", "run", small_study, "--store", tmp_path, *ON_DASK, env=environment) as run:
         wait_for(lambda: items(tmp_path, "runs", "partial"))
-        assert "in use" in liftrom("run", small_study, "--store", tmp_path, code=2).stderr
+        assert "in use" in run_here(small_study, "--store", tmp_path, code=2).stderr
         addresses = set()
         while run.poll() is None:
             with suppress(psutil.Error, subprocess.TimeoutExpired):
@@ -107,11 +107,21 @@ def test_damage_is_named_and_just_that_is_rebuilt(damage, small_study, small_sto
     with pytest.raises(library.LiftromError, match=name):
         library.open(store).snapshots(mu=0.8).load()
     assert name in liftrom("verify", store, code=1).stdout
-    liftrom("run", small_study, "--store", store)
+    run_here(small_study, "--store", store)
     rebuilt = [item for item, written in items(store).items() if written != before[item]]
     assert sorted(item.split("/")[0] for item in rebuilt) == ["projections", *["results"] * 8, "runs"]
     liftrom("verify", store)
     assert_same_errors(store, small_store)
+
+
+@pytest.mark.parametrize("count", [0, 1])
+def test_a_run_repairs_the_damage_that_it_meets(count, small_study, store):
+    (name,) = [name for name in items(store, "runs") if "mu=0.8" in (store / name / "zarr.json").read_text()]
+    (store / name / "q/c/0/0").unlink()
+    more = ["--set", "reduce={ranks=[5], methods=['psd']}", "--workers", count]
+    assert "It is rebuilt" in liftrom("run", small_study, "--store", store, *more).stderr
+    assert (store / name / "q/c/0/0").exists() and results(store, "--parameter", "mu=0.8")
+    liftrom("verify", store)
 
 
 def test_a_full_disk_loses_nothing(small_study, small_store, tmp_path):
@@ -124,7 +134,7 @@ def test_a_full_disk_loses_nothing(small_study, small_store, tmp_path):
     (tmp_path / "disk").mkdir()
     script = """
         mount -t tmpfs -o size=40m none disk && cp -r "$1" disk/s.zarr
-        (until [ -d disk/s.zarr/scratch ]; do sleep 0.05; done; sleep 2
+        (until [ -d disk/s.zarr/scratch ]; do sleep 0.05; done
          cat /dev/zero > disk/filler) 2> /dev/null &
         "$2" run "$3" --store disk/s.zarr --set 'parameters.test.mu=[0.8, 2, 3]'
         echo "exit $?"; cp -a disk/s.zarr after.zarr
@@ -146,10 +156,12 @@ def test_unreachable_services_are_named(small_study, store):
     assert items(store) == before
 
 
-@pytest.mark.parametrize("regime", ["train", "test"])
-def test_one_failing_point_does_not_stop_the_others(regime, small_study, tmp_path):
+@pytest.mark.parametrize(("regime", "count"), [("train", 0), ("test", 0), ("test", 1)])
+def test_one_failing_point_does_not_stop_the_others(regime, count, small_study, tmp_path):
     values = f"parameters.{regime}.mu=[1e6, 0.6, 0.7]"
-    message = liftrom("run", small_study, "--store", tmp_path, "--set", values, code=1).stderr
+    message = liftrom(
+        "run", small_study, "--store", tmp_path, "--set", values, "--workers", count, code=1
+    ).stderr
     assert "mu=1000000" in message and "smaller step" in message
     assert len(items(tmp_path, "runs")) == (3 if regime == "train" else 4)
     assert bool(items(tmp_path, "bases")) == bool(results(tmp_path)) == (regime == "test")

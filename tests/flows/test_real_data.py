@@ -2,7 +2,7 @@
 
 import math
 
-from support.command import liftrom, results
+from support.command import results, run_here
 from support.shared_data import shared_file
 
 STUDY = """
@@ -15,9 +15,7 @@ reduce = {{ ranks = {ranks}, methods = ["lifted", "psd", "spdeim"] }}
 
 def run(folder, *arguments, **settings):
     (folder / "data.toml").write_text(STUDY.format(**settings))
-    return liftrom("run", "data.toml", *arguments, cwd=folder).stderr, results(
-        folder / "data.zarr", "--field", "q"
-    )
+    return run_here("data.toml", *arguments, cwd=folder).stderr, results(folder / "data.zarr", "--field", "q")
 
 
 def test_snapshots_with_boundary_rows_and_no_velocities(tmp_path):

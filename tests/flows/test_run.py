@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import liftrom as library
-from support.command import REPOSITORY, assert_same_errors, items, liftrom, results
+from support.command import REPOSITORY, assert_same_errors, items, liftrom, results, run_here
 from support.models import line
 from support.processes import closed_port
 
@@ -41,22 +41,23 @@ def test_a_new_rank_and_test_point_repeat_no_run_and_delete_nothing(small_study,
         "--set",
         "reduce.methods=lifted",
     ]
-    assert "numerical rank" in liftrom("run", small_study, "--store", store, *more).stderr
+    assert "numerical rank" in run_here(small_study, "--store", store, *more).stderr
     assert before.items() <= items(store).items() and len(items(store, "runs")) == 4
     assert all(np.isfinite(row["error"]) for row in results(store, "--rank", 90))
 
 
-def test_one_worker_gives_the_same_results(small_study, small_store, tmp_path):
+def test_a_dask_worker_writes_the_same_store(small_study, small_store, tmp_path):
     liftrom("run", small_study, "--store", tmp_path, "--workers", 1)
+    assert items(tmp_path).keys() == items(small_store).keys()
     assert_same_errors(tmp_path, small_store)
     assert library.open(tmp_path).basis().equals(library.open(small_store).basis())
 
 
 def test_a_tolerance_gives_the_smallest_rank_that_meets_it(small_study, store):
-    common = ["run", small_study, "--store", store, "--set", "reduce.methods=['lifted', 'spdeim']"]
-    liftrom(*common, "--set", "reduce.tolerance=0.01", "--set", "reduce.max_rank=14")
+    common = [small_study, "--store", store, "--set", "reduce.methods=['lifted', 'spdeim']"]
+    run_here(*common, "--set", "reduce.tolerance=0.01", "--set", "reduce.max_rank=14")
     (chosen,) = results(store, "--integrator", "conserving", "--regime", "train", "--field", "q", "--mean")
-    liftrom(*common, "--set", f"reduce.ranks=[{chosen['rank'] - 1}, 14]")
+    run_here(*common, "--set", f"reduce.ranks=[{chosen['rank'] - 1}, 14]")
     smaller = results(store, "--integrator", "conserving", "--regime", "train", "--field", "q", "--mean")[0]
     assert chosen["error"] <= 0.01 < smaller["error"]
 
@@ -76,13 +77,13 @@ def test_a_tolerance_gives_the_smallest_rank_that_meets_it(small_study, store):
     ],
 )
 def test_bad_input_is_refused_before_anything_starts(arguments, words, small_study, tmp_path):
-    message = liftrom("run", small_study, "--store", tmp_path / "new", *arguments, code=2).stderr
+    message = run_here(small_study, "--store", tmp_path / "new", *arguments, code=2).stderr
     assert all(word in message for word in words) and not (tmp_path / "new").exists()
 
 
 def test_a_folder_of_the_users_is_left_alone(small_study, tmp_path):
     (tmp_path / "thesis.tex").touch()
-    assert "something other" in liftrom("run", small_study, "--store", tmp_path, code=2).stderr
+    assert "something other" in run_here(small_study, "--store", tmp_path, code=2).stderr
     assert os.listdir(tmp_path) == ["thesis.tex"]  # noqa: PTH208
 
 
@@ -95,9 +96,7 @@ def test_kgz_with_a_complex_start_and_a_parameter(tmp_path):
         "time": "{step = 0.02, end = 1}",
         "reduce.ranks": [20],
     }
-    liftrom(
-        "run", "kgz-2d", "--store", tmp_path, *(f"--set={key}={value}" for key, value in settings.items())
-    )
+    run_here("kgz-2d", "--store", tmp_path, *(f"--set={key}={value}" for key, value in settings.items()))
     assert max(row["error"] for row in results(tmp_path)) < 0.01
     assert abs(library.open(tmp_path).rom().predict(a=0.7).psi.imag).max() > 0.1
 
@@ -117,9 +116,9 @@ def test_matrices_and_imported_snapshots_with_a_sampled_lifting(tmp_path):
         snapshots = [{ q = { file = "model.mat", variable = "u" }, times = { step = 0.04 } }]
         reduce = { ranks = [10], methods = ["lifted", "psd", "spdeim"] }
     """)
-    notes = liftrom("run", "own.toml", cwd=tmp_path).stderr
+    notes = run_here("own.toml", cwd=tmp_path).stderr
     assert "finite differences" in notes and "sampled" in notes and "far above" not in notes
-    wrong = liftrom("run", "own.toml", "--store", "wrong", "--set", "model.potential=q^4", cwd=tmp_path)
+    wrong = run_here("own.toml", "--store", "wrong", "--set", "model.potential=q^4", cwd=tmp_path)
     assert "far above its projection error" in wrong.stderr
     assert max(row["error"] for row in results(tmp_path / "own.zarr", "--field", "q")) < 3e-3
     (tmp_path / "model.mat").unlink()
@@ -132,9 +131,9 @@ def test_the_reference_errors_of_one_study(tmp_path):
     assert "20 of 20" in subprocess.check_output(command, cwd=REPOSITORY, text=True)
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize(("source", "workers"), [("wheel", 1), ("git", 0)])
 def test_an_installed_copy_runs_beside_the_users_own_flows_and_tasks(
-    source, small_study, small_store, tmp_path
+    source, workers, small_study, small_store, tmp_path
 ):
     pip, target = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "site"
     clone = shutil.copytree(
@@ -156,7 +155,7 @@ def test_an_installed_copy_runs_beside_the_users_own_flows_and_tasks(
         (tmp_path / name).write_text("raise SystemExit('the wrong module')")
     (tmp_path / "script.py").write_text(
         f"from liftrom.flows import study, run_study\nprint(study.__file__)\n"
-        f"run_study({str(small_study)!r}, 'out.zarr')"
+        f"run_study({str(small_study)!r}, 'out.zarr', workers={workers})"
     )
     environment = os.environ | {"PYTHONPATH": str(target)}
     assert str(target) in subprocess.check_output(

@@ -26,5 +26,5 @@ def test_a_newer_format_is_refused(store, small_study):
     (root := store / "zarr.json").write_text(
         root.read_text().replace('"liftrom_format": 1', '"liftrom_format": 2')
     )
-    for arguments in (["results", store], ["run", small_study, "--store", store]):
+    for arguments in (["results", store], ["run", small_study, "--store", store, "--workers", 0]):
         assert "Upgrade liftrom" in liftrom(*arguments, code=2).stderr

@@ -18,7 +18,7 @@ from liftrom.store.catalog import read_catalog
 from liftrom.store.chunks import read_arrays, write_array
 from liftrom.store.items import Item
 from liftrom.store.location import in_memory
-from support.command import items, liftrom, results
+from support.command import items, liftrom, results, run_here
 from support.processes import closed_port
 
 RELEASED = Path(__file__).parent / "format-1/store.zip"
@@ -85,7 +85,7 @@ def test_commands_read_there_and_refuse_to_write(elsewhere, store, small_study, 
     written = set(work.iterdir())
     assert {"report.html", "prediction.zarr", "rom.npz", "fields.xdmf"} <= {path.name for path in written}
     assert "--output" in liftrom("report", elsewhere, cwd=work, code=2).stderr
-    assert "only reads" in liftrom("run", small_study, "--store", elsewhere, cwd=work, code=2).stderr
+    assert "only reads" in run_here(small_study, "--store", elsewhere, cwd=work, code=2).stderr
     assert "only reads" in liftrom("export", store, "-o", "memory://rom.npz", cwd=work, code=2).stderr
     assert set(work.iterdir()) == written
 
