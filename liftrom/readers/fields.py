@@ -1,59 +1,107 @@
 """One nodal field, node positions or times, from a file."""
 
 import math
+import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from liftrom.arrays import Array
-from liftrom.errors import InputError
-from liftrom.readers.formats import dense_values, open_variable
-from liftrom.readers.source import Source
+from liftrom.arrays import Array, Indices
+from liftrom.errors import InputError, LiftromWarning
+from liftrom.readers.formats import checked_values, dense_values, describe_entry, open_variable
+from liftrom.readers.labelled import Labelled, labelled
+from liftrom.readers.nodes import matching_shape, node_arrangement, squeezed
+from liftrom.readers.selection import INDEX_HINT, selected
+from liftrom.readers.source import Source, reading
 from liftrom.readers.variables import Shape, describe_shapes
-
-
-def _squeezed(shape: Sequence[int]) -> Shape:
-    return tuple(size for size in shape if size != 1)
-
-
-def matching_shape(found: Sequence[int], shapes: Sequence[Shape]) -> Shape | None:
-    """The first of the shapes that `found` is, as it stands or flattened."""
-    return next(
-        (shape for shape in shapes if _squeezed(found) in (_squeezed(shape), (math.prod(shape),))), None
-    )
 
 
 def read_field(source: Source, shapes: Sequence[Shape], allow_complex: bool = False) -> Any:
     """With the first of the shapes that it matches."""
     with open_variable(source) as variable:
-        if not (shape := matching_shape(variable.shape, shapes)):
+        whole = labelled(variable)
+        array = selected(source, whole, lambda view: bool(node_arrangement(view, shapes, source.order)))
+        if not array or not (nodes := node_arrangement(array, shapes, source.order)):
+            turned = not any(whole.axes) and matching_shape(whole.shape[::-1], shapes)
+            extra = any(node_arrangement(whole.pick(n, 0), shapes, "C") for n in range(len(whole.shape)))
             raise source.error(
-                f"its size is {describe_shapes(variable.shape)}, for {describe_shapes(*shapes)} nodes."
-                + " Transpose it: the first axis is x." * bool(matching_shape(variable.shape[::-1], shapes))
+                f"its size is {describe_shapes(whole.shape)}, for {describe_shapes(*shapes)} nodes."
+                + (" Transpose it: the first axis is x." if turned else INDEX_HINT * extra)
             )
-        return dense_values(source, variable, allow_complex).reshape(shape, order=source.order)
+        return nodes.arrange(dense_values(source, array, allow_complex)[None])[0]
+
+
+def _without_node_numbers(source: Source, positions: Array) -> Array:
+    """No mesh has its nodes at x = 1, 2, 3, ... and yet extends along a further axis."""
+    first, rest = positions[:, 0], positions[:, 1:]
+    if (
+        len(first) < 4
+        or first[0] not in (0, 1)
+        or (np.diff(first) != 1).any()
+        or not np.ptp(rest, axis=0).any()
+    ):
+        return positions
+    warnings.warn(
+        f"{source}: its first column counts {first[0]:g}, {first[1]:g}, ..., and is taken for the nodes' "
+        "numbers. If it holds positions, head the columns x, y.",
+        LiftromWarning,
+        stacklevel=2,
+    )
+    return rest
+
+
+def read_mesh(source: Source, size: int | None = None) -> tuple[Array, dict[str, Indices]]:
+    """The positions, (size, d), and any cells by meshio's names of their kinds, (cells, corners)."""
+    with open_variable(source, "points") as variable:
+        array = labelled(variable)
+        array = (
+            selected(source, array, lambda view: len(view.shape) <= 2 and size in (None, *view.shape))
+            or array
+        )
+        if array.coordinates and "node" in array.axes and not source.variable:
+            array = replace(labelled(np.column_stack(list(array.coordinates.values()))), cells=array.cells)
+            values, turns = dense_values(source, array), 1
+        else:
+            values, turns = np.atleast_2d(dense_values(source, array)), 2
+            if array.is_table and not any(array.axes) and size in (None, len(values)):
+                values = _without_node_numbers(source, values)
+    for positions in (values, values.T)[:turns]:
+        if positions.ndim == 2 and size in (None, len(positions)) and positions.shape[1] <= 3:
+            return positions, dict(array.cells)
+    nodes = size or "n"
+    raise source.error(
+        f"its size is {describe_shapes(values.shape)}, but {nodes} nodes need {nodes} × 1, 2 or 3."
+    )
 
 
 def read_positions(source: Source, size: int) -> Array:
     """(size, d)"""
-    with open_variable(source) as variable:
-        values = np.atleast_2d(dense_values(source, variable))
-    for positions in (values, values.T):
-        if positions.ndim == 2 and len(positions) == size and positions.shape[1] <= 3:
-            return positions
-    raise source.error(
-        f"its size is {describe_shapes(values.shape)}, but {size} nodes need {size} × 1, 2 or 3."
-    )
+    return read_mesh(source, size)[0]
+
+
+def carried_times(source: Source, array: Labelled) -> Array | None:
+    if array.times is None:
+        return None
+    with reading(source):
+        times = np.ravel(array.times())
+    return checked_values(source, times, False, lambda at: f"among its times, {describe_entry(at)}")
 
 
 def read_times(source: Source) -> Array:
-    with open_variable(source) as variable:
-        if len(_squeezed(variable.shape)) > 1:
+    """A row or a column, or else the times that the snapshots in a file carry."""
+    with open_variable(source, "time") as variable:
+        array = labelled(variable)
+        is_list = len(squeezed(array.shape)) <= 1 and source.variable
+        if not is_list and (times := carried_times(source, array)) is not None:
+            return times
+        array = selected(source, array, lambda view: len(squeezed(view.shape)) <= 1) or array
+        if len(squeezed(array.shape)) > 1:
             raise source.error(
-                f"its size is {describe_shapes(variable.shape)}, but times are one row or column."
+                f"its size is {describe_shapes(array.shape)}, but times are one row or column."
             )
-        return dense_values(source, variable).ravel()
+        return dense_values(source, array).ravel()
 
 
 def _rounding(times: Array) -> float:

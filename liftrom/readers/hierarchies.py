@@ -1,5 +1,6 @@
-"""HDF5 (MATLAB v7.3 too) and zarr, whose groups and arrays look alike."""
+"""HDF5 (MATLAB v7.3 and NetCDF 4 too) and zarr, whose groups and arrays look alike."""
 
+from base64 import b64decode
 from collections.abc import Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -10,9 +11,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from liftrom.readers.matlab import NUMERIC_CLASSES
+from liftrom.readers.conventions import ATTRIBUTES, Stored, conventional_variables, text_of
+from liftrom.readers.hdf5_files import dataset_files, open_hdf5
+from liftrom.readers.matlab import NUMERIC_CLASSES, cell_steps
 from liftrom.readers.sparse_groups import with_sparse_groups
 from liftrom.readers.variables import FormatError, Shape, Variable, Variables
+
+_ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def _complex(values: Any) -> Any:
@@ -40,23 +45,84 @@ def _matlab_sparse(group: Any, shape: Shape) -> Any:
     return sparse.csc_array((_complex(group["data"][...]), rows, starts), shape)
 
 
-def _unpacked(array: Any) -> Any:
-    if array.attrs.get("scale_factor", 1) != 1 or array.attrs.get("add_offset", 0) != 0:
-        raise FormatError("its values are packed with scale_factor or add_offset. Save them as plain floats.")
-    return array
+def _matlab_cell(node: Any) -> Any:
+    references = node[...].T
+
+    def member(number: int) -> Any:
+        variable = _matlab_variable(node.file[references.flat[number]])
+        return variable.load() if variable and not variable.role else None
+
+    return cell_steps(references.shape, member)
 
 
-def _variable(node: Any) -> Variable | None:
-    """None for all but numbers."""
+def _files(node: Any) -> list[Path]:
+    if hasattr(node, "is_virtual"):
+        return dataset_files(node)
+    return [Path(node.file.filename)] if hasattr(node, "file") else []
+
+
+def _matlab_variable(node: Any) -> Variable | None:
+    """None for all but numbers and cells."""
+    files = partial(_files, node)
     if "MATLAB_sparse" in node.attrs:
         shape = (int(node.attrs["MATLAB_sparse"]), len(node["jc"]) - 1)
-        return Variable(partial(_matlab_sparse, node, shape), shape)
+        return Variable(partial(_matlab_sparse, node, shape), shape, files=files)
+    kind, array = text_of(node.attrs.get("MATLAB_class")), _AsInMatlab(node)
     if getattr(node, "shape", None) is None:
         return None
-    if kind := node.attrs.get("MATLAB_class"):
-        array = _AsInMatlab(node)
-        return Variable(lambda: array, array.shape) if np.bytes_(kind).decode() in NUMERIC_CLASSES else None
-    return Variable(partial(_unpacked, node), node.shape) if node.dtype.kind in "biufc" else None
+    if kind == "cell" and 0 not in array.shape:
+        return Variable(partial(_matlab_cell, node), array.shape, "cell")
+    return Variable(lambda: array, array.shape, files=files) if kind in NUMERIC_CLASSES else None
+
+
+def _dimensions(array: Any) -> tuple[str, ...]:
+    names = array.attrs.get("_ARRAY_DIMENSIONS")
+    if names is None and hasattr(array, "metadata"):
+        names = getattr(array.metadata, "dimension_names", None)
+    elif names is None and array.is_scale:
+        names = [array.name]
+    elif names is None:
+        names = [axis.label or _scale_name(axis) for axis in array.dims]
+    if names is None or len(names) != len(array.shape):
+        return ("",) * len(array.shape)
+    return tuple(text_of(name or "").rpartition("/")[2] for name in names)
+
+
+def _scale_name(axis: Any) -> str:
+    try:
+        return str(axis[0].name or "") if len(axis) else ""
+    except (RuntimeError, KeyError):  # A dataset that was copied without its scales.
+        return ""
+
+
+def _stored(node: Any) -> Stored | None:
+    """None for all but numbers."""
+    if getattr(node, "shape", None) is None or text_of(node.attrs.get("NAME")).startswith(_ONLY_A_DIMENSION):
+        return None
+    parts = tuple(name.lower() for name in node.dtype.names or ())
+    if node.dtype.kind not in "biufc" and parts not in (("real", "imag"), ("re", "im"), ("r", "i")):
+        return None
+    attributes = {name: node.attrs[name] for name in ATTRIBUTES if name in node.attrs}
+    if hasattr(node, "metadata") and isinstance(fill := attributes.get("_FillValue"), str):
+        # As xarray writes a float into zarr 3.
+        attributes["_FillValue"] = (
+            np.frombuffer(b64decode(fill), "<f8") if fill.endswith("=") else float(fill)
+        )
+    fill = None if parts else node.fill_value if hasattr(node, "metadata") else node.fillvalue
+    return Stored(node, attributes, _dimensions(node), fill, partial(_files, node))
+
+
+def _absent(link: Any) -> Any:
+    raise FormatError(f"it links to {link.path} in {link.filename}, which is absent. Put it back.")
+
+
+def _broken_links(path: str, group: Any) -> Variables:
+    links = {name: group.get(name, getlink=True) for name in group if group.get(name) is None}
+    return {
+        f"{path}/{name}".lstrip("/"): Variable(partial(_absent, link), (0,), "absent")
+        for name, link in links.items()
+        if hasattr(link, "filename")
+    }
 
 
 def _walk(node: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tuple[str, Any]]:
@@ -70,15 +136,20 @@ def _walk(node: Any, path: str = "", above: tuple[Any, ...] = ()) -> Iterator[tu
 
 def _variables(root: Any) -> Variables:
     nodes = dict(_walk(root))
-    found = {path: variable for path, node in nodes.items() if (variable := _variable(node))}
+    found, arrays = Variables(), {}
+    for path, node in nodes.items():
+        if "MATLAB_class" in node.attrs or "MATLAB_sparse" in node.attrs:
+            found |= {path: variable} if (variable := _matlab_variable(node)) else {}
+        elif stored := _stored(node):
+            arrays[path] = stored
+        elif hasattr(node, "visit"):
+            found |= _broken_links(path, node)
+    found |= conventional_variables(arrays)
     return with_sparse_groups(found, {path: node.attrs for path, node in nodes.items()})
 
 
 def hdf5_variables(path: Path, stack: ExitStack) -> Variables:
-    import h5py
-
-    # Locks fail on many cluster file systems.
-    return _variables(stack.enter_context(h5py.File(path, "r", locking=False)))
+    return _variables(stack.enter_context(open_hdf5(path)))
 
 
 def zarr_variables(path: Path, _: ExitStack) -> Variables:

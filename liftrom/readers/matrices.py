@@ -1,22 +1,47 @@
 """A stiffness or mass matrix from a file."""
 
+from typing import Any
+
 from scipy import sparse
 
 from liftrom.readers.formats import checked_values, dense_values, describe_entry, open_variable
-from liftrom.readers.source import Source
-from liftrom.readers.variables import describe_shapes
+from liftrom.readers.labelled import labelled
+from liftrom.readers.nodes import squeezed
+from liftrom.readers.selection import selected
+from liftrom.readers.source import Source, reading
+from liftrom.readers.triplets import listed_matrix
+from liftrom.readers.variables import Shape, describe_shapes
+
+
+def _is_square(shape: Shape) -> bool:
+    return len(shape) == 2 and shape[0] == shape[1]
+
+
+def _matrix(source: Source, variable: Any) -> Any:
+    if source.index is not None:
+        whole = labelled(variable)
+        variable = (
+            selected(source, whole, lambda view: _is_square(view.shape) or len(view.shape) == 1) or whole
+        )
+    shape = tuple(variable.shape)
+    if _is_square(shape):
+        return variable if sparse.issparse(variable) else dense_values(source, variable)
+    if len(squeezed(shape)) == 1:
+        return sparse.diags_array(dense_values(source, variable).ravel())
+    if len(shape) == 2 and shape[1] in (3, 5) and not sparse.issparse(variable):
+        with reading(source):
+            if (matrix := listed_matrix(dense_values(source, variable))) is not None:
+                return matrix
+    raise source.error(
+        f"its size is {describe_shapes(shape)}, but a square matrix is needed, "
+        "or its diagonal, or lines of row, column and value."
+    )
 
 
 def read_matrix(source: Source) -> sparse.csr_array:
     """Square, real and finite. Entries that are listed twice add up, as in finite-element assembly."""
     with open_variable(source) as variable:
-        if len(variable.shape) != 2 or variable.shape[0] != variable.shape[1]:
-            raise source.error(
-                f"its size is {describe_shapes(variable.shape)}, but a square matrix is needed."
-            )
-        if not sparse.issparse(variable):
-            return sparse.csr_array(dense_values(source, variable))
-        entries = sparse.coo_array(variable)
+        entries = sparse.coo_array(_matrix(source, variable))
     rows, columns = entries.coords
     values = checked_values(source, entries.data, False, lambda k: describe_entry((rows[k], columns[k])))
     return sparse.csr_array((values, (rows, columns)), entries.shape)

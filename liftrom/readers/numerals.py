@@ -2,7 +2,7 @@
 
 import re
 
-_UNSIGNED = r"(?:(?:\d+,\d+|\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|nan|inf|infinity)"
+_UNSIGNED = r"(?:(?:\d+,\d*|\d+\.?\d*|\.\d+)(?:[ed][+-]?\d+)?|nan|inf|infinity)"
 _REAL = re.compile(rf"[+-]?{_UNSIGNED}", re.IGNORECASE)
 _COMPLEX = re.compile(rf"\(?([+-]?{_UNSIGNED}(?=\s*[+-]))?\s*([+-]?\s*{_UNSIGNED})[ij]\)?", re.IGNORECASE)
 # Fortran drops the letter to make room for an exponent's third digit.

@@ -3,25 +3,27 @@
 import csv
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from liftrom.errors import InputError
-from liftrom.readers.tables import Table, numbered_lines, parse_lines
+from liftrom.readers.tables import Table, numbered_lines, parse_lines, without_remarks
 from liftrom.readers.text import read_text
 from liftrom.readers.variables import FormatError
 
 MAX_POINTS = 1_000_000
 
 
+def _meant(names: Sequence[str], title: str) -> str | None:
+    alike = [title] if title in names else [name for name in names if name.lower() == title.lower()]
+    return alike[0] if len(alike) == 1 else None
+
+
 def _columns(table: Table, names: Sequence[str]) -> list[str]:
     """The parameter in each column."""
-
-    def meant(title: str) -> str | None:
-        alike = [title] if title in names else [name for name in names if name.lower() == title.lower()]
-        return alike[0] if len(alike) == 1 else None
-
+    meant = partial(_meant, names)
     expected = f"Expected: {', '.join(names) or 'none'}."
     width = table.values.shape[1]
     header = max(reversed(table.headings), key=lambda cells: len(set(map(meant, cells)) - {None}), default=[])
@@ -53,6 +55,10 @@ def read_points(path: Path, names: Sequence[str]) -> list[dict[str, float]]:
             raise FormatError(
                 f"it has {len(lines):,} rows, and the limit is {MAX_POINTS:,} points. Split it."
             )
+        meant = partial(_meant, names)
+        lines = without_remarks(
+            lines, lambda cells: bool(names) and set(map(meant, cells)) >= set(names), meant
+        )
         table = parse_lines(lines, one_column=len(names) == 1)
         columns = _columns(table, names)
         if len(bad := np.argwhere(~np.isfinite(table.values) | (table.values.imag != 0))):

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from liftrom.arrays import Indices
+from liftrom.readers.entries import whole_numbers
 from liftrom.readers.variables import FormatError, Shape, Variable, Variables, describe_shapes
 
 _COMPRESSED = ("indptr", "indices", "data")
@@ -25,12 +27,6 @@ _SIZES = ("shape", "nrows", "ncols")
 def _flat(variable: Variable) -> Any:
     array = variable.load()
     return np.ravel(array[(slice(None),) * len(array.shape)])
-
-
-def whole_numbers(values: Any) -> Indices:
-    if (stray := ~np.isfinite(values) | (values != np.round(values))).any():
-        raise FormatError(f"the index {values[stray][0]} is not a whole number.")
-    return values.astype(np.int64)
 
 
 def _stated_shape(parts: Variables, attributes: Mapping[str, Any]) -> Shape | None:
@@ -62,6 +58,10 @@ def _assemble(parts: Variables, spelling: tuple[str, ...], attributes: Mapping[s
     return kind((values, second - base, first - base), shape or (len(first) - 1,) * 2)
 
 
+def _files(parts: Variables) -> list[Path]:
+    return [path for part in parts.values() for path in part.files()]
+
+
 def with_sparse_groups(found: Variables, attributes: Mapping[str, Any] | None = None) -> Variables:
     """With each group that spells a matrix in place of its parts. `attributes` are the groups', by path."""
     groups: dict[str, dict[str, str]] = defaultdict(dict)
@@ -72,5 +72,6 @@ def with_sparse_groups(found: Variables, attributes: Mapping[str, Any] | None = 
     for group, paths in groups.items():
         if spelling := next((names for names in _SPELLINGS if paths.keys() >= set(names)), None):
             parts = {name: joined.pop(paths[name]) for name in (*spelling, *_SIZES) if name in paths}
-            joined[group] = Variable(partial(_assemble, parts, spelling, (attributes or {}).get(group, {})))
+            load = partial(_assemble, parts, spelling, (attributes or {}).get(group, {}))
+            joined[group] = Variable(load, files=partial(_files, parts))
     return joined

@@ -2,12 +2,14 @@
 
 import csv
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import Any
 
 import numpy as np
 
+from liftrom.readers.names import role_of
 from liftrom.readers.numerals import parse_number
 from liftrom.readers.variables import FormatError
 
@@ -15,8 +17,9 @@ _DELIMITERS = ";\t| ,"
 # Excel's #N/A and #DIV/0! stand for missing values.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
 _MISSING = re.compile(r"|n/?a|null|none|[-?]|\*+|#.*", re.IGNORECASE)
-_ONE_OR_TWO = re.compile(r"\s*[+-]?\d+(,\d+([ed][+-]?\d+)?)?\s*", re.IGNORECASE)
+_ONE_OR_TWO = re.compile(r"\s*[+-]?\d+(,\d*([ed][+-]?\d+)?)?\s*", re.IGNORECASE)
 _MISTYPED = re.compile(r"(?=.*[.,]\d|.*\d[.,])[-+.,\deEdD]*+[A-Za-z]?[-+.,\deEdD]*")
+_ROUGHLY = re.compile(r"(about|around|approx\w*\.?|ca?\.?|[~≈<>]=?)\s*[-+]?[\d.,]+", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _TYPOGRAPHY = {
     "\N{MINUS SIGN}": "-",
@@ -62,13 +65,18 @@ def _numbers(cells: list[str]) -> Any:
     return None if None in values else np.array(values)
 
 
+def _splits(line: str, delimiter: str) -> bool:
+    return _numbers([cell for cell in _cells(line, delimiter) if cell]) is not None
+
+
 def _delimiter(lines: Lines, one_column: bool) -> str:
     """The first that splits one of the last lines into numbers."""
     data = [(number, line) for number, line in lines if not _COMMENT.match(line)]
     words = [line for _, line in data if not _ONE_OR_TWO.fullmatch(line)]
     if not any("," in line or parse_number(line.strip()) is not None for line in words):
-        doubtful = next(((n, line) for n, line in data if "," in line), None)
-        if doubtful and one_column:
+        doubtful = next(((n, line) for n, line in data if re.search(r",[\deEdD]", line)), None)
+        # In 10, and 5,e-2 no second number follows.
+        if doubtful and (one_column or any(re.search(r",(?!\d)", line) for _, line in data)):
             return ";"
         if doubtful:
             raise FormatError(
@@ -77,18 +85,32 @@ def _delimiter(lines: Lines, one_column: bool) -> str:
             )
     last = [line.strip(" ") for _, line in reversed(data[-20:])]
     present = [(line, delimiter) for line in last for delimiter in _DELIMITERS if delimiter in line]
+    # In "1, 2, 3" the commas part the numbers, though they could end them.
+    spaced = [
+        line for line in last if re.search(r"\d,\s", line) and parse_number(line.split()[0]) is not None
+    ]
+    by_commas = all(_splits(line, ",") for line in spaced)
     for line, delimiter in present:
-        if _numbers([cell for cell in _cells(line, delimiter) if cell]) is not None:
+        if _splits(line, delimiter) and not (delimiter.isspace() and line in spaced and by_commas):
             return delimiter
     return next((delimiter for _, delimiter in present if delimiter != " "), ";")
 
 
-def _check_heading(number: int, cells: list[str], width: int) -> None:
+def _check_heading(number: int, cells: list[str], width: int, is_last: bool) -> None:
     """A first row with a bad cell or a remark must not be skipped as a title."""
     words = [cell for cell in cells if parse_number(cell) is None]
+    # A label, and then the time or the position of each column.
+    if (
+        len(cells) == width > 2
+        and words == cells[:1]
+        and role_of(re.split(r"[\\/]", cells[0])[0])
+        and is_last
+    ):
+        return
     only_gaps = all(map(_MISSING.fullmatch, words))
     damaged = len(cells) == width and (2 * len(words) <= width or not cells[0] or only_gaps)
     damaged = damaged or (len(words) == 1 and bool(_MISTYPED.fullmatch(words[0])))
+    damaged = damaged or (width == 1 and bool(_ROUGHLY.fullmatch(" ".join(cells))))
     leading = len(list(takewhile(lambda part: parse_number(part) is not None, " ".join(cells).split())))
     if damaged or leading >= width or leading > len(words) or (leading and only_gaps):
         raise FormatError(f"{_bad_cell(number, cells)} If the line is a header, put # in front of it.")
@@ -151,6 +173,21 @@ def _counting(length: int) -> list[str]:
     return [str(number) for number in range(length)]
 
 
+def _check_column(lines: Lines, rows: list[int]) -> None:
+    """In one column, an empty row is an emptied cell, unless such rows part equal blocks."""
+    present = {number for number, _ in lines}
+    gaps = {
+        count: empty[0]
+        for count, (above, below) in enumerate(pairwise(rows), 1)
+        if (empty := [n for n in range(above + 1, below) if n not in present])
+        and len(empty) == below - above - 1
+    }
+    if gaps and (len(gaps) < 2 or [*gaps, len(rows)] != list(range(min(gaps), len(rows) + 1, min(gaps)))):
+        raise FormatError(
+            f"line {min(gaps.values())} is empty, so a value may be missing. Fill it in, or delete the line."
+        )
+
+
 def parse_lines(lines: Lines, one_column: bool = False) -> Table:
     stated = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0][1], re.IGNORECASE) if lines else None
     delimiter, lines = (stated[1], lines[1:]) if stated else (_delimiter(lines, one_column), lines)
@@ -164,11 +201,13 @@ def parse_lines(lines: Lines, one_column: bool = False) -> Table:
                 f"line {number} has {len(row)} values, but line {first} has {width}. Is a value missing, "
                 "or the file truncated?" + " If its commas mark decimals, use points." * (delimiter == ",")
             )
+    if width == 1:
+        _check_column(lines, list(rows))
     values = np.array(list(rows.values()))
     if words and _is_row_index(header := words[max(words)], values):
         return Table([header[1:]], list(rows), values[:, 1:])
     for number, cells in words.items():
-        _check_heading(number, cells, width)
+        _check_heading(number, cells, width, number == max(words))
     if (
         width > 2
         and _cells(dict(lines)[first], delimiter) == _counting(width)
@@ -181,10 +220,30 @@ def parse_lines(lines: Lines, one_column: bool = False) -> Table:
     return Table([*comments.values(), *words.values()], list(rows), values)
 
 
-def parse_table(text: str) -> Any:
-    """(rows, columns)"""
-    table = parse_lines(numbered_lines(text))
-    width = table.values.shape[1]
-    if any(len(cells) == width > 1 and cells[0].lower() in ("t", "time") for cells in table.headings):
-        raise FormatError("its first column is headed as the time. Give the times in a file of their own.")
-    return table.values
+def parse_table(text: str) -> Table:
+    return parse_lines(numbered_lines(text))
+
+
+def without_remarks(
+    lines: Lines, is_header: Callable[[list[str]], bool], wanted: Callable[[str], Any]
+) -> Lines:
+    """Without the columns of words whose titles are not wanted."""
+    headers = (
+        (n, d) for n, (_, line) in enumerate(lines[:100]) for d in _DELIMITERS if is_header(_cells(line, d))
+    )
+    at, delimiter = next(headers, (None, ""))
+    if at is None or _COMMENT.match(lines[at][1]):
+        return lines
+    titles = _cells(lines[at][1], delimiter)
+    if not (others := [n for n, title in enumerate(titles) if title and not wanted(title)]):
+        return lines
+    rows = {number: _cells(line, delimiter) for number, line in lines[at:] if not _COMMENT.match(line)}
+    columns = {n: [cells[n] for cells in list(rows.values())[1:] if any(cells[n : n + 1])] for n in others}
+    if not (remarks := {n for n, cells in columns.items() if not cells or _numbers(cells) is None}):
+        return lines
+    if long := [number for number, cells in rows.items() if len(cells) > len(titles)]:
+        raise FormatError(f"line {long[0]} has more cells than the header. Put quotes around its remark.")
+    kept = {number: [c for n, c in enumerate(cells) if n not in remarks] for number, cells in rows.items()}
+    if empty := [number for number, cells in kept.items() if not any(cells)]:
+        raise FormatError(f"line {empty[0]} has a remark, but no values. Fill them in, or delete the line.")
+    return [(0, "sep=;"), *((n, ";".join(kept[n]) if n in kept else line) for n, line in lines[at:])]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeAlias
 
 Shape: TypeAlias = tuple[int, ...]
@@ -13,6 +14,12 @@ class Variable:
     """Gives a sparse matrix, or something with a shape that takes a tuple of slices."""
     shape: Shape | None = None
     """If it is known without loading."""
+    role: str = ""
+    """Such as "time" or "points". A variable with a role is chosen unasked only if all have one."""
+    files: Callable[[], list[Path]] = list
+    """Those that hold its values, where they may be others than the one that was opened."""
+    column: Callable[[str], Any] | None = None
+    """Of a table, by its title."""
 
 
 Variables: TypeAlias = dict[str, Variable]

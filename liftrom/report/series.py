@@ -45,6 +45,9 @@ def write_series(fields: xr.Dataset, path: Path) -> None:
     # meshio puts the HDF5 file into the working folder.
     with chdir(path.absolute().parent), meshio.xdmf.TimeSeriesWriter(path.name) as writer:
         writer.write_points_cells(*_mesh(fields))
+        # XDMF gives a polyline no fixed number of nodes, and meshio does not state it.
+        for topology in writer.domain.iterfind(".//Topology[@TopologyType='Polyline']"):
+            topology.set("NodesPerElement", "2")
         for start in range(0, fields.sizes["time"], at_once):
             block = fields.isel(time=slice(start, start + at_once)).compute(scheduler="synchronous")
             for index, time in enumerate(block.time.values):

@@ -41,13 +41,6 @@ def test_links_that_loop_or_dangle_do_no_harm(tmp_path):
     assert read_matrix(Source(path)).shape == (3, 3)
 
 
-def test_packed_values_are_not_taken_as_they_stand(tmp_path):
-    with h5py.File(path := tmp_path / "a.nc", "w") as file:
-        file.create_dataset("K", data=np.eye(3, dtype="i2")).attrs["scale_factor"] = 0.01
-    with pytest.raises(InputError, match="scale_factor"):
-        read_matrix(Source(path))
-
-
 @pytest.mark.parametrize("name", ["a.npy", "a.npz", "a.pkl"])
 def test_nothing_is_unpickled(tmp_path, name):
     class Marker:

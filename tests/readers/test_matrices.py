@@ -74,3 +74,10 @@ def test_doubtful_indices_are_refused(tmp_path, arrays, message):
     write_hdf5(tmp_path / "a.h5", arrays)
     with pytest.raises(InputError, match=message):
         read_matrix(Source(tmp_path / "a.h5"))
+
+
+@pytest.mark.parametrize("name", TWO_AXES)
+@pytest.mark.parametrize("shape", [(3, 1), (1, 3)])
+def test_a_vector_is_a_diagonal(tmp_path, name, shape):
+    source = Source(saved(tmp_path, name, np.reshape([1.0, 2, 3.5], shape)))
+    assert np.array_equal(read_matrix(source).toarray(), np.diag([1, 2, 3.5]))

@@ -35,7 +35,10 @@ def test_letter_case_counts_where_names_differ_only_in_it(tmp_path):
         ("mu,b\n0.5,1\n", "unknown column 'b'; missing column a"),
         ("mu,a,MU\n0.5,1,2\n", "repeated column mu"),
         ("mu,a\n0.5,\n", "line 2 has no value for a"),
-        ("mu,a,note\n0.5,1,fine\n", "line 2, column 3: 'fine'"),
+        ("mu,a,b\n0.5,1,2\n", "unknown column 'b'"),
+        ("mu,a,note\n0,5,1,5,fine\n0,1,low\n", "line 2 has more cells"),
+        ("mu,a,note\n0.5,1,fine\n,,later\n", "line 3 has a remark, but no values"),
+        ("mu,note,a\n0.5,fine,1\n,low,1\n", "line 3, column 1: the cell is empty"),
         ("mu,a\n0.5,1,baseline\n0.6,1\n", "line 2, column 3: 'baseline'"),
         ("mu,a\nabout 0.5,about 1\n0.5,1\n", "'about 0.5', below the header"),
         ("0.5,1\n", "need a header row"),
@@ -56,3 +59,15 @@ def test_thousands_of_points_are_exact_up_to_the_limit(tmp_path, monkeypatch):
     monkeypatch.setattr("liftrom.readers.points.MAX_POINTS", 4999)
     with pytest.raises(InputError, match="limit is 4,999"):
         points(tmp_path, text)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'mu,a,remarks\n0.5,2,"first, at rest"\n1,3,\n',
+        "Sweep\ncase;a;note;mu\nbase;2;7;0,5\nfast;3;see above;1\n",
+        "mu\ta\tnote\n0.5\t2\n1\t3\n",
+    ],
+)
+def test_columns_of_remarks_are_skipped(tmp_path, text):
+    assert points(tmp_path, text) == [{"mu": 0.5, "a": 2}, {"mu": 1, "a": 3}]

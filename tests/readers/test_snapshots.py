@@ -7,14 +7,13 @@ import zarr
 from liftrom.errors import InputError
 from liftrom.readers.snapshots import open_snapshots
 from liftrom.readers.source import Source
-from support.array_files import ANY_AXES, TWO_AXES, saved
+from support.array_files import ANY_AXES, TWO_AXES, saved, whole_run
 
 RUN = np.random.default_rng(0).normal(size=(7, 3, 4))
 
 
 def whole(source, *arguments, **options):
-    with open_snapshots(source, *arguments, **options) as file:
-        return np.concatenate([file.read(0, 2), file.read(2, file.count)])
+    return whole_run(source, *arguments, **options)[0]
 
 
 @pytest.mark.parametrize("name", TWO_AXES)
@@ -78,3 +77,9 @@ def test_memory_follows_the_block(tmp_path, name):
         assert tracemalloc.get_traced_memory()[1] < run.nbytes / 5
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", TWO_AXES)
+def test_complex_snapshots_are_read_when_asked_for(tmp_path, name):
+    run = RUN[:, 0] * (1 - 2j)
+    assert np.array_equal(whole(Source(saved(tmp_path, name, run)), [(4,)], allow_complex=True), run)

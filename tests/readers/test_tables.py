@@ -21,6 +21,10 @@ CLEAN = [[0.5, -2, 0.001], [4, 5.25, 6]]
         "sep=;\na;b;c\n0,5;-2;0,001;\n;;;\n\n4;5,25;6;\n",
         "Run 3, second try\n\na,b,c\nm,s,kg\n0.5,-2,0.001\n# half way\n4,5.25,6\n% end\n",
         ",,a,b,c\n,,0.5,\N{MINUS SIGN}2,0.001\n,,4,5.25,6\n",
+        "5,e-001;-2,;1,e-003\n4,;5,25;6,\n",
+        "5,e-001\t-2,\t1,e-003\n4,\t5,25\t6,\n",
+        "0,5 -2, 0,001\n4, 5,25 6,\n",
+        "0.5, -2, 0.001,\n4, 5.25, 6,\n",
         "3 nodes\n0.5 -2 0.001\n4 5.25 6\n",
         "0.5 -2 0.001 # first\n4 5.25 6 # last, at rest\n",
         pd.DataFrame(CLEAN).to_csv(),
@@ -28,7 +32,7 @@ CLEAN = [[0.5, -2, 0.001], [4, 5.25, 6]]
     ],
 )
 def test_each_way_of_saving_gives_the_clean_table(text):
-    assert parse_table(text).tolist() == CLEAN
+    assert parse_table(text).values.tolist() == CLEAN
 
 
 @pytest.mark.parametrize(
@@ -55,7 +59,9 @@ def test_each_way_of_saving_gives_the_clean_table(text):
         ("1.234;0,5\n3;4\n", "line 1: the comma in 0,5"),
         ("0\n0,5\n1\n", "line 2: 0,5 may be two numbers.*sep="),
         (pd.DataFrame(CLEAN).to_csv(index=False), "line 1: .*columns' numbers"),
-        ("t,u1,u2\n0,0.5,1\n", "first column is headed as the time"),
+        ("0.5\n1.5\n\n3.5\n", "line 3 is empty"),
+        ('mu\n0.5\n""\n3.5\n', "line 3 is empty"),
+        ("about 0.0\n0.5\n1.0\n", "line 1, column 1: 'about 0.0'"),
         ("only words\n", "no rows of numbers"),
     ],
 )
@@ -65,12 +71,19 @@ def test_a_doubtful_table_names_the_line_and_the_cause(text, message):
 
 
 def test_a_sep_line_settles_what_a_comma_means():
-    assert parse_table("sep=,\n0,5\n1,5").tolist() == [[0, 5], [1, 5]]
-    assert parse_table("sep=;\n0,5\n1,5").tolist() == [[0.5], [1.5]]
+    assert parse_table("sep=,\n0,5\n1,5").values.tolist() == [[0, 5], [1, 5]]
+    assert parse_table("sep=;\n0,5\n1,5").values.tolist() == [[0.5], [1.5]]
 
 
 def test_complex_cells_keep_both_parts():
-    assert parse_table("1+2i,-3i,12j\n(1e-3-2e+1j),4,1 - 2i").tolist() == [
+    assert parse_table("1+2i,-3i,12j\n(1e-3-2e+1j),4,1 - 2i").values.tolist() == [
         [1 + 2j, -3j, 12j],
         [1e-3 - 20j, 4, 1 - 2j],
     ]
+
+
+@pytest.mark.parametrize(
+    "text", ["10,\n10,5\n11,\n", "10\n\n10.5\n\n11\n", "10,\n10.5,\n11,\n", "10\n# a\n10.5\n11"]
+)
+def test_one_column(text):
+    assert parse_table(text).values.tolist() == [[10], [10.5], [11]]

@@ -1,10 +1,15 @@
 """Writers of arrays in each format, by the name of the file."""
 
+import tracemalloc
+
 import h5py
 import numpy as np
 import scipy.io
 import zarr
 from scipy import sparse
+
+from liftrom.errors import InputError
+from liftrom.readers.snapshots import open_snapshots
 
 
 def write_v73(path, variables):
@@ -69,3 +74,29 @@ TWO_AXES = ANY_AXES | {
 def saved(folder, name, values):
     TWO_AXES[name](folder / name, values)
     return folder / name
+
+
+def whole_run(source, *arguments, **options):
+    """The snapshots, read in two blocks, and the times that they carry."""
+    with open_snapshots(source, *arguments, **options) as file:
+        return np.concatenate([file.read(0, 1), file.read(1, file.count)]), file.times
+
+
+def read_damaged(path, read, trials=40):
+    """Reads copies with bytes changed. Each gives values or an InputError, in little memory. The refusals."""
+    content, random, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for _ in range(trials):
+        at = int(len(content) * random.random() ** 2)
+        patch = [b"\x7f\xff\xff\xff", b"\xff" * 4, b"999999999", b"-", random.bytes(2)][random.integers(5)]
+        path.write_bytes(content[:at] + patch + content[at + len(patch) * random.integers(2) :])
+        tracemalloc.start()
+        try:
+            read()
+        except InputError:
+            refused += 1
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+        assert peak < 2**27
+    path.write_bytes(content)
+    return refused

@@ -1,0 +1,99 @@
+"""The columns of a table that label its rows: node numbers, positions and times."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from liftrom.readers.labelled import Labelled, labelled
+from liftrom.readers.names import SPACE, role_of
+from liftrom.readers.numerals import parse_number
+from liftrom.readers.tables import Table
+from liftrom.readers.variables import FormatError
+
+_AT_TIME = re.compile(r"\b(?:t|time)\s*=\s*([-+]?[\d.]+(?:e[-+]?\d+)?)", re.IGNORECASE)
+
+
+def _titles(table: Table) -> list[str]:
+    """The header that says most. Blanks inside titles split them, and then only the first ones count."""
+    width, headers = table.values.shape[1], []
+    for cells in table.headings:
+        whole = [cell for cell in cells if not re.fullmatch(r"\(.*\)|\[.*\]", cell)]
+        if len(cells) == width or len(whole) == width:
+            headers.append(cells if len(cells) == width else whole)
+        elif 0 < (count := width - len(times := _AT_TIME.findall(" ".join(cells)))) < min(width, len(cells)):
+            headers.append(cells[:count] + [f"t={time}" for time in times])
+    return max(reversed(headers), key=lambda cells: sum(map(bool, map(role_of, cells))), default=[""] * width)
+
+
+def _times_in(titles: list[str]) -> Any:
+    """From titles such as t=0.5, or 0.5 alone, unless they only count the columns."""
+    stated = [match[1] for title in titles if (match := _AT_TIME.search(title))]
+    times = [parse_number(text) for text in stated or titles]
+    if len(times) != len(titles) or None in times or len(times) < 2:
+        return None
+    values = np.array(times)
+    return None if not stated and values[0] in (0, 1) and (np.diff(values) == 1).all() else values.copy
+
+
+def _by_node(numbers: Any, lines: Any) -> Any:
+    """The order of the rows."""
+    order = np.argsort(numbers, kind="stable")
+    if (stray := numbers != np.round(numbers)).any():
+        raise FormatError(f"line {lines[stray.argmax()]}: {numbers[stray][0]:g} is not a node's number.")
+    if (same := np.diff(numbers[order]) == 0).any():
+        row = order[same.argmax() + 1]
+        raise FormatError(f"line {lines[row]}: node {numbers[row]:g} is listed twice. List each node once.")
+    return order
+
+
+def _long_form(labels: dict[str, Any], values: Any, lines: Any) -> Labelled:
+    """A row for each time and node."""
+    times, counts = np.unique(labels["time"], return_counts=True)
+    if (counts != counts[0]).any():
+        odd = (counts != counts[0]).argmax()
+        raise FormatError(
+            f"the time {times[odd]:g} has {counts[odd]} rows, but {times[0]:g} has {counts[0]}. "
+            "Is a row missing, or the file truncated?"
+        )
+    rows = np.argsort(labels["time"], kind="stable").reshape(len(times), -1)
+    if "node" in labels:
+        rows = np.array([part[_by_node(labels["node"][part], lines[part])] for part in rows])
+    places = [labels[role][rows] for role in ("node", *SPACE) if role in labels]
+    if any((place != place[0]).any() for place in places):
+        raise FormatError("its times do not all list the same nodes in the same order. Sort the rows.")
+    coordinates = {axis: labels[axis][rows[0]] for axis in SPACE if axis in labels}
+    return labelled(values[rows], ("time", "node", ""), times=times.copy, coordinates=coordinates)
+
+
+def table_array(table: Table, column: str | None = None) -> Labelled:
+    """The columns of data, or the one with that title. Rows come in the order of their nodes' numbers."""
+    titles, values, lines = _titles(table), table.values, np.array(table.lines)
+    roles = [role_of(title) for title in titles]
+    if column is not None and column not in titles:
+        way_out = f"Set `variable` to one of: {', '.join(titles[:30])}; or leave" if any(titles) else "Leave"
+        raise FormatError(f"it has no named variables, and no column {column}. {way_out} `variable` out.")
+    # Titles such as x(1), x(2), or node, dof, node, dof, are those of data.
+    counts = Counter(roles)
+    roles = [role if counts[role] <= 1 + (role == "node") and len(roles) > 1 else "" for role in roles]
+    labels = {role: values[:, roles.index(role)].real for role in roles if role}
+    data = [n for n, role in enumerate(roles) if (titles[n] == column if column else not role)]
+    data = data or [n for n, role in enumerate(roles) if role not in ("node", "step")]
+    values, placed = values[:, data], bool({"node", *SPACE} & set(labels))
+    if "time" in labels and placed and len(np.unique(labels["time"])) < len(values):
+        return _long_form(labels, values, lines)
+    if "time" in labels or "step" in labels:
+        if set(SPACE) & set(labels):
+            raise FormatError("it has a column of positions, but only one row for each time.")
+        return labelled(values, ("time", ""), times=labels["time"].copy if "time" in labels else None)
+    rows = _by_node(labels["node"], lines) if "node" in labels else slice(None)
+    # A column headed id or index may as well count the times.
+    is_node = placed and (set(labels) != {"node"} or "node" in titles[roles.index("node")].lower())
+    return labelled(
+        values[rows],
+        ("node" * is_node, ""),
+        is_table=not labels,
+        times=_times_in([titles[n] for n in data]) if is_node else None,
+        coordinates={axis: labels[axis][rows] for axis in SPACE if axis in labels},
+    )
