@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from liftrom.equations.statement import Condition, Given
 from liftrom.equations.waves import WaveField, waves
 from liftrom.errors import InputError, LiftromWarning
+from liftrom.study.bundle import bundled_studies
 from liftrom.study.coefficients import check_coefficients
 from liftrom.study.loading import load_study
 from liftrom.study.resolution import equation_of, outputs_of, space_of, starts_of
@@ -300,3 +302,29 @@ def test_one_bad_node_at_one_of_many_points_is_found_in_bounded_memory():
         assert tracemalloc.get_traced_memory()[1] < 5e7
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("name", bundled_studies())
+def test_a_bundled_study_resolves(name):
+    _, equation, starts, outputs = resolve(name)
+    assert starts.keys() == equation.starts.keys() - equation.laplacians.keys()
+    assert [output.name for output in outputs] == list(load_study(name).document.get("outputs", ()))
+
+
+@pytest.mark.filterwarnings("ignore::liftrom.errors.LiftromWarning")
+@pytest.mark.parametrize(
+    ("study", "keys"),
+    [
+        (PAIR, "model.fields model.fields.u model.fields.u.boundary grid.symmetry outputs outputs.o"),
+        (NLS, "grid.boundary outputs.o.max parameters.range parameters.range.A"),
+        (MESH, "matrices matrices.stiffness matrices.load"),
+    ],
+    ids=["fields", "schrodinger", "matrices"],
+)
+def test_a_value_of_any_shape_resolves_or_is_refused(study, keys):
+    values = "true 0 '' [] {} [[]] [{}] [1,2] {low={}} {low=1,high=[]} {periodic=[]} {neumann=[{},[]]}"
+    for key, value in product(keys.split(), values.split()):
+        try:
+            resolve(study, f"{key}={value}")
+        except InputError as error:
+            assert str(error).startswith("study: [")
