@@ -14,6 +14,7 @@ from liftrom.readers.numerals import parse_number
 from liftrom.readers.variables import FormatError
 
 _DELIMITERS = ";\t| ,"
+_EMPTY_CELL = '""'
 # Excel's #N/A and #DIV/0! stand for missing values.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//|!)[#%]*")
 _MISSING = re.compile(r"|n/?a|null|none|[-?]|\*+|#.*", re.IGNORECASE)
@@ -126,9 +127,8 @@ def _bad_cell(number: int, cells: list[str]) -> str:
 def numbered_lines(text: str) -> Lines:
     for fancy, plain in _TYPOGRAPHY.items():
         text = text.replace(fancy, plain)
-    return [
-        (number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip(_DELIMITERS + '"')
-    ]
+    lines = enumerate(text.split("\n"), 1)
+    return [(number, line) for number, line in lines if line.strip(_DELIMITERS + '"') or line == _EMPTY_CELL]
 
 
 def _split(lines: Lines, delimiter: str) -> tuple[Cells, Cells, dict[int, Any]]:
@@ -173,18 +173,23 @@ def _counting(length: int) -> list[str]:
     return [str(number) for number in range(length)]
 
 
-def _check_column(lines: Lines, rows: list[int]) -> None:
+def _check_column(lines: Lines, rows: list[int], header: int | None) -> None:
     """In one column, an empty row is an emptied cell, unless such rows part equal blocks."""
     present = {number for number, _ in lines}
     gaps = {
-        count: empty[0]
+        count: above + 1
         for count, (above, below) in enumerate(pairwise(rows), 1)
-        if (empty := [n for n in range(above + 1, below) if n not in present])
-        and len(empty) == below - above - 1
+        if below > above + 1 and present.isdisjoint(range(above + 1, below))
     }
-    if gaps and (len(gaps) < 2 or [*gaps, len(rows)] != list(range(min(gaps), len(rows) + 1, min(gaps)))):
+    is_regular = len(gaps) > 1 and [*gaps, len(rows)] == list(range(min(gaps), len(rows) + 1, min(gaps)))
+    empty = [number for number, line in lines if line == _EMPTY_CELL]
+    if not is_regular:
+        empty += gaps.values()
+        if header and rows[0] > header + 1 and present.isdisjoint(range(header + 1, rows[0])):
+            empty.append(header + 1)
+    if empty:
         raise FormatError(
-            f"line {min(gaps.values())} is empty, so a value may be missing. Fill it in, or delete the line."
+            f"line {min(empty)} is empty, so a value may be missing. Fill it in, or delete the line."
         )
 
 
@@ -201,11 +206,15 @@ def parse_lines(lines: Lines, one_column: bool = False) -> Table:
                 f"line {number} has {len(row)} values, but line {first} has {width}. Is a value missing, "
                 "or the file truncated?" + " If its commas mark decimals, use points." * (delimiter == ",")
             )
+    titles = words[max(words)] if words else []
+    is_terse = bool(titles) and " " not in "".join(titles)
     if width == 1:
-        _check_column(lines, list(rows))
+        _check_column(lines, list(rows), max(words) if is_terse and len(titles) == 1 else None)
+    if len(titles) > width and delimiter != " " and is_terse and any(map(role_of, titles)):
+        raise FormatError(f"line {first} has no value for {titles[width]}. Fill it in, or delete the title.")
     values = np.array(list(rows.values()))
-    if words and _is_row_index(header := words[max(words)], values):
-        return Table([header[1:]], list(rows), values[:, 1:])
+    if titles and _is_row_index(titles, values):
+        return Table([titles[1:]], list(rows), values[:, 1:])
     for number, cells in words.items():
         _check_heading(number, cells, width, number == max(words))
     if (

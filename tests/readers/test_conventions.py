@@ -81,6 +81,13 @@ def test_labels_of_hdf5_axes_count_but_step_numbers_are_no_times(tmp_path):
     assert np.array_equal(run, RUN) and times is None
 
 
+def test_a_file_for_each_step_keeps_its_names_and_its_time(tmp_path):
+    for step in range(3):
+        WRITERS["classic.nc"](DATA.isel(time=[step]).transpose("time", "y", "x"), tmp_path / f"{step}.nc")
+    run, times = whole_run(Source(tmp_path / "*.nc"), [(3, 3)])
+    assert np.array_equal(run, RUN) and times.tolist() == [0, 0.5, 2]
+
+
 def test_a_damaged_classic_file_takes_little_memory(tmp_path):
     WRITERS["classic.nc"](DATA, path := tmp_path / "a.nc")
     assert read_damaged(path, lambda: whole_run(Source(path, "u"), [(3, 3)]), 100)

@@ -62,6 +62,9 @@ def test_each_way_of_saving_gives_the_clean_table(text):
         ("0.5\n1.5\n\n3.5\n", "line 3 is empty"),
         ('mu\n0.5\n""\n3.5\n', "line 3 is empty"),
         ("about 0.0\n0.5\n1.0\n", "line 1, column 1: 'about 0.0'"),
+        ("mass\n\n0.5\n3.5\n", "line 2 is empty"),
+        ('0.5\n3.5\n""\n', "line 3 is empty"),
+        ("t,a,b\n0.5,1,\n1.5,2,\n", "line 2 has no value for b"),
         ("only words\n", "no rows of numbers"),
     ],
 )
