@@ -69,6 +69,18 @@ def prefer_wide_vectors(_typing: Any) -> Any:
 
 
 @intrinsic
+def distinct_pointers(_typing: Any) -> Any:
+    """A promise that what the calling function writes through one argument, it reaches through no other."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
+        for argument in builder.function.args:
+            if isinstance(argument.type, ir.PointerType):
+                argument.add_attribute("noalias")
+
+    return types.void(), generate
+
+
+@intrinsic
 def first(_typing: Any, array: Any) -> Any:
     """A pointer to the first entry of a contiguous array."""
 

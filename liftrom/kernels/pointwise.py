@@ -12,8 +12,8 @@ import sys
 import threading
 import uuid
 from dataclasses import dataclass
-from functools import cache
-from typing import Any
+from functools import cache, cached_property
+from typing import Any, ClassVar
 
 import numba
 import numpy as np
@@ -40,8 +40,9 @@ class Pointwise:
 
     inputs: tuple[str, ...]
     outputs: tuple[sympy.Expr, ...]
+    signature: ClassVar[Any] = _SIGNATURE
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[str, ...]:
         return tuple(sorted(names_in(*self.outputs) - set(self.inputs)))
 
@@ -50,6 +51,11 @@ class Pointwise:
         """For `call_pointwise`."""
         with _COMPILING:
             return _compiled(self).address
+
+    def opening(self) -> tuple[list[str], list[str]]:
+        """The loop's first lines, and where it finds each input for node i."""
+        reads = [f"fields[{index} * stride + i]" for index in range(len(self.inputs))]
+        return ["def loop(fields, out, parameters, stride, count):"], reads
 
     def values(self, point: Point) -> Array:
         return np.array([point[name] for name in self.parameters], dtype=float)
@@ -67,17 +73,18 @@ class Pointwise:
         return _weighted_sums(self.address, fields, parameters, weights)
 
 
+def call_first_argument(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
+    """The code of an intrinsic that calls the loop at an address with its other arguments."""
+    function = ir.FunctionType(ir.VoidType(), [arg.type for arg in args[1:]])
+    builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
+
+
 @intrinsic
 def call_pointwise(
     _typing: Any, address: Any, fields: Any, out: Any, parameters: Any, stride: Any, count: Any
 ) -> Any:
     """Evaluate at `count` nodes. The inputs lie `stride` apart, and so do the outputs."""
-
-    def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> None:
-        function = ir.FunctionType(ir.VoidType(), [arg.type for arg in args[1:]])
-        builder.call(builder.inttoptr(args[0], function.as_pointer()), args[1:])
-
-    return types.void(types.int64, *_SIGNATURE.args), generate
+    return types.void(types.int64, *_SIGNATURE.args), call_first_argument
 
 
 @kernel
@@ -117,6 +124,19 @@ class _Printer(PythonCodePrinter):
     def _print_sech(self, call: sympy.Function) -> str:
         return f"(1.0 / elementary.cosh({self._print(call.args[0])}))"
 
+    def _print_Heaviside(self, call: sympy.Function) -> str:
+        x = self._print(call.args[0])
+        return f"(1.0 if {x} > 0 else 0.0 if {x} < 0 else 0.5)"
+
+    def _print_DiracDelta(self, call: sympy.Function) -> str:
+        return "0.0"  # As in the derivative of q^4 heaviside(q).
+
+
+def _joined_powers(f: sympy.Expr) -> sympy.Expr:
+    """SymPy writes the derivative of q^n as n q^n / q, which is NaN at 0."""
+    symbolic = any(not power.exp.is_number for power in f.atoms(sympy.Pow))
+    return sympy.powsimp(f, deep=True, combine="exp") if symbolic else f
+
 
 def _source(function: Pointwise) -> str:
     """The loop as Python text. No name of the user's gets into it."""
@@ -126,14 +146,14 @@ def _source(function: Pointwise) -> str:
         output.xreplace({symbol: sympy.Symbol(renamed[symbol.name]) for symbol in output.free_symbols})
         for output in function.outputs
     ]
-    shared, outputs = sympy.cse(outputs, sympy.numbered_symbols("shared"))
+    shared, outputs = sympy.cse(list(map(_joined_powers, outputs)), sympy.numbered_symbols("shared"))
     printed = _Printer().doprint
     setup = [f"parameter{index} = parameters[{index}]" for index in range(len(function.parameters))]
-    body = [f"field{index} = fields[{index} * stride + i]" for index in range(len(function.inputs))]
+    opening, reads = function.opening()
+    body = [f"field{index} = {read}" for index, read in enumerate(reads)]
     body += [f"{name} = {printed(value)}" for name, value in shared]
     body += [f"out[{index} * stride + i] = {printed(output)}" for index, output in enumerate(outputs)]
-    lines = ["import math", "from liftrom.kernels import elementary, lanes"]
-    lines += ["def loop(fields, out, parameters, stride, count):"]
+    lines = ["import math", "from liftrom.kernels import elementary, lanes", *opening]
     lines += [f"    {line}" for line in ["lanes.prefer_wide_vectors()", *setup, "for i in range(count):"]]
     return "\n".join([*lines, *(f"        {line}" for line in body), ""])
 
@@ -157,4 +177,4 @@ def _compiled(function: Pointwise) -> Any:
     assert spec and spec.loader
     module = sys.modules[name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
-    return cached(numba.cfunc(_SIGNATURE, cache=True, **OPTIONS), module.loop)
+    return cached(numba.cfunc(function.signature, cache=True, **OPTIONS), module.loop)

@@ -7,12 +7,13 @@ import numpy as np
 from liftrom.arrays import Array, Point
 from liftrom.equations.statement import Equation
 from liftrom.errors import InputError, LiftromError, did_you_mean
+from liftrom.solvers.leapfrog import LEAPFROG
 from liftrom.solvers.midpoint import MIDPOINT
 from liftrom.solvers.scheme import Run, Scheme, Stepper, negligible
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space
 
-SCHEMES = {"midpoint": MIDPOINT}
+SCHEMES = {"midpoint": MIDPOINT, "leapfrog": LEAPFROG}
 
 
 class StepFailed(LiftromError):
@@ -59,7 +60,8 @@ def solve_in_chunks(
     buffer[:, 0] = state
     buffer[:, 0][abs(state) < negligible(state)] = 0
     stepper = _scheme(timeline).stepper(run, buffer[:, 0])
-    stepper.fill(buffer, 0, 0, 1)  # Compile now, so that timing the chunks times only the steps.
+    # Compile now, so that timing the chunks times only the steps.
+    stepper.advance(run.first_step, 1, buffer, 0)
     return _chunks(stepper, run, timeline, buffer, chunk, done)
 
 
@@ -68,10 +70,10 @@ def _chunks(
 ) -> Iterator[Array]:
     for start in range(done, timeline.count, chunk):
         count = min(chunk, timeline.count - start)
-        stepper.fill(buffer, int(start == 0), count, timeline.save_every)
-        if (steps := run.first_step + stepper.steps) < (start + count - 1) * timeline.save_every:
+        stop = (start + count - 1) * timeline.save_every
+        if (steps := stepper.advance(stop, timeline.save_every, buffer, -start)) < stop:
             raise StepFailed(
-                f"{_scheme(timeline).failure} at t = {run.start + steps * run.dt:.6g}. "
+                f"{_scheme(timeline).failure} t = {run.start + steps * run.dt:.6g}. "
                 f"Try a smaller step than {run.dt:g}, such as {run.dt / 4:g}. "
                 "If it fails at the same time, the solution itself blows up."
             )

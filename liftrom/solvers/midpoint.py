@@ -2,68 +2,61 @@
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from liftrom.arrays import Array
-from liftrom.equations.discretisation import system_of
-from liftrom.equations.system import TIME
-from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
-from liftrom.solvers.rates import Rates
+from liftrom.kernels.iteration import HISTORY, MAX_SWEEPS
+from liftrom.kernels.lanes import aligned_zeros
+from liftrom.kernels.stepping import Implicit, midpoint_steps
+from liftrom.solvers.layout import model_of
+from liftrom.solvers.linear import near_inverse
+from liftrom.solvers.rates import rates_of
 from liftrom.solvers.scheme import Run, Scheme, Stepper
 from liftrom.solvers.uniform import dynamics_of, sweeps_suffice, uniform_stepper
-from liftrom.spaces.space import ALL
-from liftrom.symbolic.evaluation import evaluate
+
+_MOST_NOISE = 1e6
 
 
 class _General:
+    """A chord iteration on the linear part. When a step is slow to settle, the forces' slopes join that."""
+
     def __init__(self, run: Run, state: Array) -> None:
-        self.run, self.y, self.steps, self.contraction = run, state.ravel().copy(), 0, 1.0
-        self.rates = rates = Rates(system_of(run.equation, run.space), run.space)
-        self.linear, self.loads = rates.linear(run.point), rates.loads(run.point)
-        self.mass = sparse.block_diag([run.space.mass_rows(ALL)] * len(state), format="csr")
-        self.history = [np.zeros_like(self.y)] * HISTORY
-        self._factorise()
-        judge(0, 0.0, 0.0, 0.0, 1.0)
+        self.run, self.rates = run, rates_of(run.subject)
+        self.step, self.patience, self.renewed = run.first_step, MAX_SWEEPS // 4, -1
+        linear = self.rates.linear(run.point)
+        self.model = model_of(run, self.rates, linear, state, implicit=True)
+        self.state = aligned_zeros(len(state), self.model.width)
+        self.state[:, : run.space.size] = state
+        self.history = aligned_zeros(HISTORY, len(self.model.residual))
+        self.iteration = self._iteration(linear)
 
-    def _point(self) -> dict[str, float]:
+    def _iteration(self, jacobian: sparse.csr_array) -> Implicit:
+        rates, h = self.rates, self.run.dt / 2
+        matrix = rates.mass.tocsr() - jacobian @ (h * rates.own + h * h * rates.moved)
+        noise = (abs(matrix).sum(axis=1) / rates.mass.diagonal()).max()
+        return Implicit(
+            self.state,
+            self.model.work[-len(self.model.residual) :],
+            self.history,
+            near_inverse(matrix, self.run.space.size),
+            float(np.fmin(noise, _MOST_NOISE)),
+        )
+
+    def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         run = self.run
-        return {**run.point, TIME: run.start + (run.first_step + self.steps + 0.5) * run.dt}
-
-    def _factorise(self) -> None:
-        matrix = self.mass - self.run.dt / 2 * self.rates.jacobian(self.y, self._point())
-        self.solve = splu(matrix.tocsc()).solve
-
-    def fill(self, out: Array, first: int, stop: int, save_every: int) -> None:
-        for save in range(first, stop):
-            for _ in range(save_every):
-                if not self._step():
-                    self._factorise()
-                    if not self._step():
-                        return
-            out[:, save] = self.y.reshape(len(out), -1)
-
-    @np.errstate(all="ignore")
-    def _step(self) -> bool:
-        h, verdict, sweep, previous, point = self.run.dt / 2, GOING, 0, 0.0, self._point()
-        rate = np.tensordot(EXTRAPOLATION[min(self.steps, HISTORY)], self.history, 1)
-        load = sum(evaluate(coefficient, point) * vector for coefficient, vector in self.loads)
-        while verdict == GOING:
-            middle = self.y + h * rate
-            residual = self.linear @ middle + load - self.mass @ rate
-            for force in self.rates.forces:
-                values = point | force.inputs(middle)
-                residual += force.spread @ np.ravel([evaluate(output, values) for output in force.outputs])
-            move = self.solve(residual)
-            rate += move
-            change, size = h * float(np.linalg.norm(move)), float(np.linalg.norm(self.y + h * rate))
-            verdict, self.contraction = judge(sweep, change, previous, size, self.contraction)
-            sweep, previous = sweep + 1, change
-        if verdict == STALLED:
-            return False
-        self.y += 2 * h * rate
-        self.history = [rate, *self.history[:-1]]
-        self.steps += 1
-        return True
+        while True:
+            known = self.step - max(self.renewed, run.first_step)
+            patience = MAX_SWEEPS if self.step == self.renewed else self.patience
+            until = min(stop, self.step + 1) if self.step == self.renewed else stop
+            self.step = midpoint_steps(
+                self.model, self.iteration, self.step, until, known, patience, every, out, shift
+            )
+            if self.step in (stop, self.renewed):
+                return self.step
+            if self.step < until:
+                # More patience each time, so that a problem that is just slow is not factorised at each step.
+                self.renewed, self.patience = self.step, min(MAX_SWEEPS, self.patience + 5)
+                y, t = self.state[:, : run.space.size].ravel(), run.start + self.step * run.dt
+                self.iteration = self._iteration(self.rates.jacobian(y, run.point, t))
 
 
 def _stepper(run: Run, state: Array) -> Stepper:
@@ -72,14 +65,16 @@ def _stepper(run: Run, state: Array) -> Stepper:
 
 
 def _doubles(run: Run) -> float:
-    dynamics = dynamics_of(run)
-    matrices = 0 if dynamics and sweeps_suffice(run.space, dynamics.speed_squared, run.dt) else 60
-    return len(run.equation.fields) * (HISTORY + 8) / 2 + matrices
+    fields = len(run.equation.fields)
+    if not (dynamics := dynamics_of(run)):
+        return 100 * fields
+    matrices = 0 if sweeps_suffice(run.space, dynamics.speed_squared, run.dt) else 60
+    return fields * (HISTORY + 8) / 2 + matrices
 
 
 MIDPOINT = Scheme(
     order=2,
     stepper=_stepper,
     doubles=_doubles,
-    failure="the implicit step of the full model did not converge",
+    failure="the implicit step of the full model did not converge at",
 )

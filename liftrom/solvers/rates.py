@@ -1,100 +1,114 @@
-"""An equation on a space as matrices, for the stacked fields y:  M y' = A y + loads(t) + forces(y, t)."""
+"""An equation on a space as matrices, for the stacked fields y:  M y' = A y + b + forces(y, t)."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sympy import Expr
 
 from liftrom.arrays import Array, Point
-from liftrom.equations.system import TIME, Local, System, Term
+from liftrom.equations.system import TIME, Local, Reading, Term
 from liftrom.kernels.pointwise import Pointwise
+from liftrom.solvers.derivation import Subject, hoisted, once
 from liftrom.spaces.sites import edges
-from liftrom.spaces.space import ALL, Space
+from liftrom.spaces.space import ALL
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 
 
 @dataclass(frozen=True)
 class Force:
-    """spread @ outputs(read @ y, places, t), where each reading and each output runs over all sites."""
+    """spread @ outputs(read @ y, places, t), where each reading and each output runs over all the sites."""
 
     outputs: tuple[Expr, ...]
     readings: tuple[str, ...]
     places: dict[str, Array]
-    read: sparse.csr_array
-    spread: sparse.csr_array
+    spread: sparse.coo_array
+    read: sparse.coo_array | None = None
+    """None if the readings are all the fields at the nodes, or if there are none."""
 
     @property
     def sites(self) -> int:
         return self.spread.shape[1] // len(self.outputs)
 
     @cached_property
-    def function(self) -> Pointwise:
-        return Pointwise((*self.readings, *self.places), self.outputs)
+    def loop(self) -> tuple[Pointwise, dict[str, Expr]]:
+        """And the constants that it takes. Those that vary over the sites are inputs, after the readings."""
+        outputs, constants = hoisted(self.outputs, self.readings)
+        varying = [name for name, value in constants.items() if names_in(value) & set(self.places)]
+        return Pointwise((*self.readings, *varying), outputs), constants
 
     @cached_property
     def _slopes(self) -> list[list[Expr]]:
         return [[output.diff(symbol(name)) for name in self.readings] for output in self.outputs]
 
-    def inputs(self, y: Array) -> dict[str, Array]:
-        return dict(zip(self.readings, (self.read @ y).reshape(-1, self.sites), strict=True)) | self.places
-
     def jacobian(self, y: Array, point: Point) -> sparse.csr_array:
-        """Without the sites at which the force has no finite slope."""
-        values = {**point, **self.inputs(y)}
-        blocks = [
-            [sparse.diags_array(np.nan_to_num(evaluate(slope, values), posinf=0, neginf=0)) for slope in row]
-            for row in self._slopes
-        ]
-        return self.spread @ sparse.block_array(blocks, format="csr") @ self.read
+        readings = (y if self.read is None else self.read @ y).reshape(-1, self.sites)
+        values = {**point, **self.places, **dict(zip(self.readings, readings, strict=True))}
+        slopes = finite_part(np.array([[evaluate(slope, values) for slope in row] for row in self._slopes]))
+        output, reading, site = np.nonzero(slopes)
+        entries = (slopes[output, reading, site], (output * self.sites + site, reading * self.sites + site))
+        spread = self.spread.tocsr() @ sparse.csr_array(entries, shape=(self.spread.shape[1], readings.size))
+        return spread if self.read is None else spread @ self.read
 
 
-@dataclass(frozen=True)
+def finite_part(slopes: Array) -> Array:
+    """A force may be continuous where it has no slope, as |q|^(1/2) is."""
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
 class Rates:
-    system: System
-    space: Space
+    """Rows are those of the `driven` fields: all but the positions that a velocity moves."""
 
-    @property
-    def fields(self) -> list[str]:
-        return list(self.system.fields)
+    def __init__(self, subject: Subject) -> None:
+        self.system, self.space, self.fields = subject.system, subject.space, subject.equation.fields
+        self.driven = tuple(name for name in self.fields if name not in self.system.velocities)
+        self.shape = (len(self.driven) * self.space.size, len(self.fields) * self.space.size)
+        self.mass = sparse.block_diag([self.space.mass_rows(ALL)] * len(self.driven), format="coo")
+        self._fixed = {
+            term.form: term.form.matrix_rows(self.space, ALL, {}).tocoo()
+            for _, term in self._terms(1)
+            if not term.form.varies_with(self.space)
+        }
 
-    @property
-    def size(self) -> int:
-        return len(self.fields) * self.space.size
-
-    def _pick(self, name: str) -> sparse.csr_array:
-        """y ↦ that field."""
-        offset = self.fields.index(name) * self.space.size
-        return sparse.eye_array(self.space.size, self.size, k=offset, format="csr")
+    def pick(self, name: str, among: tuple[str, ...]) -> sparse.csr_array:
+        """From these fields, stacked, to that one."""
+        n = self.space.size
+        return sparse.eye_array(n, len(among) * n, k=among.index(name) * n, format="csr")
 
     def _terms(self, degree: int) -> Iterator[tuple[str, Term]]:
-        for name, terms in self.system.rates.items():
-            yield from ((name, term) for term in terms if len(term.fields) == degree)
+        for name in self.driven:
+            yield from ((name, term) for term in self.system.rates[name] if len(term.fields) == degree)
 
     def linear(self, point: Point) -> sparse.csr_array:
         """A."""
-        total = sparse.csr_array((self.size, self.size))
+        n, entries = self.space.size, list[Any]([(np.zeros(0), np.zeros(0, int), np.zeros(0, int))])
         for name, term in self._terms(1):
-            block = float(evaluate(term.coefficient, point)) * term.form.matrix_rows(self.space, ALL, point)
-            total += self._pick(name).T @ block @ self._pick(term.fields[0])
-        return total
+            block = self._fixed.get(term.form)
+            block = term.form.matrix_rows(self.space, ALL, point).tocoo() if block is None else block
+            row, column = self.driven.index(name) * n, self.fields.index(term.fields[0]) * n
+            entries += [(evaluate(term.coefficient, point) * block.data, block.row + row, block.col + column)]
+        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+        return sparse.csr_array((values, (rows, columns)), shape=self.shape)
 
-    def loads(self, point: Point) -> list[tuple[Expr, Array]]:
-        """Each as a coefficient in t, and a vector."""
-        return [
-            (term.coefficient, self._pick(name).T @ term.form.vector_rows(self.space, ALL, point))
-            for name, term in self._terms(0)
-            if TIME not in names_in(term.form.profile)
-        ]
+    def constant(self, point: Point) -> Array:
+        """b, as (driven fields, nodes)."""
+        total = np.zeros((len(self.driven), self.space.size))
+        for name, term in self._terms(0):
+            if not term.timed:
+                vector = term.form.vector_rows(self.space, ALL, point)
+                total[self.driven.index(name)] += evaluate(term.coefficient, point) * vector
+        return total
 
     @cached_property
     def forces(self) -> tuple[Force, ...]:
-        """With the loads whose shape moves, as forces that read nothing."""
-        moving = [(name, term) for name, term in self._terms(0) if TIME in names_in(term.form.profile)]
-        return (*map(self._force, self.system.forces), *(self._moving(*load) for load in moving))
+        """That on the nodes comes first. A load in time is a force that reads nothing."""
+        loads = [self._load(name, term) for name, term in self._terms(0) if term.timed]
+        parts = sorted(self.system.forces, key=lambda part: part.on_edges)
+        return (*map(self._force, parts), *(load for load in loads if load.sites))
 
     def _force(self, local: Local) -> Force:
         if local.on_edges:
@@ -103,27 +117,46 @@ class Rates:
         else:
             weights, places = self.space.weights(ALL), self.space.coordinates(ALL)
             operators = (sparse.eye_array(self.space.size, format="csr"),) * 2
-        outputs, reads, spreads = [], [], []
+        outputs, spreads = [], []
         for reading, derivative in zip(local.readings.values(), local.derivatives, strict=True):
             (target, factor), operator = self.system.conjugate(reading.field), operators[reading.slope]
             outputs.append(factor * derivative)
-            reads.append(operator @ self._pick(reading.field))
-            spreads.append((sparse.diags_array(weights) @ operator @ self._pick(target)).T)
+            spreads.append((sparse.diags_array(weights) @ operator @ self.pick(target, self.driven)).T)
+        spread = sparse.hstack(spreads, format="coo")
+        if not local.on_edges:
+            symbols = {reading: name for name, reading in local.readings.items()}
+            return Force(
+                tuple(outputs), tuple(symbols.get(Reading(n), n) for n in self.fields), places, spread
+            )
+        reads = [operators[r.slope] @ self.pick(r.field, self.fields) for r in local.readings.values()]
         return Force(
-            tuple(outputs),
-            tuple(local.readings),
-            {name: values for name, values in places.items() if name in names_in(*outputs)},
-            sparse.vstack(reads, format="csr"),
-            sparse.hstack(spreads, format="csr"),
+            tuple(outputs), tuple(local.readings), places, spread, sparse.vstack(reads, format="coo")
         )
 
-    def _moving(self, name: str, term: Term) -> Force:
+    def _load(self, name: str, term: Term) -> Force:
         nodes, weights, places = term.form.support(self.space, ALL)
-        spread = sparse.csr_array(self._pick(name)[nodes].T @ sparse.diags_array(weights))
-        return Force(
-            (term.coefficient * term.form.profile,), (), places, sparse.csr_array((0, self.size)), spread
-        )
+        at = np.flatnonzero(weights)
+        rows = self.driven.index(name) * self.space.size + nodes[at]
+        spread = sparse.coo_array((weights[at], (rows, np.arange(len(at)))), shape=(self.shape[0], len(at)))
+        places = {axis: values[at] for axis, values in places.items()}
+        return Force((term.coefficient * term.form.profile,), (), places, spread)
 
-    def jacobian(self, y: Array, point: Point) -> sparse.csr_array:
-        """Of the whole right side. The point holds t."""
-        return sum((force.jacobian(y, point) for force in self.forces if force.readings), self.linear(point))
+    def jacobian(self, y: Array, point: Point, t: float) -> sparse.csr_array:
+        """Of the whole right side."""
+        parts = (force.jacobian(y, {**point, TIME: t}) for force in self.forces if force.readings)
+        return sum(parts, self.linear(point))
+
+    @cached_property
+    def own(self) -> sparse.csr_array:
+        """Puts the driven fields in their places in y."""
+        return sparse.vstack([self.pick(name, self.fields) for name in self.driven]).T.tocsr()
+
+    @cached_property
+    def moved(self) -> sparse.csr_array:
+        """Puts each velocity in the place of its position."""
+        pairs = self.system.velocities.items()
+        parts = (self.pick(q, self.fields).T @ self.pick(p, self.driven) for q, p in pairs)
+        return sum(parts, sparse.csr_array(self.shape[::-1]))
+
+
+rates_of = once(Rates)

@@ -2,10 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from liftrom.arrays import Array, Point
 from liftrom.equations.statement import Equation
+from liftrom.solvers.derivation import Subject, subject_of
 from liftrom.spaces.space import Space
 
 
@@ -20,13 +22,22 @@ class Run:
     first_step: int = 0
     """The steps that led to the state from which this run goes on."""
 
+    @property
+    def time(self) -> float:
+        """Of that state."""
+        return self.start + self.first_step * self.dt
+
+    @cached_property
+    def subject(self) -> Subject:
+        return subject_of(self.equation, self.space)
+
 
 class Stepper(Protocol):
-    steps: int
-    """Those that succeeded, counted from the run's `first_step`."""
+    def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
+        """Go on to step `stop`, and save step n × every as out[:, n + shift], of (fields, times, nodes).
 
-    def fill(self, out: Array, first: int, stop: int, save_every: int) -> None:
-        """Step on, into out[:, first:stop] of (fields, times, nodes). It returns early if a step fails."""
+        Returns the step reached, which is an earlier one if the run has failed.
+        """
 
 
 @dataclass(frozen=True)
@@ -37,11 +48,11 @@ class Scheme:
     doubles: Callable[[Run], float]
     """The working memory for each node."""
     failure: str
-    """What has happened when a stepper returns early."""
+    """What has happened when a stepper returns early, up to the time."""
     check: Callable[[Run, Array], None] = lambda run, state: None
     """Raises an InputError if the scheme cannot serve this run from this state."""
 
 
 def negligible(state: Array) -> float:
     """Far below round-off, and yet large enough that its low powers are not subnormal."""
-    return 1e-50 * float(max(state.max(), -state.min()))
+    return 1e-50 * (float(max(state.max(), -state.min())) or 1e-50)

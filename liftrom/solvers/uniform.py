@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from sympy import S
+from sympy import Expr, S
 
 from liftrom.arrays import Array, Point, spans
 from liftrom.equations.statement import Equation
@@ -12,6 +12,7 @@ from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, ju
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.kernels.sweeps import SLOTS, Stencil, march
+from liftrom.solvers.derivation import Subject, once
 from liftrom.solvers.scheme import Run, Stepper, negligible
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL, Space
@@ -59,42 +60,44 @@ def _is_uniform(equation: Equation, space: Space) -> bool:
     )
 
 
-def dynamics_of(run: Run) -> Dynamics | None:
-    """None unless this file serves the run.
+@once
+def _derived(subject: Subject) -> tuple[Pointwise, list[Expr], Expr] | None:
+    """The function, each field's speed squared, and the linear force.
 
     A pair without a velocity has u' = -scale × gradient × Δ momentum, and z is the momentum's rate.
     """
-    equation, grid = run.equation, run.space
-    if not _is_uniform(equation, grid):
+    if not _is_uniform(equation := subject.equation, subject.space):
         return None
-    assert isinstance(grid, Grid)
     z, f, speeds = [], [], []
     for pair in equation.pairs:
         u, force = symbol(pair.position), pair.scale * equation.potential.diff(symbol(pair.position))
         gradient = equation.gradients[pair.position] if pair.velocity else -equation.gradients[pair.momentum]
-        speeds.append(float(evaluate(pair.scale * gradient, run.point)))
+        speeds.append(pair.scale * gradient)
         z.append(u if pair.velocity else -force)
         f.append(force if pair.velocity else S.Zero)
-    transforms = all(len(set(axis.ends)) == 1 for axis in grid.axes)
-    if len(set(speeds)) > 1 or speeds[0] < 0 or not (transforms or sweeps_suffice(grid, speeds[0], run.dt)):
-        return None
     names = tuple(pair.position for pair in equation.pairs)
     square = sum(c for c, function in summands(f[0], names) if function == symbol(names[0])) + S.Zero
-    return Dynamics(
-        Pointwise(names, (*z, *f)),
-        run.point,
-        speeds[0],
-        float(evaluate(square, run.point)) if equation.second_order else 0.0,
-        integrated=not equation.second_order,
-    )
+    return Pointwise(names, (*z, *f)), speeds, square if equation.second_order else S.Zero
+
+
+def dynamics_of(run: Run) -> Dynamics | None:
+    """None unless this file serves the run."""
+    if not (derived := _derived(run.subject)) or not isinstance(grid := run.space, Grid):
+        return None
+    function, speeds, square = derived
+    speed, *others = {float(evaluate(speed, run.point)) for speed in speeds}
+    transforms = all(len(set(axis.ends)) == 1 for axis in grid.axes)
+    if others or speed < 0 or not (transforms or sweeps_suffice(grid, speed, run.dt)):
+        return None
+    linear_force = float(evaluate(square, run.point))
+    return Dynamics(function, run.point, speed, linear_force, integrated=not run.equation.second_order)
 
 
 class _Sweeps:
     """Compiled sweeps, for grids and steps at which the step's matrix is near the identity."""
 
-    def __init__(
-        self, dynamics: Dynamics, grid: Grid, dt: float, u: Array, rate: Array, state: Array
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, grid: Grid, run: Run, u: Array, rate: Array, state: Array) -> None:
+        dt, self.first_step = run.dt, run.first_step
         places = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[len(grid.axes)]
         shape = [1, 1, 1]
         ghosts = np.zeros((3, 2), np.int64)
@@ -134,16 +137,19 @@ class _Sweeps:
             floor=negligible(state) / dt**2,
         )
 
-    def fill(self, out: Array, first: int, stop: int, save_every: int) -> None:
-        self.steps += march(self.stencil, self.steps, save_every, out, first, stop)
+    def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
+        saves = ((self.first_step + self.steps) // every + shift + 1, stop // every + shift + 1)
+        self.steps += march(self.stencil, self.steps, every, out, *saves)
+        return self.first_step + self.steps
 
 
 class _Solves:
     """The same iteration, with the linear part solved exactly: by fast transforms."""
 
     def __init__(
-        self, dynamics: Dynamics, space: Grid, dt: float, u: Array, rate: Array, state: Array
+        self, dynamics: Dynamics, space: Grid, run: Run, u: Array, rate: Array, state: Array
     ) -> None:
+        dt, self.first_step = run.dt, run.first_step
         self.dynamics, self.dt, self.steps, self.contraction = dynamics, dt, 0, 1.0
         _ = dynamics.function.address, judge(0, 0.0, 0.0, 0.0, 1.0)  # Compiled before any step is timed.
         self.mass, self.weights = space.mass_rows(ALL), space.weights(ALL)
@@ -155,13 +161,13 @@ class _Solves:
         self.integral = state[-1].copy()
         self.history = [np.zeros_like(u)] * HISTORY
 
-    def fill(self, out: Array, first: int, stop: int, save_every: int) -> None:
-        for save in range(first, stop):
-            if not all(self._step() for _ in range(save_every)):
-                return
+    def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
+        while self.first_step + self.steps < stop and all(self._step() for _ in range(every)):
+            save = (self.first_step + self.steps) // every + shift
             out[:, save] = np.concatenate([self.base - self.dt / 2 * self.rate, self.rate])
             if self.dynamics.integrated:
                 out[-1, save] = self.integral
+        return self.first_step + self.steps
 
     def _z_and_f(self, midpoint: Array) -> list[Array]:
         return np.split(self.dynamics.function(midpoint, self.dynamics.point), 2)
@@ -206,4 +212,4 @@ def uniform_stepper(dynamics: Dynamics, run: Run, state: Array) -> Stepper:
             laplacian = -(grid.stiffness_rows(rows) @ state[-1]) / grid.weights(rows)
             rate[-1, rows] = dynamics.speed_squared * np.where(abs(laplacian) < floor, 0.0, laplacian)
     kind = _Sweeps if sweeps_suffice(grid, dynamics.speed_squared, run.dt) else _Solves
-    return kind(dynamics, grid, run.dt, u, rate, state)
+    return kind(dynamics, grid, run, u, rate, state)

@@ -1,0 +1,191 @@
+"""Leapfrog on a grid, as one fused pass: q at the next step overwrites q at the step before.
+
+Fields are flat, with a ghost around each axis, so a loop runs through many rows at once and leaves
+rubbish in the ghosts, which are then set. A slab is all the nodes with one index on the first axis.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+from numba import types
+
+from liftrom.arrays import Array, Indices
+from liftrom.kernels.cache import inlined, intrinsic, kernel, part
+from liftrom.kernels.lanes import POINTER, Pointer, at, first
+from liftrom.kernels.pointwise import Pointwise, call_first_argument
+from liftrom.kernels.subnormals import flush_subnormals, restore_subnormals, tidy
+
+_SIGNATURE = types.void(*[POINTER] * 4, *[types.int64] * 4)
+
+
+@dataclass(frozen=True)
+class Update(Pointwise):
+    """The fields at the next step. It is compiled once for all sizes of grid."""
+
+    sources: tuple[tuple[str, int, int, int], ...]
+    """For each input: "now", "out" or "constants"; which field of those; an axis, from the last; a shift."""
+    signature: ClassVar[Any] = _SIGNATURE
+
+    def opening(self) -> tuple[list[str], list[str]]:
+        reads = [
+            f"{array}[{index} * stride + {shift} * {('1', 'row', 'plane')[axis]} + i]"
+            for array, index, axis, shift in self.sources
+        ]
+        head = "def loop(now, out, constants, parameters, stride, row, plane, count):"
+        return [head, "    lanes.distinct_pointers()"], reads
+
+
+@intrinsic
+def _call_update(
+    _typing: Any,
+    address: Any,
+    now: Any,
+    out: Any,
+    constants: Any,
+    parameters: Any,
+    stride: Any,
+    row: Any,
+    plane: Any,
+    count: Any,
+) -> Any:
+    return types.void(types.int64, *_SIGNATURE.args), call_first_argument
+
+
+class Leaps(NamedTuple):
+    levels: Array
+    """(2, fields, stride): q at even steps, and at odd ones."""
+    constants: Array
+    """(coefficients that vary in space, stride)"""
+    origin: int
+    """Where the first slab starts."""
+    slabs: int
+    slab: int
+    """Its length, with ghosts and padding."""
+    row: int
+    lines: Indices
+    """Where a slab's unbroken lines of nodes start."""
+    length: int
+    """Of such a line."""
+    ghosts: Indices
+    """(ghosts in a slab, 3): each one's place, the node that it follows, and the factor on that."""
+    ends: Indices
+    """(fields, 2, 2): for the ghost slab at either end, the slab that it follows and the factor."""
+    function: int
+    parameters: Array
+    clock: int
+    """Where t lies among the parameters."""
+    block: int
+    """Slabs that are advanced at once."""
+    depth: int
+    """Steps that they go through while they are in the cache."""
+    start: float
+    dt: float
+    floor: float
+
+
+@inlined
+def _level(s: Leaps, step: int, slab: int) -> Pointer:
+    return at(first(s.levels), (step & 1) * s.levels.shape[1] * s.levels.shape[2] + s.origin + slab * s.slab)
+
+
+@inlined
+def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
+    for ghost in range(len(s.ghosts)):
+        place, node, factor = s.ghosts[ghost, 0], s.ghosts[ghost, 1], float(s.ghosts[ghost, 2])
+        for slab in range(begin, end):
+            q = _level(s, step, slab)
+            q[place] = factor * q[node] if factor else 0.0
+    for field in range(len(s.ends)):
+        for side in range(2):
+            if s.ends[field, side, 1] and begin <= s.ends[field, side, 0] < end:
+                offset, factor = field * s.levels.shape[2], float(s.ends[field, side, 1])
+                source = at(_level(s, step, s.ends[field, side, 0]), offset)
+                target = at(_level(s, step, s.slabs if side else -1), offset)
+                for i in range(s.slab):
+                    target[i] = factor * source[i]
+
+
+@inlined
+def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
+    """These slabs, from this step to the next."""
+    s.parameters[s.clock] = s.start + step * s.dt
+    _call_update(
+        s.function,
+        _level(s, step, begin),
+        _level(s, step + 1, begin),
+        at(first(s.constants), s.origin + begin * s.slab),
+        first(s.parameters),
+        s.levels.shape[2],
+        s.row,
+        s.slab,
+        (end - begin) * s.slab,
+    )
+    _set_ghosts(s, step + 1, begin, end)
+
+
+@part
+def _leap_and_save(s: Leaps, step: int, begin: int, end: int, out: Array, save: int) -> bool:
+    """p is the difference of q across the leap. Returns whether all is finite."""
+    fields, stride, nodes = len(s.ends), s.levels.shape[2], len(s.lines) * s.length
+    # In 1D a slab is one node, and they all make one line.
+    slabs, length = (1, end - begin) if s.slab == 1 else (end - begin, s.length)
+    finite, rate = True, 0.5 / s.dt
+    for leapt in (False, True):
+        if leapt:
+            _leap(s, step, begin, end)
+        for field in range(fields):
+            for slab in range(begin, begin + slabs):
+                for line in range(len(s.lines)):
+                    place, node = field * stride + s.lines[line], slab * nodes + line * length
+                    now, other = at(_level(s, step, slab), place), at(_level(s, step + 1, slab), place)
+                    q, p = at(first(out[field, save]), node), at(first(out[fields + field, save]), node)
+                    if leapt:
+                        for i in range(length):
+                            q[i], p[i] = now[i], rate * (other[i] - p[i])
+                    else:
+                        for i in range(length):
+                            p[i] = other[i]
+    for field in range(2 * fields):
+        finite &= tidy(out[field, save][begin * nodes : end * nodes], s.floor)
+    return finite
+
+
+@kernel
+def probe(s: Leaps, step: int) -> None:
+    """One leap from values that the caller has put in place."""
+    close(s, step)
+    _leap(s, step, 0, s.slabs)
+
+
+@kernel
+def close(s: Leaps, step: int) -> None:
+    """Set the ghosts of values that the caller has put in place."""
+    _set_ghosts(s, step, 0, s.slabs)
+
+
+@kernel
+def leap(s: Leaps, step: int, stop: int, every: int, out: Array, shift: int) -> int:
+    """From q at `step` and the next. Returns the last step saved with finite values.
+
+    Step n × every is saved as out[:, n + shift]. A wave of `depth` steps runs through the slabs, each a
+    slab behind the one before. Each also starts a slab later and wraps around, so a periodic axis can too.
+    """
+    control, reached = flush_subnormals(), stop
+    while step < reached:
+        depth, next_save = min(s.depth, stop - step), (step // every + 1) * every
+        for front in range(0, s.slabs + 2 * depth - 2, s.block):
+            due = next_save
+            for lag in range(depth):
+                now, saved = step + 1 + lag, step + 1 + lag == due
+                due += every if saved else 0
+                begin = max(front - 2 * lag, 0) + lag
+                end = min(front + s.block - 2 * lag, s.slabs) + lag
+                for turn in (0, s.slabs):
+                    low, high = max(begin - turn, 0), min(end - turn, s.slabs)
+                    if low < high and not saved:
+                        _leap(s, now, low, high)
+                    elif low < high and not _leap_and_save(s, now, low, high, out, now // every + shift):
+                        reached = min(reached, now - every)
+        step += depth
+    restore_subnormals(control)
+    return reached

@@ -1,0 +1,113 @@
+"""Leapfrog, for M q'' = f(q, t) - R q'. With p at a whole step the mean of the half steps beside it:
+
+M (p[n + 1/2] - p[n - 1/2]) = dt (f(q[n], t[n]) - R p[n]),    q[n + 1] = q[n] + dt p[n + 1/2].
+"""
+
+import math
+from decimal import ROUND_DOWN, Context
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import eigsh
+
+from liftrom.arrays import Array, for_point
+from liftrom.errors import InputError
+from liftrom.kernels.stepping import evaluate_residual, leapfrog_steps
+from liftrom.solvers.layout import model_of
+from liftrom.solvers.linear import exact_inverse
+from liftrom.solvers.rates import rates_of
+from liftrom.solvers.scheme import Run, Scheme, Stepper
+from liftrom.solvers.stencil import Fused, stencil_of
+from liftrom.spaces.mesh import symmetric_factors
+from liftrom.symbolic.evaluation import evaluate
+
+_DENSE_UP_TO, _LANCZOS_UP_TO, _LANCZOS_TOLERANCE = 300, 300_000, 1e-3
+
+
+class _General:
+    def __init__(self, run: Run, state: Array) -> None:
+        rates, n, h = rates_of(run.subject), run.space.size, run.dt / 2
+        linear, mass = rates.linear(run.point), rates.mass.tocsr()
+        self.step, self.model = run.first_step, model_of(run, rates, linear, state, implicit=False)
+        self.inverse = exact_inverse(mass - h * (linear @ rates.own), n)
+        evaluate_residual(self.model, run.time)
+        push = self.model.residual.reshape(len(rates.driven), -1)[:, :n].ravel()
+        push = push / mass.diagonal() if run.space.diagonal_mass else symmetric_factors(mass).solve(push)
+        q, p = self.model.work[: len(state) * self.model.width].reshape(2, len(rates.driven), -1)[..., :n]
+        p += h * push.reshape(p.shape)
+        q += run.dt * p
+
+    def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
+        self.step = leapfrog_steps(self.model, self.inverse, self.step, stop, every, out, shift)
+        return self.step
+
+
+def _require_second_order(run: Run) -> None:
+    if not run.equation.second_order:
+        raise InputError(
+            f'scheme: "leapfrog" needs an equation of second order in time in every field, and '
+            f'{run.equation.name} is not one. Use "midpoint", which serves every equation.'
+        )
+
+
+@np.errstate(all="ignore")
+def _stepper(run: Run, state: Array) -> Stepper:
+    _require_second_order(run)
+    stencil = stencil_of(run.subject)
+    return Fused(stencil, run, state) if stencil else _General(run, state)
+
+
+def _squared_frequency(run: Run, state: Array, enough: float) -> float:
+    """The largest, of small motions about this state; or any bound on it that is at most `enough`."""
+    stencil = stencil_of(run.subject)
+    bound = stencil.frequency_bound(run, state) if stencil else math.inf
+    if bound <= enough or (bound < math.inf and run.space.size > _LANCZOS_UP_TO):
+        return bound  # On so fine a grid the bound is all but sharp.
+    rates = rates_of(run.subject)
+    stiffness = -rates.jacobian(state.ravel(), run.point, run.time) @ rates.moved
+    if run.space.diagonal_mass:
+        own = stiffness.diagonal()
+        bound = min(bound, ((abs(stiffness).sum(axis=1) - abs(own) + own) / rates.mass.diagonal()).max())
+    free = np.flatnonzero(abs(stiffness).sum(axis=1))  # A fixed node's row is empty, but not its column.
+    if bound <= enough or not len(free):
+        return min(bound, enough)
+    scales = np.repeat(
+        [float(evaluate(pair.scale, run.point)) for pair in run.equation.pairs], run.space.size
+    )
+    stiffness, mass = (
+        (sparse.diags_array(1 / scales) @ matrix).tocsr()[free][:, free] for matrix in (stiffness, rates.mass)
+    )
+    if len(free) <= _DENSE_UP_TO:
+        return float(linalg.eigvalsh(stiffness.toarray(), mass.toarray())[-1])
+    # In units of the step, since ARPACK's tolerance is not relative for small eigenvalues.
+    start = np.random.default_rng(0).standard_normal(len(free))
+    (largest,), _ = eigsh(stiffness / enough, 1, mass.tocsc(), which="LA", v0=start, tol=_LANCZOS_TOLERANCE)
+    return min(bound, largest * enough * (1 + _LANCZOS_TOLERANCE))
+
+
+def _check(run: Run, state: Array) -> None:
+    """It is stable while dt × the largest frequency is at most 2, whatever the damping."""
+    _require_second_order(run)
+    enough = 4 / run.dt**2 * (1 + 1e-12)
+    if (squared := _squared_frequency(run, state, enough)) > enough:
+        largest = float(Context(3, ROUND_DOWN).create_decimal(2 / math.sqrt(squared) * (1 + 1e-13)))
+        raise InputError(
+            f"step: leapfrog is unstable at a step of {run.dt:g}{for_point(run.point)}. The largest that "
+            f'would do at the start is {largest:g}. Use a smaller one, or the scheme "midpoint".'
+        )
+
+
+def _doubles(run: Run) -> float:
+    fields = len(run.equation.fields)
+    if run.equation.second_order and (stencil := stencil_of(run.subject)):
+        return 2 * fields + sum(source[0] == "constants" for source in stencil.update[0].sources)
+    return 100 * fields
+
+
+LEAPFROG = Scheme(
+    order=2,
+    stepper=_stepper,
+    doubles=_doubles,
+    failure="the full model stopped being finite after",
+    check=_check,
+)
