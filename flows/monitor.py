@@ -1,6 +1,7 @@
 """A run's record in Prefect. The work never depends on it, but stops when it is cancelled there."""
 
 import contextvars
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -34,7 +35,8 @@ class Monitor:
     """`stop` ends the work."""
 
     def __init__(self, stop: Callable[[], None] = lambda: None) -> None:
-        self._stop, self._cancelled, self._lost = stop, False, False
+        self._stop, self._cancelled, self._lost, self._told = stop, False, False, False
+        self._when_lost: Callable[[bool], None] = lambda _: None
         self._stages: list[Progress] = []
 
     def progress(self, stage: str) -> Progress:
@@ -42,13 +44,28 @@ class Monitor:
         self._stages.append(progress := Progress(stage))
         return progress
 
+    def _set_lost(self, lost: bool) -> None:
+        self._lost = lost
+        self._when_lost(lost)
+
+    @contextmanager
+    def impatient(self) -> Iterator[None]:
+        """While the server is lost, calls are not retried. Prefect would spend a minute on each."""
+        with temporary_settings() as settings:
+            retries = settings.client.max_retries
+            self._when_lost = lambda lost: setattr(settings.client, "max_retries", 0 if lost else retries)
+            yield
+
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         try:
             yield
         except Exception as error:  # Whatever goes wrong with the record, the work goes on.
-            if not self._lost:
-                self._lost = True
+            self._set_lost(True)
+            if not self._told:
+                self._told = True
+                # Prefect would say so again for each event.
+                logging.getLogger("prefect._internal.concurrency").addFilter(lambda _: not self._lost)
                 cause = str(error).partition("\n")[0] or type(error).__name__
                 say(
                     f"The Prefect server was lost ({cause}). The study goes on, but its record may have gaps."
@@ -56,7 +73,7 @@ class Monitor:
 
     def publish(self, send: Callable[[], Any]) -> None:
         if not self._lost:
-            with self._guarded(), temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 1}):
+            with self._guarded():
                 send()
 
     def recorded(self, decorator: Callable[..., Any], work: Callable[[], Value]) -> Value:
@@ -91,7 +108,7 @@ class Monitor:
 
     def _look(self, client: Any, run: FlowRun) -> None:
         state = client.read_flow_run(run.id).state
-        self._lost = False
+        self._set_lost(False)
         if not run.deployment_id and state and (state.is_cancelling() or state.is_cancelled()):
             self._cancelled = True
             self._stop()

@@ -16,7 +16,6 @@ from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.context import FlowRunContext
 from prefect.exceptions import MissingContextError
-from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, temporary_settings
 
 from liftrom.flows.formatting import markdown_comparison
 from liftrom.flows.monitor import Monitor
@@ -27,9 +26,6 @@ from liftrom.store.items import DamagedItem
 from liftrom.tasks.execution import Failures, carry_out, make_items, noting_failure
 from liftrom.tasks.jobs import Job
 from liftrom.tasks.plan import Plan
-
-_RETRIES = 2
-"""Of a call to the server. Prefect's own number would wait a minute for a lost one."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +111,7 @@ def run_flow(plan: Plan, pool: Pool, workers: int, until: str) -> Plan:
 
     if FlowRunContext.get():
         return stages()
-    with temporary_settings(set_defaults={PREFECT_CLIENT_MAX_RETRIES: _RETRIES}):
+    with monitor.impatient():
         return monitor.recorded(
             partial(flow, name="liftrom-study", flow_run_name=_template(plan.catalog.name)), study
         )

@@ -25,7 +25,7 @@ def test_losing_the_server_does_not_cost_the_work(small_study, small_store, tmp_
 
 
 def test_cancelling_in_the_ui_stops_the_run(small_study, tmp_path):
-    endless = ["--set", "time={step=1e-7, save_every=100000, end=30}", "--set", "name='to cancel'"]
+    endless = ["--set", "time={step=1e-6, save_every=500000, end=90}", "--set", "name='to cancel'"]
     with background("liftrom", "run", small_study, "--store", tmp_path, "--workers", 1, *endless) as run:
         wait_for(lambda: items(tmp_path, "runs", "partial"))
         family = run.children(recursive=True)
