@@ -51,7 +51,7 @@ def formatted(rows: Sequence[Row], columns: Sequence[str], form: str) -> str:
 
 def short_comparison(catalog: Catalog) -> str:
     """Each kind of ROM at its largest rank."""
-    lines = comparison(result_rows(catalog))
+    lines = comparison(catalog, result_rows(catalog))
     largest = {(line["method"], line["integrator"]): line["rank"] for line in lines}
     return plain_table(
         [line for line in lines if line["rank"] == largest[line["method"], line["integrator"]]]
@@ -59,10 +59,12 @@ def short_comparison(catalog: Catalog) -> str:
 
 
 def markdown_comparison(catalog: Catalog) -> str | None:
-    if not (rows := comparison(result_rows(catalog))):
+    if not (rows := comparison(catalog, result_rows(catalog))):
         return None
     # The UI has little room, so a column that says the same in every row is left out.
-    idle = [column for column in ("field", "status") if {row[column] for row in rows} <= {"q", "ok"}]
+    idle = [
+        column for column in ("field", "status") if {row[column] for row in rows} <= {catalog.judged[0], "ok"}
+    ]
     columns = [column for column in _used_columns(rows) if column not in idle]
     titles = [{"deim_points": "m", "rank": "r"}.get(column, column.replace("_", " ")) for column in columns]
     lines = [titles, ["---"] * len(columns), *([_cell(row[column]) for column in columns] for row in rows)]

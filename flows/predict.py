@@ -1,33 +1,43 @@
 """Predictions from a store or an exported model, batched over Dask."""
 
-import math
 import os
 import shutil
 import uuid
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from liftrom.errors import InputError, check_new_output
+from liftrom.arrays import for_point
+from liftrom.errors import InputError, check_new_output, warn
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
-from liftrom.prediction.trained import Request, Trained
+from liftrom.prediction.batches import SCORES, Request
+from liftrom.prediction.checking import true_motion_error
+from liftrom.prediction.estimate import DOUBTFUL
+from liftrom.prediction.trained import Trained
 from liftrom.readers.source import FILE_NAME, Source
+from liftrom.reduction.measures import finite
 from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
 from liftrom.study.imported import read_nodal_field
 from liftrom.tasks.predictions import batches, create_output, predict_batch
 
+_FEW = 8
+
 
 def predict_to_zarr(
-    request: Request, probes: Sequence[Any], output: Path, choice: ClusterChoice
+    request: Request, probes: Sequence[Any], output: Path, choice: ClusterChoice, check: int = 0
 ) -> list[Row]:
-    """A row for each point. The output appears only when it is whole."""
+    """A row for each point. The output appears only when it is whole.
+
+    The full model runs at the `check` points whose estimates are largest.
+    """
     check_new_output(output)
     nodes = request.nearest_nodes(probes)
     draft = Item(output.parent, f".{output.name}.{uuid.uuid4().hex}")
@@ -37,8 +47,12 @@ def predict_to_zarr(
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
         share: Any = map
-        # A cluster takes longer to start than one batch to run.
-        if choice.workers != 0 and (len(work) > 1 or choice != ClusterChoice()):
+        # A cluster takes longer to start than a few batches to run.
+        if choice.workers != 0 and (
+            len(request.points) > _FEW * request.batch
+            or len(work) > 1 > len(nodes)
+            or choice != ClusterChoice()
+        ):
             from liftrom.flows.runtime.workers import Pool, check_workers
 
             client = stack.enter_context(dask_client(choice))
@@ -48,20 +62,37 @@ def predict_to_zarr(
         parts = list(
             bars.track(share(partial(predict_batch, nodes, draft), work), len(work), description="predict")
         )
-        gaps, ends = map(np.concatenate, zip(*parts, strict=True))
-        write_array(draft, "energy_gap", ["point"], gaps)
-        write_array(draft, "diverged_at", ["point"], ends)
+        scores = {name: np.concatenate([part[name] for part in parts]) for name in SCORES}
+        if check:
+            worst = np.argsort(-np.nan_to_num(scores["error_estimate"]), kind="stable")[:check]
+            errors = share(
+                partial(true_motion_error, replace(request, twin=None, points=[])),
+                [request.points[i] for i in worst],
+            )
+            scores["motion_error"] = np.full(len(request.points), np.nan)
+            scores["motion_error"][worst] = list(bars.track(errors, len(worst), description="check"))
+        for name, values in scores.items():
+            write_array(draft, name, ["point"], values)
         consolidate(draft)
         folder.rename(output)
-    request.warn_of_gaps(gaps)
+    request.warn_of_doubts(scores)
+    if check and (errors := scores["motion_error"][worst])[index := np.nan_to_num(errors).argmax()] > (
+        limit := request.tolerance or DOUBTFUL
+    ):
+        warn(
+            f"The true error is {errors[index]:.2g}{for_point(request.points[worst[index]])}, above {limit:g}."
+        )
+    columns = {name: list(map(finite, values.tolist())) for name, values in scores.items()}
+    rows = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
     return [
         {
             "parameters": dict(point),
-            "energy_gap": gap if math.isfinite(gap) else None,
-            "status": "ok" if math.isnan(end) else "diverged",
-            "diverged_at": None if math.isnan(end) else end,
+            "energy_gap": None,
+            "status": "ok" if row["diverged_at"] is None else "diverged",
+            "diverged_at": None,
         }
-        for point, gap, end in zip(request.points, gaps.tolist(), ends.tolist(), strict=True)
+        | row
+        for point, row in zip(request.points, rows, strict=True)
     ]
 
 

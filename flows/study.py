@@ -11,16 +11,17 @@ from pathlib import Path
 from typing import Any
 
 from liftrom.bases.svd import rank_warning
-from liftrom.equations.former import STATE_BASIS
+from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import progress_bars, say, stage_bar
 from liftrom.store.catalog import REPORT, write_catalog
 from liftrom.store.location import locked, usable_root
-from liftrom.store.results import mean_over_parameters, result_rows
+from liftrom.store.results import mean_over_parameters, result_rows, rom_rows, training_error
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem
+from liftrom.study.schema import Study
 from liftrom.tasks import needs
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.execution import carry_out, run_here
@@ -39,19 +40,19 @@ def _plan(
     store: PathLike | None,
     overrides: Sequence[str],
     choice: ClusterChoice,
-) -> Plan:
+) -> tuple[Study, Plan]:
     loaded = load_study(Path(study) if isinstance(study, os.PathLike) else study, overrides)
     root = usable_root(store or _default_store(loaded.name))
     problem = make_problem(loaded)
-    return Plan(Budget(problem, worker_memory(choice)), root)
+    return loaded, Plan(Budget(problem, worker_memory(choice), worker_count(choice)), root)
 
 
-def _check(plan: Plan, until: str) -> None:
+def _check(study: Study, plan: Plan, until: str) -> None:
     if pending := plan.pending(until):
         needs.check_fits(plan, pending)
         names = {job.item.name for job in pending}
-        runs = zip(plan.problem.runs, plan.catalog.runs, strict=True)
-        check_runs(plan.problem, [run for run, entry in runs if entry.item in names])
+        runs = zip(plan.runs, plan.catalog.runs, strict=True)
+        check_runs(study, plan.problem, [run for run, entry in runs if entry.item in names])
 
 
 @contextmanager
@@ -67,23 +68,27 @@ def _disk_errors(path: Path) -> Iterator[None]:
 
 
 def _warn_of_ranks(plan: Plan) -> None:
-    origin = plan.problem.study.origin
-    rank = max((rom.rank for rom in plan.catalog.roms), default=0)
-    basis = plan.catalog.item(next(iter(plan.catalog.methods.values())).bases[STATE_BASIS])
-    if basis.finished and rank > (found := basis.facts["numerical_rank"]):
-        warn(origin, "reduce", "ranks", rank_warning(rank, found))
-    for rom, error in plan.unmet:
-        best = "diverges" if error is None else f"has a training error of {error:.3g}"
-        message = (
-            f"no rank up to {plan.problem.largest_rank} meets it. The best, {rom}, {best}. Raise max_rank."
-        )
-        warn(origin, "reduce", "tolerance", message)
+    origin = plan.problem.origin
+    for rom in sorted(plan.catalog.roms, key=lambda rom: rom.rank)[-1:]:
+        basis = plan.catalog.item(plan.catalog.methods[rom.method].bases[STATE_BASIS])
+        if basis.finished and rom.rank > (found := basis.facts["numerical_rank"]):
+            warn(origin, "reduce", "ranks", rank_warning(rom.rank, found))
+    for rom in plan.catalog.roms if plan.catalog.tolerance and not plan.pending() else ():
+        if (error := training_error(plan.catalog, rom_rows(plan.catalog, rom))) > (
+            plan.catalog.tolerance or 0
+        ):
+            best = f"has a training error of {error:.3g}"
+            warn(origin, "reduce", "tolerance", f"no rank meets it. The best, {rom}, {best}. Raise max_rank.")
 
 
 def _warn_of_misfit(plan: Plan) -> None:
     """Imported runs need not come from the stated equation, or from a step as large as their spacing."""
     means = mean_over_parameters(result_rows(plan.catalog))
-    rows = [row for row in means if (row["regime"], row["field"]) == ("train", "q") and row["error"]]
+    rows = [
+        row
+        for row in means
+        if (row["regime"], row["field"]) == ("train", plan.catalog.judged[0]) and row["error"]
+    ]
     best = min(rows, key=lambda row: row["error"], default=None)
     if best and best["error"] > max(20 * best["projection_error"], 3e-3):
         message = (
@@ -91,7 +96,7 @@ def _warn_of_misfit(plan: Plan) -> None:
             f"{best['projection_error']:.2g}. Set [time] step to your solver's step, and check that the "
             "potential, the grid and the times are your solver's too."
         )
-        warn(plan.problem.study.origin, "snapshots", "", message)
+        warn(plan.problem.origin, "snapshots", "", message)
 
 
 def _write_report(root: Path) -> None:
@@ -141,9 +146,9 @@ def start_up_hint(choice: ClusterChoice, waiting: float, working: float) -> str 
 def dry_run(
     study: PathLike, store: PathLike | None, overrides: Sequence[str], choice: ClusterChoice, until: str
 ) -> None:
-    plan = _plan(study, store, overrides, choice)
+    loaded, plan = _plan(study, store, overrides, choice)
     say(needs.describe(plan, plan.pending(until), worker_count(choice)), data=True)
-    _check(plan, until)
+    _check(loaded, plan, until)
 
 
 def run_study(
@@ -165,8 +170,8 @@ def run_study(
     if until not in STAGES:
         raise InputError(f"until: {until!r} is not one of {', '.join(STAGES)}.")
     choice = ClusterChoice(workers, memory_limit, scheduler, Path(cluster) if cluster else None)
-    plan = _plan(study, store, overrides, choice)
-    _check(plan, until)
+    loaded, plan = _plan(study, store, overrides, choice)
+    _check(loaded, plan, until)
     root = Path(str(plan.catalog.root))
     with _disk_errors(root), locked(root):
         if write_catalog(plan.catalog) or plan.pending(until):
@@ -176,7 +181,7 @@ def run_study(
         else:
             say(f"Nothing to compute: {root} holds all that the study needs.")
         _warn_of_ranks(plan)
-        if plan.problem.study.snapshots:
+        if loaded.snapshots:
             _warn_of_misfit(plan)
         if until == STAGES[-1] and not (root / REPORT).exists():
             _write_report(root)

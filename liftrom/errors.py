@@ -1,5 +1,6 @@
 """What liftrom raises on purpose, and the wording that several messages share."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
 from pathlib import Path
@@ -15,6 +16,10 @@ class InputError(LiftromError, ValueError):
 
 class LiftromWarning(UserWarning):
     """liftrom went on, but made a choice or saw a risk that the user should know of."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, LiftromWarning, stacklevel=3)
 
 
 def did_you_mean(word: str, choices: Iterable[str]) -> str:

@@ -1,35 +1,36 @@
-"""The method on plain arrays in memory, with no store, Prefect or Dask."""
+"""The method on plain arrays, with a store in memory and no Prefect or Dask."""
 
-import warnings
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from liftrom.arrays import Array, Point
-from liftrom.bases.blocking import Blocking
-from liftrom.bases.deim import select_samples
-from liftrom.bases.jacobian import Forces, jacobian_svd, sample_count
-from liftrom.bases.snapshots import Run, SnapshotMatrix
-from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, rank_warning, write_modes
-from liftrom.equations.former import STATE_BASIS, form_of
-from liftrom.equations.start import Start
-from liftrom.equations.wave import Wave
-from liftrom.errors import InputError, LiftromWarning
+from liftrom.arrays import Array, Point, spans
+from liftrom.bases.svd import rank_warning
+from liftrom.equations.statement import Equation
+from liftrom.equations.system import STATE_BASIS
+from liftrom.equations.waves import waves
+from liftrom.errors import InputError, warn
 from liftrom.prediction.requests import checked_timeline
-from liftrom.prediction.trained import Trained
 from liftrom.reduction.integrators import INTEGRATORS
-from liftrom.reduction.methods import METHODS, NOT_QUADRATIC, integrators_of, system_of
-from liftrom.reduction.moments import project_system
-from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.methods import METHODS
 from liftrom.rom import Rom
-from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.solvers.full_order import SCHEMES, check_scheme, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh, checked_mesh
-from liftrom.spaces.space import ALL, InnerProduct, row_blocks
+from liftrom.store.location import in_memory
+from liftrom.store.restore import read_trained
 from liftrom.study.differences import time_derivative
+from liftrom.study.problem import Problem, RunSpec
+from liftrom.study.reduction import plan_reduction
+from liftrom.study.schema import ReduceTable
 from liftrom.symbolic.expressions import check_parameter_name, parse_expression
+from liftrom.tasks.budget import Budget
+from liftrom.tasks.execution import carry_out
+from liftrom.tasks.plan import Plan
 
 
 def _real(name: str, values: Any) -> Any:
@@ -51,11 +52,11 @@ def _fields(name: str, values: Any, mesh: Mesh, dimensions: int) -> Array:
     return _real(name, np.asarray(values))
 
 
-def _model(potential: str, stiffness: Any, mass: Any, point: Point) -> tuple[Wave, Mesh]:
+def _model(potential: str, stiffness: Any, mass: Any, point: Point) -> tuple[Equation, Mesh]:
     for name in point:
         check_parameter_name(name)
     mesh = checked_mesh(_matrix("stiffness", stiffness), None if mass is None else _matrix("mass", mass))
-    return Wave(parse_expression(potential, ["q", *point])), mesh
+    return waves(parse_expression(potential, ["q", *point])), mesh
 
 
 def simulate(
@@ -68,6 +69,7 @@ def simulate(
     end: float,
     mass: Any = None,
     parameters: Point | None = None,
+    scheme: str = "midpoint",
 ) -> tuple[Array, Array]:
     """Solve M q'' = -K q - m∘g'(q) in full. Returns q and p, each (times, nodes)."""
     point = dict(parameters or {})
@@ -75,25 +77,38 @@ def simulate(
     state = np.stack(
         [_fields("q0", q0, mesh, 1), np.zeros(mesh.size) if p0 is None else _fields("p0", p0, mesh, 1)]
     )
-    timeline = checked_timeline(Timeline(1.0, 2), end, step, 1)
-    q, p = next(solve_in_chunks(equation.statement, mesh, point, timeline, state, timeline.count))
+    timeline = checked_timeline(Timeline(1.0, 2, scheme=scheme), end, step, 1)
+    check_scheme(equation, mesh, point, timeline, state)
+    q, p = next(solve_in_chunks(equation, mesh, point, timeline, state, timeline.count))
     return q, p
 
 
-def _runs(q: Any, p: Any, points: list[Point], mesh: Mesh, step: float) -> tuple[Run, ...]:
+@dataclass(frozen=True)
+class _Arrays:
+    key: int
+    fields: tuple[Array, Array]
+
+    def chunks(self, chunk: int, done: int = 0) -> Iterator[Array]:
+        for times in spans(len(self.fields[0]), chunk)[-(-done // chunk) :]:
+            yield np.stack([field[times] for field in self.fields])
+
+
+def _runs(
+    q: Any, p: Any, points: list[dict[str, float]], mesh: Mesh, timeline: Timeline
+) -> Iterator[RunSpec]:
     velocities = [None] * len(q) if p is None else p
     if not len(q) == len(velocities) == len(points):
         raise InputError(f"There are {len(points)} parameter points, so q and p must each list as many runs.")
     if p is None:
-        warnings.warn("No p was given, so it is derived by finite differences.", LiftromWarning, stacklevel=3)
-    runs = []
-    for positions, rates, point in zip(q, velocities, points, strict=True):
+        warn("No p was given, so it is derived by finite differences.")
+    for number, (positions, rates, point) in enumerate(zip(q, velocities, points, strict=True)):
         positions = _fields("q", positions, mesh, 2)
         if len(positions) < 3 or (rates is not None and np.shape(rates) != positions.shape):
             raise InputError("Each run needs at least 3 snapshots, and as many of p as of q.")
-        rates = time_derivative(positions, step) if rates is None else _fields("p", rates, mesh, 2)
-        runs.append(Run({"q": positions, "p": rates}, point, len(positions)))
-    return tuple(runs)
+        rates = time_derivative(positions, timeline.step) if rates is None else _fields("p", rates, mesh, 2)
+        yield RunSpec(
+            point, replace(timeline, count=len(rates)), len(rates), _Arrays(number, (positions, rates))
+        )
 
 
 def reduce(
@@ -108,56 +123,47 @@ def reduce(
     parameters: Point | Sequence[Point] | None = None,
     method: str = "lifted",
     integrator: str = "conserving",
-    deim_factor: int = 2,
+    deim_factor: int | None = None,
+    basis: str | None = None,
+    scheme: str = "midpoint",
 ) -> Rom:
     """A reduced model of M q'' = -K q - m∘g'(q), from snapshots that are (times, nodes) and `step` apart.
 
-    For several runs, give lists for q, p and `parameters`.
+    For several runs, give lists for q, p and `parameters`. `scheme` is the one that made the snapshots.
+    `deim_factor` times the rank bounds the sites: 2 for spdeim and 4 for cubature, unless it is given.
     """
     if not isinstance(parameters, Sequence):
         q, p, parameters = [q], None if p is None else [p], [parameters or {}]
-    points: list[Point] = [{name: float(value) for name, value in point.items()} for point in parameters]
+    points = [{name: float(value) for name, value in point.items()} for point in parameters]
     equation, mesh = _model(potential, stiffness, mass, points[0])
-    timeline = checked_timeline(Timeline(1.0, 2), step, step, 1)
-    runs, blocking = _runs(q, p, points, mesh, step), Blocking(row_blocks(mesh))
-    for name, value, choices in (("method", method, METHODS), ("integrator", integrator, INTEGRATORS)):
+    runs = list(_runs(q, p, points, mesh, checked_timeline(Timeline(1.0, 2), step, step, 1)))
+    for name, value, choices in (
+        ("method", method, METHODS),
+        ("integrator", integrator, INTEGRATORS),
+        ("scheme", scheme, SCHEMES),
+        ("basis", basis or "plain", ("plain", "balanced")),
+    ):
         if value not in choices:
             raise InputError(f"{name}: {value!r} is not one of {', '.join(choices)}.")
-    if not 1 <= rank <= (limit := min(mesh.size, sum(run.count for run in runs))):
+    if not 1 <= rank <= (limit := min(mesh.size, sum(run.train_count for run in runs))):
         raise InputError(f"rank: {rank} is not from 1 to {limit}, which the nodes and snapshots allow.")
-    system, _ = system_of(method, equation, points)
-    if not (integrators := integrators_of(method, system, [integrator])):
-        raise InputError(f"integrator: {NOT_QUADRATIC}")
-
-    def modes(svd: Svd, inner: InnerProduct) -> Array:
-        write_modes(svd, out := np.empty((mesh.size, svd.right.shape[1])), inner, blocking)
-        return out
-
-    bases, samples, deim_points = {}, None, None
-    for basis, size in system.basis_sizes(rank, limit).items():
-        values = tuple(system.fields[name].value for name in system.bases[basis])
-        matrix = SnapshotMatrix(runs, values, InnerProduct(mesh, form_of(basis)))
-        bases[basis] = modes(svd := randomized_svd(matrix, size, blocking), matrix.inner)
-        if basis == STATE_BASIS and rank > (found := numerical_rank(svd.values, (mesh.size, matrix.columns))):
-            warnings.warn(f"rank: {rank_warning(rank, found)}", LiftromWarning, stacklevel=2)
-    phi = bases[STATE_BASIS]
-    if system.sampled:
-        samples = select_samples(bases[system.fields[system.sampled[0]].basis], phi, mesh, blocking)
-    elif method == "spdeim" and system.nodal_rates:
-        dual = InnerProduct(mesh, "mass").weighted(phi.T, ALL).T
-        inner = InnerProduct(mesh, "weights")
-        coordinates = np.concatenate([run.fields["q"][ALL] @ dual for run in runs])
-        counts = tuple((run.point, run.count) for run in runs)
-        forces = Forces(system.nodal_rates["p"], phi, rank, coordinates, counts, inner)
-        deim_points = sample_count(deim_factor, rank, mesh.size, len(coordinates))
-        samples = select_samples(
-            modes(jacobian_svd(forces, deim_points, blocking), inner), phi, mesh, blocking
-        )
-    moments = project_system(system, bases, mesh, blocking)
-    model = ReducedModel(system, mesh, bases, moments, rank, blocking.blocks, samples, deim_points)
-    starts = tuple(
-        Start(Wave, {"q0": run.fields["q"][0].copy(), "p0": run.fields["p"][0].copy()}) for run in runs
+    if deim_factor is not None and deim_factor < 1:
+        raise InputError(f"deim_factor: {deim_factor} must be 1 or more.")
+    settings: dict[str, Any] = {
+        "ranks": (int(rank),),
+        "methods": (method,),
+        "integrators": (integrator,),
+        "basis": basis,
+    }
+    if deim_factor and (key := METHODS[method].factors):
+        settings[key] = (int(deim_factor),)
+    reduction = plan_reduction(
+        equation, mesh, points, ReduceTable.model_construct(**settings), int(rank), [scheme]
     )
-    return Rom(
-        Trained(method, integrators[0], model, starts, tuple(points), Timeline(timeline.step, runs[0].count))
-    )
+    with in_memory() as root:
+        catalog = carry_out(
+            Plan(Budget(Problem(equation, mesh, None, runs, reduction), math.inf), root), "bases"
+        ).catalog
+        if rank > (found := catalog.item(catalog.methods[method].bases[STATE_BASIS]).facts["numerical_rank"]):
+            warn(f"rank: {rank_warning(rank, found)}")
+        return Rom(read_trained(catalog, catalog.roms[0]).in_memory())

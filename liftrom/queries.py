@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Collection
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,11 +10,9 @@ import pandas as pd
 import xarray as xr
 
 from liftrom.arrays import Point, describe_point
-from liftrom.equations.former import STATE_BASIS
-from liftrom.equations.start import EQUATIONS
+from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
-from liftrom.prediction.datasets import Modes, Stored, lazy_dataset
-from liftrom.prediction.trained import reconstruct
+from liftrom.prediction.datasets import Modes, Stored, lazy_dataset, reconstruct
 from liftrom.rom import Rom
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
@@ -24,7 +21,14 @@ from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
 from liftrom.store.location import Location
 from liftrom.store.lookup import find_result, find_rom, find_run
-from liftrom.store.restore import finished_array, read_bases, read_space, read_system, read_trained
+from liftrom.store.restore import (
+    finished_array,
+    read_equation,
+    read_projected,
+    read_space,
+    read_system,
+    read_trained,
+)
 
 
 class Store:
@@ -90,7 +94,7 @@ class Store:
         run = catalog.runs[find_run(catalog, {**(parameters or {}), **values})]
         fields = {
             name: [Stored(finished_array(catalog, run.item, part)) for part in parts]
-            for name, parts in EQUATIONS[catalog.equation].shown.items()
+            for name, parts in read_equation(catalog).shown.items()
         }
         space = read_space(catalog)
         dataset = lazy_dataset(fields, space, "time", Timeline(**run.timeline).times)
@@ -110,12 +114,10 @@ class Store:
         catalog = self._catalog
         rom = find_rom(catalog, method, rank, integrator, deim_points)
         run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
-        system = read_system(catalog, rom.method)
-        bases = read_bases(catalog, rom.method)
-        space, equation = read_space(catalog), EQUATIONS[catalog.equation]
+        model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
         states = {name: finished_array(catalog, item, name)[index] for name in equation.fields}
-        dataset = reconstruct(system, bases, space, equation, states, Timeline(**run.timeline))
-        return _chunked(dataset, space, max(1, CHUNK_ENTRIES // node_chunk(space)), run.point)
+        dataset = reconstruct(model, equation, states, Timeline(**run.timeline).times)
+        return _chunked(dataset, model.space, max(1, CHUNK_ENTRIES // node_chunk(model.space)), run.point)
 
     def energies(
         self,
@@ -127,25 +129,35 @@ class Store:
         parameters: Point | None = None,
         **values: float,
     ) -> xr.Dataset:
-        """The `energy` of a ROM's reconstructed state and, if it is lifted, its `lifted_energy`."""
+        """The `energy` of a ROM's reconstructed state and, where they apply, its `lifted_energy`, the energy
+        `supplied` so far by loads less what was dissipated, and the `mass`.
+        """
         catalog = self._catalog
         rom = find_rom(catalog, method, rank, integrator, deim_points)
         run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
-        names = [name for name in ("energy", "lifted_energy") if name in catalog.item(item).arrays]
+        names = [
+            name
+            for name in ("energy", "lifted_energy", "supplied", "mass")
+            if name in catalog.item(item).arrays
+        ]
         histories = {name: ("time", finished_array(catalog, item, name)[index]) for name in names}
         return xr.Dataset(histories, {"time": Timeline(**run.timeline).times}).chunk()
 
     def basis(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
         """The modes over (mode, space), orthonormal under the mass matrix or the nodal weights."""
         catalog = self._catalog
-        modes = finished_array(catalog, _find_basis(catalog, name, method), "modes")
+        item, size = _find_basis(catalog, name, method)
+        modes = finished_array(catalog, item, "modes")
         space = read_space(catalog)
-        dataset = lazy_dataset({name: [Modes(modes)]}, space, "mode", np.arange(modes.shape[1]) + 1)
-        return _chunked(dataset, space, modes.shape[1], {})[name]
+        dataset = lazy_dataset({name: [Modes(modes)]}, space, "mode", np.arange(size) + 1)
+        return _chunked(dataset, space, size, {})[name]
 
     def singular_values(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
         catalog = self._catalog
-        values = finished_array(catalog, _find_basis(catalog, name, method), "singular_values")[...]
+        item, size = _find_basis(catalog, name, method)
+        if "singular_values" not in catalog.item(item).arrays and catalog.item(item).finished:
+            raise InputError(f"{name} is a mean, and has no singular values.")
+        values = finished_array(catalog, item, "singular_values")[:size]
         return xr.DataArray(values, {"mode": np.arange(len(values)) + 1}, name=name).chunk()
 
     def rom(
@@ -159,15 +171,18 @@ class Store:
         """A model to predict with, held in memory."""
         catalog = self._catalog
         trained = read_trained(catalog, find_rom(catalog, method, rank, integrator, deim_points))
-        return Rom(replace(trained, model=trained.model.in_memory()))
+        return Rom(trained.in_memory())
 
 
-def _find_basis(catalog: Catalog, name: str, method: str | None) -> str:
-    entries = [entry for key, entry in catalog.methods.items() if method in (None, key)]
-    for entry in entries:
+def _find_basis(catalog: Catalog, name: str, method: str | None) -> tuple[str, int]:
+    """Its item, and how many modes serve the study's models. The rest are a twin's."""
+    entries = {key: entry for key, entry in catalog.methods.items() if method in (None, key)}
+    for key, entry in entries.items():
         if name in entry.bases:
-            return entry.bases[name]
-    known = dict.fromkeys(basis for entry in entries for basis in entry.bases)
+            size = finished_array(catalog, entry.bases[name], "modes").shape[1]
+            sizes = read_system(catalog, key).basis_sizes(entry.rank or size, size)
+            return entry.bases[name], min(size, sizes.get(name, size))
+    known = dict.fromkeys(basis for entry in entries.values() for basis in entry.bases)
     raise InputError(
         f"There is no basis {name!r}{f' for {method}' * bool(method)}. There are: {', '.join(known)}."
     )

@@ -12,8 +12,9 @@ import xarray as xr
 
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
+from liftrom.prediction.datasets import reconstruct
 from liftrom.prediction.requests import prepare
-from liftrom.prediction.trained import Trained, reconstruct
+from liftrom.prediction.trained import Trained
 from liftrom.store.exported import model_bytes, read_model_file
 from liftrom.store.location import write_atomically
 from liftrom.store.mat_export import matlab_bytes
@@ -39,30 +40,29 @@ class Rom:
         end: float | None = None,
         step: float | None = None,
         save_every: int | None = None,
+        estimate: bool = True,
         **values: Any,
     ) -> xr.Dataset:
         """The fields over (time, space), reconstructed as they are read.
 
         `values` are parameters, such as mu=1.25, and starting fields, such as q0="sech(x)" or an array.
-        The attribute `energy_gap` is the largest relative gap between the true and the lifted energy,
-        and `status` is "ok" or "diverged".
+        The attribute `error_estimate` estimates the error relative to the motion, `energy_gap` is the largest
+        relative gap between the true and the lifted energy, and `status` is "ok" or "diverged".
         """
         starts = {name: values.pop(name) for name in self._trained.equation.starts if name in values}
-        request = prepare(self._trained, [{**(parameters or {}), **values}], starts, end, step, save_every)
-        trajectories, gap = request.run(request.points)
-        request.warn_of_gaps(gap)
-        states = {name: state[0] for name, state in trajectories.states.items()}
-        diverged_at = float(trajectories.diverged_at[0])
-        if not math.isnan(diverged_at):
-            warnings.warn(f"The reduced model diverged at t = {diverged_at:g}.", LiftromWarning, stacklevel=2)
-        model = request.model
-        return reconstruct(
-            model.system, model.bases, model.space, request.equation, states, request.timeline
-        ).assign_attrs(
-            energy_gap=float(gap[0]),
-            status="ok" if math.isnan(diverged_at) else "diverged",
-            diverged_at=diverged_at,
-        )
+        if "estimate" in self.training_range and not isinstance(estimate, bool):  # It names a parameter.
+            values, estimate = values | {"estimate": estimate}, True
+        point = {**(parameters or {}), **values}
+        request = prepare(self._trained, [point], starts, end, step, save_every, estimate)
+        run, scores = request.run(request.points)
+        request.warn_of_doubts(scores)
+        attributes = {name: float(values[0]) for name, values in scores.items()}
+        if diverged := not math.isnan(attributes["diverged_at"]):
+            message = f"The reduced model diverged at t = {attributes['diverged_at']:g}."
+            warnings.warn(message, LiftromWarning, stacklevel=2)
+        states = {name: state[0] for name, state in run.states.items()}
+        fields = reconstruct(request.model, request.equation, states, request.timeline.times)
+        return fields.assign_attrs(attributes, status="diverged" if diverged else "ok")
 
     def predict_many(
         self,
@@ -72,18 +72,19 @@ class Rom:
         end: float | None = None,
         step: float | None = None,
         save_every: int | None = None,
+        estimate: bool = True,
         **starts: Any,
     ) -> xr.Dataset:
-        """The fields over (point, time, probe), and each point's `energy_gap` and `diverged_at`.
+        """The fields over (point, time, probe), and each point's `error_estimate`, `energy_gap` and `diverged_at`.
 
         A probe is a position, whose nearest node is taken, or a node's number where there are no positions.
         """
-        request = prepare(self._trained, points, starts, end, step, save_every)
+        request = prepare(self._trained, points, starts, end, step, save_every, estimate)
         nodes = request.nearest_nodes(probes)
         parts = [request.at_nodes(request.points[some], nodes) for some in spans(len(points), request.batch)]
         dimensions = ("point", "time", "probe")
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        request.warn_of_gaps(joined["energy_gap"])
+        request.warn_of_doubts(joined)
         variables = {name: (dimensions[: values.ndim], values) for name, values in joined.items()}
         return xr.Dataset(variables, request.coordinates(nodes))
 

@@ -1,106 +1,151 @@
 """The offline stage. These run on the driver, and hand their row blocks to the workers."""
 
-from collections.abc import Sequence
-from dataclasses import asdict, replace
-from functools import partial
+import math
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from liftrom.bases.blocking import Blocking, discard, keep
 from liftrom.bases.coordinates import project_snapshots
-from liftrom.bases.deim import select_samples
-from liftrom.bases.jacobian import Forces, jacobian_svd
-from liftrom.bases.snapshots import SnapshotMatrix
-from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, write_modes
-from liftrom.equations.former import STATE_BASIS, form_of
+from liftrom.bases.scatter import write_mean
+from liftrom.bases.snapshots import Columns, Run, SnapshotMatrix
+from liftrom.bases.svd import numerical_rank, randomized_svd, write_modes
+from liftrom.equations.system import System, norm_of
+from liftrom.reduction.methods import METHODS
+from liftrom.reduction.methods.method import Training
 from liftrom.reduction.moments import project_system
-from liftrom.spaces.space import InnerProduct, node_chunk
+from liftrom.reduction.sources import Box
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import InnerProduct, Space, node_chunk
 from liftrom.store.catalog import Catalog
-from liftrom.store.chunks import create_array, write_array
+from liftrom.store.chunks import StoredArray, create_array, write_array
 from liftrom.store.items import Item
-from liftrom.store.restore import finished_array, read_bases, read_run, read_space, read_system
+from liftrom.store.location import remove
+from liftrom.store.restore import finished_array, read_projected, read_run, read_space
 
 Facts = dict[str, Any]
 
 
-def _write_basis(svd: Svd, inner: InnerProduct, item: Item, blocking: Blocking) -> Facts:
-    (columns, size), nodes = svd.right.shape, inner.space.size
-    modes = create_array(item, "modes", {"node": nodes, "mode": size}, (node_chunk(inner.space), size))
-    write_modes(svd, modes, inner, blocking)
-    write_array(item, "singular_values", ["mode"], svd.values[:size])
-    return {"passes": svd.passes, "numerical_rank": numerical_rank(svd.values, (nodes, columns))}
+def _training(catalog: Catalog) -> tuple[Run, ...]:
+    return tuple(read_run(catalog, run, run.train_count) for run in catalog.runs if run.train_count)
+
+
+def _create_modes(item: Item, space: Space, size: int) -> StoredArray:
+    return create_array(item, "modes", {"node": space.size, "mode": size}, (node_chunk(space), size))
+
+
+def build_mean(catalog: Catalog, field: str, velocity: str, item: Item, blocking: Blocking) -> Facts:
+    inner = InnerProduct(read_space(catalog), "mass")
+    spread, speed = write_mean(
+        _training(catalog), field, velocity, inner, _create_modes(item, inner.space, 1), blocking
+    )
+    return {"spread": spread, "speed": speed}
 
 
 def build_basis(
-    catalog: Catalog, method: str, basis: str, size: int, seed: int, item: Item, blocking: Blocking
+    catalog: Catalog,
+    system: System,
+    basis: str,
+    means: Mapping[str, str],
+    size: int,
+    seed: int,
+    item: Item,
+    blocking: Blocking,
 ) -> Facts:
-    system = read_system(catalog, method)
-    inner = InnerProduct(read_space(catalog), form_of(basis))
-    runs = tuple(read_run(catalog, run, run.train_count) for run in catalog.runs if run.train_count)
-    matrix = SnapshotMatrix(runs, tuple(system.fields[name].value for name in system.bases[basis]), inner)
-    return _write_basis(randomized_svd(matrix, size, blocking, seed), inner, item, blocking)
-
-
-def build_operators(catalog: Catalog, method: str, item: Item, blocking: Blocking) -> Facts:
-    moments = project_system(
-        read_system(catalog, method), read_bases(catalog, method), read_space(catalog), blocking
+    """Fields with `means` are taken about them, and their velocities are scaled to weigh as much."""
+    inner = InnerProduct(read_space(catalog), norm_of(basis))
+    spread, speed = (
+        sum(catalog.item(mean).facts[key] for mean in means.values()) for key in ("spread", "speed")
     )
-    for name, moment in moments.items():
-        write_array(item, name, [f"{basis}_{axis}" for axis, basis in enumerate(name.split("-")[1:])], moment)
+    scales = {system.velocities[name]: math.sqrt(spread / speed) for name in means if spread and speed}
+    parts = tuple(
+        Columns(
+            system.fields[name].value,
+            finished_array(catalog, means[name], "modes") if name in means else None,
+            scales.get(name, 1),
+        )
+        for name in system.bases[basis]
+    )
+    matrix = SnapshotMatrix(_training(catalog), parts, inner)
+    svd = randomized_svd(matrix, size, blocking, seed)
+    write_modes(svd, _create_modes(item, inner.space, size), inner, blocking)
+    write_array(item, "singular_values", ["mode"], svd.values[:size])
+    return {
+        "passes": svd.passes,
+        "numerical_rank": numerical_rank(svd.values, (inner.space.size, matrix.columns)),
+    }
+
+
+def _write_all(item: Item, arrays: Mapping[str, Any]) -> Facts:
+    for name, values in arrays.items():
+        write_array(item, name, [f"{name}_{axis}" for axis in range(values.ndim)], values)
     return {}
+
+
+def build_operators(catalog: Catalog, method: str, box: Box, item: Item, blocking: Blocking) -> Facts:
+    return _write_all(item, project_system(read_projected(catalog, method), box, blocking))
 
 
 def project_runs(
     catalog: Catalog,
     basis: str,
     modes: str,
-    fields: tuple[str, ...],
+    means: Mapping[str, str | None],
     numbers: Sequence[int],
     item: Item,
     blocking: Blocking,
 ) -> Facts:
+    """`means` has each field, with the item of its mean if it has one."""
     runs = tuple(read_run(catalog, catalog.runs[n], catalog.runs[n].timeline["count"]) for n in numbers)
-    inner = InnerProduct(read_space(catalog), form_of(basis))
-    projection = project_snapshots(finished_array(catalog, modes, "modes"), runs, fields, inner, blocking)
-    for index, field in enumerate(fields):
+    offsets = {
+        field: finished_array(catalog, mean, "modes") if mean else None for field, mean in means.items()
+    }
+    inner, train_count = (
+        InnerProduct(read_space(catalog), norm_of(basis)),
+        catalog.runs[numbers[0]].train_count,
+    )
+    projection = project_snapshots(
+        finished_array(catalog, modes, "modes"), runs, offsets, train_count, inner, blocking
+    )
+    for index, field in enumerate(means):
         write_array(item, field, ["point", "time", "mode"], projection.coordinates[:, index])
-        write_array(item, f"{field}_missed", ["point", "time"], projection.missed[:, index])
+        write_array(item, f"{field}-missed", ["point", "time"], projection.missed[:, index])
+        write_array(item, f"{field}-sizes", ["point", "regime", "about"], projection.sizes[:, index])
     return {}
 
 
-def build_jacobian_basis(
+def build_samples(
     catalog: Catalog,
-    projections: dict[str, list[int]],
+    name: str,
+    method: str,
+    batches: list[tuple[list[int], dict[str, str]]],
     rank: int,
-    size: int,
+    count: int,
     seed: int,
     item: Item,
     blocking: Blocking,
 ) -> Facts:
-    """`projections` are the items that hold the training runs in the cotangent-lift basis."""
-    runs = [catalog.runs[number] for numbers in projections.values() for number in numbers]
-    paths = (path for name in projections for path in finished_array(catalog, name, "q")[..., :rank])
-    training = [path[: run.train_count] for path, run in zip(paths, runs, strict=True)]
-    forces = Forces(
-        read_system(catalog, "spdeim").nodal_rates["p"],
-        read_bases(catalog, "spdeim")[STATE_BASIS],
-        rank,
-        keep(np.concatenate(training), blocking.shelf),
-        tuple((run.point, run.train_count) for run in runs),
-        InnerProduct(read_space(catalog), "weights"),
+    """Each batch has the numbers of some training runs, and the item with each field's projection."""
+    model = read_projected(catalog, name, rank)
+    runs, coordinates = [catalog.runs[number] for numbers, _ in batches for number in numbers], {}
+    for field in batches[0][1]:
+        paths = (
+            path for _, items in batches for path in finished_array(catalog, items[field], field)[..., :rank]
+        )
+        training = [path[: run.train_count] for path, run in zip(paths, runs, strict=True)]
+        coordinates[field] = keep(np.concatenate(training), blocking.shelf)
+    times = tuple((run.point, Timeline(**run.timeline).times[: run.train_count]) for run in runs)
+    sampling = METHODS[method].sampling(model.system)
+    assert sampling
+    samples = sampling.choose(
+        Training(
+            model, coordinates, times, blocking, seed, lambda size: _create_modes(item, model.space, size)
+        ),
+        count,
     )
-    svd = jacobian_svd(forces, size, blocking, seed)
-    discard(forces.coordinates)
-    return _write_basis(svd, forces.inner, item, blocking)
-
-
-def build_samples(catalog: Catalog, sampled: str, state: str, item: Item, blocking: Blocking) -> Facts:
-    modes, phi = (finished_array(catalog, name, "modes") for name in (sampled, state))
-    # The greedy choice is sequential, so one worker makes it.
-    select = partial(select_samples, modes, phi, read_space(catalog))
-    (samples,) = blocking.map(select, [replace(blocking, map=map)])
-    dimensions = {"nodes": ["sample"], "modes": ["sample", "mode"], "state": ["sample", "state_mode"]}
-    for name, values in asdict(samples).items():
-        write_array(item, name, dimensions.get(name, ["mode"]), values)
-    return {}
+    for kept in coordinates.values():
+        discard(kept)
+    if "modes" in item.arrays:
+        remove(item.folder / "modes")
+    return _write_all(item, samples)

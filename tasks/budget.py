@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from liftrom.bases.snapshots import PANEL_ENTRIES
 from liftrom.bases.svd import sketch_width
+from liftrom.prediction.estimate import twin_rank
+from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.solvers.full_order import working_memory
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import node_chunk, row_blocks
@@ -20,15 +22,16 @@ _NODE_STEPS_AT_RISK = 2e9
 """The work between two time chunks, which a killed run loses. It is about a minute."""
 
 
-def batch_size(run: RunSpec, rank: int) -> int:
+def batch_size(snapshots: int, rank: int) -> int:
     """Runs in one item of projections or results. It goes into keys, so it must not depend on memory."""
-    return max(1, min(16, 2**20 // (run.timeline.count * rank)))
+    return max(1, min(16, 2**20 // (snapshots * rank)))
 
 
 @dataclass(frozen=True)
 class Budget:
     problem: Problem
     limit: float
+    workers: int = 1
 
     @property
     def room(self) -> float:
@@ -45,7 +48,7 @@ class Budget:
         problem = self.problem
         if run.imported:
             return 8.0 * problem.space.size * 40
-        return working_memory(problem.equation.statement, problem.space, run.point, run.timeline)
+        return working_memory(problem.equation, problem.space, run.point, run.timeline)
 
     def _snapshot(self, run: RunSpec) -> float:
         """One time of a chunk, and the copies made to write it."""
@@ -60,16 +63,35 @@ class Budget:
         return math.ceil(run.timeline.count / math.ceil(run.timeline.count / longest))
 
     @property
+    def _snapshots(self) -> int:
+        problem = self.problem
+        return (
+            problem.runs[0].train_count * problem.max_runs
+            if problem.ranges
+            else sum(run.train_count for run in problem.runs)
+        )
+
+    @property
+    def _modes(self) -> int:
+        """Of the largest basis of a field."""
+        if not (reduction := self.problem.reduction):
+            return 1
+        rank = reduction.largest_rank
+        return twin_rank(rank, self.problem.space.size, self._snapshots) if reduction.twins else rank
+
+    @property
     def _sketch(self) -> tuple[int, int]:
         """The widest sketch, and the most columns, of any SVD."""
-        problem, rank = self.problem, self.problem.largest_rank
-        factor = max(
-            variant.deim_factor or 1 + bool(problem.systems[variant.method].sampled)
-            for variant in problem.variants
-        )
-        fields = max(len(names) for system in problem.systems.values() for names in system.bases.values())
-        jacobians = 2 * factor * rank**2 if "spdeim" in problem.systems else 0
-        return sketch_width(factor * rank + 8), max(fields * problem.train_count, jacobians)
+        sizes = [(self._modes, 0)]
+        if reduction := self.problem.reduction:
+            rank, variants = reduction.largest_rank, next(iter(reduction.variants.values()))
+            sizes += [METHODS[variant.method].offline(rank, variant.factor or 1) for variant in variants]
+            for system in reduction.systems.values():
+                modes = system.basis_sizes(rank, 2 * rank)
+                sizes += [
+                    (modes[basis], len(names) * self._snapshots) for basis, names in system.bases.items()
+                ]
+        return sketch_width(max(modes for modes, _ in sizes) + 8), max(columns for _, columns in sizes)
 
     @property
     def blocks(self) -> tuple[slice, ...]:
@@ -79,22 +101,23 @@ class Budget:
 
     def needs(self) -> dict[str, float]:
         """The least memory limit of a worker for each stage, in bytes."""
-        problem, rank, (width, columns) = self.problem, self.problem.largest_rank, self._sketch
-        rows = row_blocks(problem.space)[0].stop
+        problem, (width, columns) = self.problem, self._sketch
+        nodes, rows = problem.space.size, row_blocks(problem.space)[0].stop
         longest = max(problem.runs, key=lambda run: run.timeline.count)
-        fields = max(len(system.fields) for system in problem.systems.values())
-        tensors = 8.0 * rank**3 * 4 * fields
-        needs = {
-            "full model": self._stepping(longest) + self._snapshot(longest),
-            "bases": 1.5 * 8 * (5 * rows * width + 4 * min(width, columns) * columns + 4 * PANEL_ENTRIES)
-            + tensors,
-            "evaluation": tensors
-            + 24.0 * rank * (rows + fields * batch_size(longest, rank) * longest.timeline.count),
-        }
-        if "psd" in problem.systems:
-            needs["psd, which holds its bases"] = (
-                18.0 * problem.space.size * rank * len(problem.systems["psd"].bases)
+        needs = {"full model": self._stepping(longest) + self._snapshot(longest)}
+        if reduction := problem.reduction:
+            rank, systems, count = reduction.largest_rank, reduction.systems, longest.timeline.count
+            fields = max(len(system.fields) for system in systems.values())
+            tensors = 32.0 * rank**3 * fields * any(system.lifted_energy for system in systems.values())
+            sketches = 5 * rows * width + 4 * min(width, columns) * columns + 4 * PANEL_ENTRIES
+            needs["bases"] = 1.5 * 8 * sketches + tensors
+            needs["evaluation"] = tensors + 24.0 * self._modes * (
+                rows + fields * batch_size(count, rank) * count
             )
+            held = {method: METHODS[method].held(system, rank, nodes) for method, system in systems.items()}
+            for twin in reduction.twins.values():
+                needs["the twin's sites"] = METHODS[UNIVERSAL].held(twin, self._modes, nodes)
+            needs |= {f"{method}, for its sites": need for method, need in held.items() if need}
         overhead = USABLE * self.limit - self.room
         return {stage: (need + overhead) / USABLE for stage, need in needs.items()}
 

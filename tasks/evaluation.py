@@ -1,52 +1,83 @@
 """One ROM against the full model, for a batch of runs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from statistics import fmean
+from typing import Any
 
 import numpy as np
 
 from liftrom.arrays import Sliceable
 from liftrom.bases.coordinates import Projection
-from liftrom.equations.start import EQUATIONS
-from liftrom.reduction.integrators import Stepper, Trajectories
-from liftrom.reduction.measures import measure, projection_error
+from liftrom.prediction.batches import reduced_starts
+from liftrom.prediction.estimate import Twinned
+from liftrom.reduction.energies import energies
+from liftrom.reduction.measures import finite, measure, projection_errors, regimes
+from liftrom.reduction.methods import METHODS, UNIVERSAL
+from liftrom.reduction.operators import Operators
+from liftrom.reduction.trajectories import Stepper, Trajectories
 from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RomEntry, RunEntry
 from liftrom.store.chunks import write_array
 from liftrom.store.items import Item
-from liftrom.store.restore import finished_array, read_model
-from liftrom.store.results import JUDGED
+from liftrom.store.restore import finished_array, read_equation, read_model, read_twin
 
 _TIMED_AGAIN_BELOW = 0.02
 """Seconds. One interruption would distort a run so short, so the best of three counts."""
 _HELD_ENTRIES = 2**22
 
 
-def _read_projection(catalog: Catalog, item: str, field: str) -> Projection:
-    return Projection(*(finished_array(catalog, item, name)[...] for name in (field, f"{field}_missed")))
+def _read_projections(catalog: Catalog, items: Mapping[str, str]) -> dict[str, Projection]:
+    return {
+        field: Projection(
+            *(finished_array(catalog, item, field + part)[...] for part in ("", "-missed", "-sizes"))
+        )
+        for field, item in items.items()
+    }
 
 
 def least_rank(
-    catalog: Catalog, batches: list[tuple[list[int], dict[str, str]]], tolerance: float, largest: int
+    catalog: Catalog,
+    batches: list[tuple[list[int], dict[str, str]]],
+    tolerance: float,
+    largest: int,
+    worst: bool,
 ) -> int:
     """No ROM beats its projection error, so smaller ranks than this cannot meet the tolerance.
 
     Each batch has the numbers of some training runs, and the item with each field's projection.
+    The error is the mean over the runs, or the `worst`.
     """
-    judged = [names for field, names in EQUATIONS[catalog.equation].measured.items() if field in JUDGED]
-    runs = []
+    judged, runs = read_equation(catalog).judged.values(), []
     for numbers, items in batches:
-        read = {field: _read_projection(catalog, item, field) for field, item in items.items()}
+        read = _read_projections(catalog, {name: items[name] for names in judged for name in names})
         for index, number in enumerate(numbers):
-            run = {field: projection[index] for field, projection in read.items()}
-            runs.append((run, slice(catalog.runs[number].train_count)))
+            runs.append(
+                (
+                    {field: each[index] for field, each in read.items()},
+                    slice(catalog.runs[number].train_count),
+                )
+            )
 
     def error(names: tuple[str, ...], rank: int) -> float:
-        return fmean(projection_error([run[name] for name in names], rank, times) for run, times in runs)
+        both = [projection_errors([run[name] for name in names], rank, "train", times) for run, times in runs]
+        return (max if worst else fmean)(whole if np.isnan(motion) else motion for whole, motion in both)
 
-    enough = (rank for rank in range(1, largest) if all(error(names, rank) <= tolerance for names in judged))
-    return next(enough, largest)
+    low, high = 0, largest
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (
+            (low, middle) if all(error(names, middle) <= tolerance for names in judged) else (middle, high)
+        )
+    return high
+
+
+def _timed_alone(stepper: Stepper, points: int) -> Iterator[Trajectories]:
+    for index in range(points):
+        tries = [stepper.run(slice(index, index + 1))]
+        while len(tries) < 3 and tries[0].seconds < _TIMED_AGAIN_BELOW:
+            tries.append(stepper.run(slice(index, index + 1)))
+        yield min(tries, key=lambda trajectories: trajectories.seconds)
 
 
 def evaluate_rom(
@@ -59,40 +90,48 @@ def evaluate_rom(
 ) -> None:
     """`projections` names, for each measured field, the item with these runs in its basis."""
     item.begin(label)
-    model, equation = read_model(catalog, rom), EQUATIONS[catalog.equation]
-    starts: list[Sliceable] = [finished_array(catalog, run.item, "start") for run in runs]
-    if sum(np.prod(array.shape) for array in (*model.bases.values(), *starts)) <= _HELD_ENTRIES:
+    model, twin, equation = read_model(catalog, rom), read_twin(catalog, rom), read_equation(catalog)
+    states: list[Sliceable] = [finished_array(catalog, run.item, "start") for run in runs]
+    if sum(np.prod(array.shape) for array in (*model.bases.values(), *states)) <= _HELD_ENTRIES:
         model = replace(model, bases={name: basis[...] for name, basis in model.bases.items()})
-        starts = [start[...] for start in starts]
-    points, timeline = [run.point for run in runs], Timeline(**runs[0].timeline)
-    start = model.reduce(equation.fields, starts, points)
-    stepper = Stepper(model, rom.integrator, points, timeline.step)
-
-    def run_alone(index: int) -> Trajectories:
-        tries = [stepper.run(start, timeline, slice(index, index + 1))]
-        while len(tries) < 3 and tries[0].seconds < _TIMED_AGAIN_BELOW:
-            tries.append(stepper.run(start, timeline, slice(index, index + 1)))
-        return min(tries, key=lambda trajectories: trajectories.seconds)
-
-    alone = [run_alone(index) for index in range(len(runs))]
-    states = {name: np.concatenate([each.states[name] for each in alone]) for name in alone[0].states}
-    energy, lifted_energy = model.energies(states, points)
-    projected = {field: _read_projection(catalog, name, field) for field, name in projections.items()}
+        twin = twin and replace(twin, bases={name: model.bases[name] for name in twin.bases})
+        states = [state[...] for state in states]
+    points, timeline = [run.point for run in runs], Timeline(**runs[0].timeline | {"scheme": rom.scheme})
+    starts, operators = reduced_starts(model, twin, equation.fields, states, points), Operators(model, points)
+    alone = list(
+        _timed_alone(METHODS[rom.method].stepper(operators, rom.integrator, starts, timeline), len(runs))
+    )
+    together, estimates = Trajectories.joined(alone), dict[str, Any]()
+    if twin:
+        finer = METHODS[UNIVERSAL].stepper(Operators(twin, points), "", starts, timeline).run()
+        twinned = Twinned(equation, twin, together, finer, starts)
+        estimates = {
+            regime: twinned.estimates(equation.measured, times)
+            for regime, times in regimes(runs[0].train_count, timeline.count)
+        }
+    found, projected = energies(operators, together, timeline), _read_projections(catalog, projections)
     rows = [
-        {"point": index} | row
+        row
+        | {
+            "point": index,
+            "error_estimate": finite(estimates[row["regime"]][row["field"]][index]) if twin else None,
+            "online_seconds": alone[index].seconds,
+            "diverged_at": None if row["status"] == "ok" else finite(together.diverged_at[index]),
+        }
         for index, run in enumerate(runs)
-        for row in measure(
-            alone[index],
-            {field: projection[index] for field, projection in projected.items()},
-            equation.measured,
-            energy[index],
-            None if lifted_energy is None else lifted_energy[index],
-            run.train_count,
-        )
+        for row in measure(equation, together.states, projected, found, index, run.train_count)
     ]
     for name in equation.fields:
-        write_array(item, name, ["point", "time", "mode"], states[name])
-    write_array(item, "energy", ["point", "time"], energy)
-    if lifted_energy is not None:
-        write_array(item, "lifted_energy", ["point", "time"], lifted_energy)
+        write_array(item, name, ["point", "time", "mode"], together.states[name])
+    histories = {
+        "energy": found.true,
+        "lifted_energy": found.lifted,
+        "supplied": found.supplied if model.system.exchanges_energy else None,
+        "mass": sum((together.states[name] ** 2).sum(axis=-1) for name in equation.mass)
+        if equation.mass
+        else None,
+    }
+    for name, history in histories.items():
+        if history is not None:
+            write_array(item, name, ["point", "time"], history)
     item.finish(rows=rows)

@@ -31,7 +31,7 @@ def _disk(plan: Plan, jobs: list[Job]) -> float:
 
 def describe(plan: Plan, jobs: list[Job], workers: int) -> str:
     problem, budget, lines = plan.problem, plan.budget, []
-    lines.append(f"Study:   {problem.study.name}, {problem.space.size:,} nodes, {len(problem.runs):,} runs")
+    lines.append(f"Study:   {problem.name}, {problem.space.size:,} nodes, {len(plan.runs):,} runs")
     lines.append(f"Store:   {plan.catalog.root}")
     lines.append("Tasks:")
     for stage in STAGES:
@@ -39,7 +39,9 @@ def describe(plan: Plan, jobs: list[Job], workers: int) -> str:
         listed = ", ".join(f"{kind}: {count}" for kind, count in kinds.items()) or "nothing"
         planned = sum(job.stage == stage for job in plan.jobs.values())
         lines.append(f"  {stage:<11} {kinds.total()} of {planned} to do ({listed})")
-    if plan.reduce.tolerance:
+    if problem.ranges:
+        lines.append(f"  This is one round. The search adds more, up to {problem.max_runs} runs in all.")
+    elif plan.catalog.tolerance:
         lines.append("  The search for the tolerance adds evaluations as it goes.")
     lines.append(
         f"Blocks:  {budget.blocks[0].stop:,} rows, {budget.time_chunk(problem.runs[0])} times a chunk"
@@ -52,13 +54,13 @@ def describe(plan: Plan, jobs: list[Job], workers: int) -> str:
 
 
 def check_fits(plan: Plan, jobs: list[Job]) -> None:
-    study, budget, problems = plan.problem.study, plan.budget, []
+    timeline, budget, problems = plan.runs[0].timeline, plan.budget, []
     stage, need = max(budget.needs().items(), key=lambda pair: pair[1])
     if need > budget.limit:
         way_out = (
-            "leave psd out of [reduce] methods"
-            if stage.startswith("psd")
-            else "use fewer nodes or a lower rank"
+            f"leave {method} out of [reduce] methods"
+            if (method := stage.partition(",")[0]) in plan.catalog.methods
+            else "use fewer nodes or a lower rank, or set [reduce] estimate = false"
         )
         problems.append(
             f"a worker needs {size(need)} of memory for {stage}, but its limit is {size(budget.limit)}. "
@@ -66,10 +68,10 @@ def check_fits(plan: Plan, jobs: list[Job]) -> None:
             f"(with fewer --workers if need be), or {way_out}."
         )
     if (disk := _disk(plan, jobs)) > (free := _free_disk(plan.catalog.root)):
-        every = study.time.save_every * math.ceil(1.2 * disk / max(free, 1))
+        every = timeline.save_every * math.ceil(1.2 * disk / max(free, 1))
         sparser = (
             f"Set [time] save_every = {every}, or give"
-            if every < study.time.save_every * plan.problem.runs[0].timeline.count
+            if every < timeline.save_every * timeline.count
             else "Give"
         )
         problems.append(
@@ -77,4 +79,4 @@ def check_fits(plan: Plan, jobs: list[Job]) -> None:
             f"{sparser} a --store on a larger disk, or use fewer nodes or parameter points."
         )
     if problems:
-        raise InputError(f"{study.origin} does not fit: " + " Also, ".join(problems))
+        raise InputError(f"{plan.problem.origin} does not fit: " + " Also, ".join(problems))

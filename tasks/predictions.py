@@ -1,13 +1,12 @@
 """Predictions for many points, written to a zarr group batch by batch."""
 
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
-import numpy as np
-
-from liftrom.arrays import spans
+from liftrom.arrays import Array, spans
+from liftrom.prediction.batches import SCORES, Request
 from liftrom.prediction.datasets import spatial_coordinates
-from liftrom.prediction.trained import Request
 from liftrom.store.chunks import CHUNK_ENTRIES, StoredArray, create_array, write_array
 from liftrom.store.items import Item, write_group
 
@@ -45,30 +44,28 @@ def create_output(request: Request, nodes: list[int], out: Item, attributes: dic
 
 
 def batches(request: Request, nodes: list[int]) -> list[tuple[slice, Request]]:
-    size = request.batch if nodes else min(request.batch, 16)
+    size = request.batch if nodes else min(request.batch, 8)
     return [
         (some, replace(request, points=request.points[some])) for some in spans(len(request.points), size)
     ]
 
 
-def predict_batch(nodes: list[int], out: Item, batch: tuple[slice, Request]) -> tuple[Any, Any]:
-    """Writes the fields. Returns each point's energy gap, and when it diverged."""
+def predict_batch(nodes: list[int], out: Item, batch: tuple[slice, Request]) -> dict[str, Array]:
+    """Writes the fields, and returns the scores."""
     some, request = batch
     if nodes:
         values = request.at_nodes(request.points, nodes)
         for name in request.equation.measured:
             StoredArray(out, name)[some] = values[name]
-        return values["energy_gap"], values["diverged_at"]
-    space, (trajectories, gap) = request.model.space, request.run(request.points)
+        return {name: values[name] for name in SCORES}
+    space, (run, scores) = request.model.space, request.run(request.points)
     across = space.size // space.shape[0]
-    for slabs in spans(space.shape[0], _slabs(request)):
-        for index, times in (
-            (i, t) for i in range(len(gap)) for t in spans(request.timeline.count, _times(request))
-        ):
-            states = {name: state[index, times] for name, state in trajectories.states.items()}
-            for name in request.equation.measured:
-                field = request.field_at(states, name, slice(slabs.start * across, slabs.stop * across))
-                StoredArray(out, name)[some.start + index, times, slabs] = np.reshape(
-                    field, (len(field), -1, *space.shape[1:])
-                )
-    return gap, trajectories.diverged_at
+    for slabs, times in product(
+        spans(space.shape[0], _slabs(request)), spans(request.timeline.count, _times(request))
+    ):
+        for name in request.equation.measured:
+            fields = request.field_at(run.at(times), name, [slice(slabs.start * across, slabs.stop * across)])
+            StoredArray(out, name)[some, times, slabs] = fields.reshape(
+                *fields.shape[:2], -1, *space.shape[1:]
+            )
+    return scores

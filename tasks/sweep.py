@@ -5,15 +5,14 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from liftrom.arrays import Array
-from liftrom.equations.start import EQUATIONS, Equation
 from liftrom.solvers.full_order import solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import node_chunk
 from liftrom.store.catalog import Catalog, RunEntry
 from liftrom.store.chunks import StoredArray, create_array, write_array
 from liftrom.store.items import DamagedItem, Item
-from liftrom.store.restore import read_space, read_start
-from liftrom.study.imported import ImportedRun
+from liftrom.store.restore import read_equation, read_space, read_start
+from liftrom.study.problem import Imported
 
 
 def write_input(arrays: Mapping[str, Any], item: Item, label: str) -> None:
@@ -44,7 +43,7 @@ def _stream(
 ) -> dict[str, Any]:
     """Write chunk after chunk, noting each one that is complete. Returns the progress."""
     item = catalog.item(run.item)
-    names = EQUATIONS[catalog.equation].fields
+    names = read_equation(catalog).fields
     space = read_space(catalog)
     progress, last = _resumable(item, names) or ({"done": 0, "seconds": 0.0, "time_chunk": chunk}, None)
     if last is None or progress["time_chunk"] > 2 * chunk:  # Workers may have less memory this time.
@@ -69,20 +68,16 @@ def _stream(
     return {key: progress[key] for key in ("seconds", "time_chunk", "resumed_at")}
 
 
-def solve_run(
-    catalog: Catalog, run: RunEntry, equation: Equation, chunk: int, item: Item, label: str
-) -> None:
+def solve_run(catalog: Catalog, run: RunEntry, chunk: int, item: Item, label: str) -> None:
     space, timeline = read_space(catalog), Timeline(**run.timeline)
 
     def chunks(size: int, done: int, last: Any) -> Iterator[Array]:
         state = read_start(catalog).state(space, run.point) if last is None else last
-        return solve_in_chunks(equation.statement, space, run.point, timeline, state, size, done)
+        return solve_in_chunks(read_equation(catalog), space, run.point, timeline, state, size, done)
 
     item.finish(parameters=run.point, **_stream(catalog, run, label, chunk, chunks))
 
 
-def import_run(
-    catalog: Catalog, run: RunEntry, source: ImportedRun, chunk: int, item: Item, label: str
-) -> None:
+def import_run(source: Imported, catalog: Catalog, run: RunEntry, chunk: int, item: Item, label: str) -> None:
     facts = _stream(catalog, run, label, chunk, lambda size, done, _: source.chunks(size, done))
     item.finish(parameters=run.point, **facts | {"seconds": None})

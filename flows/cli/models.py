@@ -65,6 +65,10 @@ def predict(
     probe: Annotated[
         list[str] | None, Option(metavar="X,Y", help="Write this position only, not whole fields.")
     ] = None,
+    estimate: Annotated[bool, Option(help="Estimate each error, with a twin model of higher rank.")] = True,
+    check: Annotated[
+        int, Option(min=0, metavar="N", help="Run the full model at the N largest estimates.")
+    ] = 0,
     output: Annotated[Path, Option("--output", "-o")] = Path("prediction.zarr"),
     form: FormatOption = Format.table,
     method: Method = None,
@@ -76,7 +80,7 @@ def predict(
     scheduler: Scheduler = None,
     cluster: Cluster = None,
 ) -> None:
-    """Predict for new parameters, times or starts, with no full model. Prints each energy gap."""
+    """Predict for new parameters, times or starts, with no full model. Prints each error estimate."""
     from liftrom.flows.predict import predict_to_zarr, read_starts
     from liftrom.flows.runtime.cluster import ClusterChoice
     from liftrom.prediction.requests import prepare
@@ -88,12 +92,13 @@ def predict(
     if points:
         listed = read_points(points, [name for name in rom.training_range if name not in wanted[0]])
         wanted = [row | point for row in listed for point in wanted]
-    request = prepare(rom, wanted, read_starts(start or (), rom), end, step, save_every)
+    request = prepare(rom, wanted, read_starts(start or (), rom), end, step, save_every, estimate)
     rows = predict_to_zarr(
         request,
         [parse_numbers(text, "--probe") for text in probe or ()],
         local_path(output, "output").absolute(),
         choice,
+        check,
     )
     say(f"Wrote {output}")
     say(formatting.formatted(rows, list(rows[0]), form), data=True)

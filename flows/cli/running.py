@@ -90,24 +90,20 @@ def init(
 
 
 def lift(
-    potential: Annotated[str, Argument(help='g(q), such as "1 - cos(q)".')],
+    potential: Annotated[str, Argument(help='g(q), such as "1 - cos(q)"; or a study, for its equation.')],
     standard: Annotated[
         bool, Option("--standard", help="Lift g'(q) itself, which loses the energy.")
     ] = False,
     parameters: Annotated[list[str] | None, Option("--parameter", "--set", metavar="NAME=VALUE")] = None,
+    field: Annotated[list[str] | None, Option(help="The potential's fields. Default: q.")] = None,
 ) -> None:
     """Print the lifted variables, equations and energy."""
-    from liftrom.lifting.derive import derive_lifting, standard_lifting
-    from liftrom.lifting.display import describe_lifting
-    from liftrom.symbolic.expressions import parse_expression, symbol
+    from liftrom.flows.lifting import describe
 
-    g = parse_expression(potential, None)
-    if g.free_symbols and symbol("q") not in g.free_symbols:
-        raise InputError("The potential does not depend on q. Call the field q, as in mu*q^4.")
-    lifting = (
-        standard_lifting(g) if standard else derive_lifting(g, parse_points(parameters) if parameters else ())
+    say(
+        describe(potential, field or ["q"], parse_points(parameters) if parameters else (), standard),
+        data=True,
     )
-    say(describe_lifting(lifting), data=True)
 
 
 def ui(port: Annotated[int, Option(min=1, max=65535)] = 4200) -> None:

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, Sliceable
 
 Kept: TypeAlias = Array | Path
 
@@ -23,6 +24,18 @@ class Blocking:
     """Like the built-in, and in order, so that results do not depend on who computed them."""
     shelf: Path | None = None
     """A folder that all workers see, for what one task leaves to another; None keeps it in memory."""
+
+
+def sparse_times(matrix: sparse.csr_array, tall: Sliceable, blocks: tuple[slice, ...]) -> Array:
+    """matrix × tall, from just the blocks that its columns reach."""
+    columns, product = np.unique(matrix.indices), np.zeros((matrix.shape[0], tall.shape[1]))
+    for block in blocks:
+        if len(
+            reached := columns[np.searchsorted(columns, block.start) : np.searchsorted(columns, block.stop)]
+        ):
+            near = slice(int(reached[0]), int(reached[-1]) + 1)
+            product += matrix[:, near] @ tall[near]
+    return product
 
 
 def keep(array: Array, shelf: Path | None) -> Kept:

@@ -1,5 +1,6 @@
 """Snapshots in a basis: their coordinates, and what the basis misses of them, from one read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking
+from liftrom.bases.scatter import Scatter
 from liftrom.bases.snapshots import Run
 from liftrom.bases.svd import thin_qr
 from liftrom.spaces.space import InnerProduct
@@ -15,15 +17,14 @@ from liftrom.spaces.space import InnerProduct
 @dataclass(frozen=True)
 class Projection:
     coordinates: Array
-    """(..., times, modes)"""
+    """(..., times, modes), of the snapshots less the basis's mean."""
     missed: Array
     """(..., times): the squared norm of the residual."""
+    sizes: Array
+    """(..., 2, 2): for the training times and the rest, the squared norms |Q|² and |Q - its mean|²."""
 
     def __getitem__(self, index: int) -> "Projection":
-        return Projection(self.coordinates[index], self.missed[index])
-
-    def squared_norms(self) -> Array:
-        return self.missed + (self.coordinates**2).sum(axis=-1)
+        return Projection(self.coordinates[index], self.missed[index], self.sizes[index])
 
     def squared_errors(self, reduced: Array) -> Array:
         """|q - Phi q̂|² for reduced states (..., times, r), with r up to the number of modes."""
@@ -40,31 +41,48 @@ def _split(q: Array, columns: Array) -> tuple[Array, Array]:
 
 
 def _fit_block(
-    modes: Sliceable, runs: tuple[Run, ...], fields: tuple[str, ...], inner: InnerProduct, rows: slice
-) -> tuple[Array, Array, Array]:
+    modes: Sliceable,
+    runs: tuple[Run, ...],
+    means: Mapping[str, Sliceable | None],
+    train_count: int,
+    inner: InnerProduct,
+    rows: slice,
+) -> tuple[Array, Array, Array, Array]:
     q, r = thin_qr(inner.to_euclidean(np.array(modes[rows]).T, rows).T)
-    fits = [
-        _split(q, inner.to_euclidean(run.read(name, times, rows), rows))
-        for run in runs
-        for name in fields
-        for times in run.time_spans(rows)
-    ]
+    offsets = {n: inner.to_euclidean(np.array(m[rows]).T, rows) for n, m in means.items() if m is not None}
+    fits, sizes = [], []
+    for run in runs:
+        for name in means:
+            regimes = Scatter(), Scatter()
+            for times in run.time_spans(rows):
+                panel = inner.to_euclidean(run.read(name, times, rows), rows)
+                for regime, part in zip(
+                    regimes, np.split(panel, [max(train_count - times.start, 0)]), strict=True
+                ):
+                    regime.add(part)
+                fits.append(_split(q, panel - offsets[name] if name in offsets else panel))
+            sizes += [(s.whole, s.squares) for s in regimes]
     inside, missed = map(np.concatenate, zip(*fits, strict=True))
-    return r, inside, missed
+    return r, inside, missed, np.array(sizes)
 
 
 def project_snapshots(
-    modes: Sliceable, runs: tuple[Run, ...], fields: tuple[str, ...], inner: InnerProduct, blocking: Blocking
+    modes: Sliceable,
+    runs: tuple[Run, ...],
+    means: Mapping[str, Sliceable | None],
+    train_count: int,
+    inner: InnerProduct,
+    blocking: Blocking,
 ) -> Projection:
-    """Least squares by a tall-skinny QR of the basis. The leading axes are (runs, fields)."""
-    shape = (len(runs), len(fields), runs[0].count)
+    """Least squares by a tall-skinny QR of the basis. The leading axes are (runs, the fields in `means`)."""
+    shape = (len(runs), len(means), runs[0].count)
     r: Array = np.empty((0, modes.shape[1]))
     inside: Array = np.empty((np.prod(shape), 0))
-    missed = 0.0
-    for r_i, inside_i, missed_i in blocking.map(
-        partial(_fit_block, modes, runs, fields, inner), blocking.blocks
-    ):
+    missed = sizes = 0.0
+    fit = partial(_fit_block, modes, runs, means, train_count, inner)
+    for r_i, inside_i, missed_i, sizes_i in blocking.map(fit, blocking.blocks):
         merge, r = thin_qr(np.vstack([r, r_i]))
         inside, lost = _split(merge, np.hstack([inside, inside_i]))
-        missed = missed + missed_i + lost
-    return Projection((inside @ r).reshape(*shape, -1), np.reshape(missed, shape))
+        missed, sizes = missed + missed_i + lost, sizes + sizes_i
+    coordinates = (inside @ r).reshape(*shape, -1)
+    return Projection(coordinates, np.reshape(missed, shape), np.reshape(sizes, (*shape[:2], 2, 2)))

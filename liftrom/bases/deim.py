@@ -1,6 +1,8 @@
 """Greedy choice of interpolation nodes (Chaturantabut and Sorensen's DEIM)."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,25 +14,16 @@ _TIE = 1e-6
 """Symmetric grids give residuals that differ only by round-off. Of those, the first node is taken."""
 
 
-@dataclass(frozen=True)
-class Samples:
-    """The first m nodes belong to the first m modes, for any m."""
-
-    nodes: Array
-    modes: Array
-    """The sampled basis U at the nodes, (m, m)."""
-    state: Array
-    """Phi at the nodes, (m, r)."""
-    integrals: Array
-    """Uᵀ × the nodal weights."""
-
-    def quadrature_weights(self, count: int) -> Array:
-        """c for which c @ f[nodes] is the weighted sum of f, whenever f lies in the span of the modes."""
-        return np.linalg.solve(self.modes[:count, :count].T, self.integrals[:count])
+def quadrature_weights(samples: Mapping[str, Array], count: int) -> Array:
+    """c for which c @ f[nodes] is the weighted sum of f, whenever f lies in the span of the first modes."""
+    return np.linalg.solve(samples["modes"][:count, :count].T, samples["integrals"][:count])
 
 
-def select_samples(modes: Sliceable, state: Sliceable, space: Space, blocking: Blocking) -> Samples:
-    """Each node is where the next mode is worst interpolated from the nodes so far."""
+def select_samples(modes: Sliceable, space: Space, blocking: Blocking) -> dict[str, Array]:
+    """The `nodes`, the `modes` there, and the modes' `integrals`. The first m nodes serve the first m modes.
+
+    Each node is where the next mode is worst interpolated from the nodes so far.
+    """
     count, blocks = modes.shape[1], blocking.blocks
     room = blocking.memory / (8 * count)
     held = [np.asfortranarray(modes[rows]) for rows in blocks if rows.stop <= room]
@@ -49,9 +42,10 @@ def select_samples(modes: Sliceable, state: Sliceable, space: Space, blocking: B
                 largest = residual.max()
                 row = int(np.argmax(residual >= (1 - _TIE) * largest))
                 nodes[j], at_nodes[j] = rows.start + row, values[row]
-    state_at_nodes, integrals = np.zeros((count, state.shape[1])), np.zeros(count)
-    for index, rows in enumerate(blocks):
-        integrals += space.weights(rows) @ block(index)
-        if (inside := (rows.start <= nodes) & (nodes < rows.stop)).any():
-            state_at_nodes[inside] = state[rows][nodes[inside] - rows.start]
-    return Samples(nodes.astype(float), at_nodes, state_at_nodes, integrals)
+    integrals = np.sum([space.weights(rows) @ block(index) for index, rows in enumerate(blocks)], axis=0)
+    return {"nodes": nodes.astype(float), "modes": at_nodes, "integrals": integrals}
+
+
+def select_on_a_worker(modes: Sliceable, space: Space, blocking: Blocking) -> dict[str, Array]:
+    """The greedy choice is sequential, so one worker makes it."""
+    return next(blocking.map(partial(select_samples, modes, space), [replace(blocking, map=map)]))

@@ -12,7 +12,7 @@ from sympy import Expr
 
 from liftrom.arrays import Array, Point, Sliceable, spans
 from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
-from liftrom.bases.snapshots import PANEL_ENTRIES, lift
+from liftrom.bases.snapshots import PANEL_ENTRIES, lift, places_for
 from liftrom.bases.svd import Svd, randomized_svd, release
 from liftrom.spaces.space import InnerProduct
 
@@ -21,17 +21,14 @@ _TOLERANCE = 0.1
 far less than what that pass gained."""
 
 
-def sample_count(factor: int, rank: int, nodes: int, snapshots: int) -> int:
-    """spDEIM's m: factor × rank, as far as the Jacobian snapshots have rows and columns."""
-    return min(factor * rank, nodes, rank * snapshots)
-
-
 @dataclass(frozen=True)
 class Forces:
     """F, each row scaled by the norm of Phi's. Cutting it then costs the Jacobian snapshots just as much."""
 
     force: Expr
+    field: str
     modes: Sliceable
+    mean: Sliceable | None
     rank: int
     coordinates: Kept
     """Phiᵀ q of all training snapshots, (snapshots, rank)."""
@@ -49,9 +46,13 @@ class Forces:
     def panels(self, rows: slice) -> Iterator[Array]:
         phi, coordinates = self.state_rows(rows), recall(self.coordinates)
         scale = self.inner.to_euclidean(np.linalg.norm(phi, axis=0), rows)
+        mean = 0 if self.mean is None else self.mean[rows].T
+        places = places_for(self.inner.space, rows, self.force)
         for point, count in self.runs:
             for times in spans(count, max(1, PANEL_ENTRIES // phi.shape[1])):
-                yield lift(self.force, {"q": coordinates[times] @ phi}, point) * scale
+                field = coordinates[times] @ phi
+                field += mean
+                yield lift(self.force, {self.field: field} | places, point) * scale
             coordinates = coordinates[count:]
 
 

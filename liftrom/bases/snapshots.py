@@ -9,7 +9,7 @@ from sympy import Expr
 from liftrom.arrays import Array, Point, Sliceable, for_point, spans
 from liftrom.errors import LiftromError
 from liftrom.kernels.pointwise import Pointwise
-from liftrom.spaces.space import InnerProduct
+from liftrom.spaces.space import InnerProduct, Space
 from liftrom.symbolic.expressions import names_in
 
 PANEL_ENTRIES = 2**20
@@ -37,12 +37,13 @@ class Run:
 
 
 def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
-    """A function of the fields, node by node."""
+    """A function of the fields and the axes, node by node. They are broadcast to one shape."""
     if value.is_Symbol and value.name in fields:
         return fields[value.name]
-    names = tuple(name for name in fields if name in names_in(value))
-    inputs = fields[names[0]][None] if len(names) == 1 else np.stack([fields[name] for name in names])
-    lifted = Pointwise(names, (value,))(inputs, point)[0]
+    shape = np.broadcast_shapes(*(field.shape for field in fields.values()))
+    names = tuple(name for name in fields if name in names_in(value)) or tuple(fields)[:1]
+    inputs = [np.broadcast_to(fields[name], shape) for name in names]
+    lifted = Pointwise(names, (value,))(inputs[0][None] if len(names) == 1 else np.stack(inputs), point)[0]
     if not np.isfinite(lifted.sum()):
         raise LiftromError(
             f"{value} is not finite at every node{for_point(point)}: the lifting does not cover this state."
@@ -50,25 +51,47 @@ def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
     return lifted
 
 
+def places_for(space: Space, rows: slice, *values: Expr) -> dict[str, Array]:
+    """The positions of these nodes, if the values need them."""
+    return space.coordinates(rows) if names_in(*values) & set(space.axis_names) else {}
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The snapshots of scale × (value - mean)."""
+
+    value: Expr
+    mean: Sliceable | None = None
+    scale: float = 1.0
+
+
 @dataclass(frozen=True)
 class SnapshotMatrix:
-    """With the values q and p it gives the cotangent-lift basis; with several others, a joint basis.
+    """With a pair's two fields it gives the cotangent-lift basis; with several others, a joint basis.
 
     Each block is lifted as it is read, so lifted snapshots are never stored.
     """
 
     runs: tuple[Run, ...]
-    values: tuple[Expr, ...]
+    parts: tuple[Columns, ...]
     inner: InnerProduct
 
     @property
     def columns(self) -> int:
-        return len(self.values) * sum(run.count for run in self.runs)
+        return len(self.parts) * sum(run.count for run in self.runs)
 
     def panels(self, rows: slice) -> Iterator[Array]:
-        needed = names_in(*self.values)
+        values = [part.value for part in self.parts]
+        means = [None if part.mean is None else part.mean[rows].T for part in self.parts]
+        needed, places = names_in(*values), places_for(self.inner.space, rows, *values)
         for run in self.runs:
+            names = [name for name in run.fields if name in needed] or list(run.fields)[:1]
             for times in run.time_spans(rows):
-                fields = {name: run.read(name, times, rows) for name in run.fields if name in needed}
-                for panel in [lift(value, fields, run.point) for value in self.values]:
+                fields = {name: run.read(name, times, rows) for name in names} | places
+                panels = [lift(value, fields, run.point) for value in values]
+                for panel, part, mean in zip(panels, self.parts, means, strict=True):
+                    if mean is not None:
+                        panel -= mean
+                    if part.scale != 1:
+                        panel *= part.scale
                     yield self.inner.to_euclidean(panel, rows)

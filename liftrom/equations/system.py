@@ -1,8 +1,9 @@
 """An equation on a space, as terms. Solvers, projection, integrators and energies work from it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 from sympy import Expr, S
 
@@ -13,6 +14,11 @@ from liftrom.symbolic.expressions import names_in, symbol
 STATE_BASIS = "state"
 """The cotangent-lift basis Phi of the first pair of fields."""
 TIME = "t"
+
+
+def norm_of(basis: str) -> Literal["mass", "weights"]:
+    """The bases of pairs with a mass matrix are M-orthonormal, and every other one is m-orthonormal."""
+    return "mass" if basis.startswith(STATE_BASIS) else "weights"
 
 
 @dataclass(frozen=True)
@@ -42,7 +48,7 @@ class Term:
     supplies: bool = False
     """Whether it changes the energy: a load or a damping."""
 
-    @property
+    @cached_property
     def timed(self) -> bool:
         return TIME in names_in(self.coefficient, self.form.profile)
 
@@ -70,7 +76,7 @@ class Local:
         """By each reading."""
         return tuple(self.energy.diff(symbol(name)) for name in self.readings)
 
-    @property
+    @cached_property
     def timed(self) -> bool:
         return TIME in names_in(self.energy)
 
@@ -92,8 +98,15 @@ class System:
     lifted_energy: tuple[Term, ...] | None = None
     end_energy: tuple[Term, ...] = ()
     """The part of the energy that holds the values at moving ends. Those act as loads."""
+    scalar_lifted: bool = False
+    """Whether one number, √(2(V + C)), stands for the potential V in the energy that is conserved."""
 
-    @property
+    def balanced(self) -> "System":
+        """With each field that has a velocity taken about its mean."""
+        centred = {name: replace(self.fields[name], mean=f"mean_{name}") for name in self.velocities}
+        return replace(self, fields=self.fields | centred)
+
+    @cached_property
     def bases(self) -> dict[str, tuple[str, ...]]:
         """The fields that use each basis."""
         names = dict.fromkeys(field.basis for field in self.fields.values())

@@ -15,14 +15,15 @@ from liftrom.kernels.contractions import TOGETHER, contract, contract_symmetric,
 from liftrom.kernels.iteration import GOING, SETTLED, judge
 from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store, total
 from liftrom.kernels.pointwise import call_pointwise
-from liftrom.kernels.products import add_combination, add_product
+from liftrom.kernels.products import add_combination, add_product, dot
 
-ADD, COMBINE, COMBINE_SHARED, PRODUCT, PRODUCT_SHARED, CONTRACT, CONTRACT_SYMMETRIC, CALL, WEIGH = range(9)
+ADD, COMBINE, COMBINE_SHARED, PRODUCT, PRODUCT_SHARED = range(5)
+CONTRACT, CONTRACT_SYMMETRIC, CALL, WEIGH, DOT = range(5, 10)
 _KIND, _OUT, _BASE, _SCALE, _OPERAND, _X, _ROWS, _WIDTH = range(8)
 DIFFERENCES = 10
 """Backward differences of the forcing that are kept, to guess the next one."""
-_BLOWN_UP = 1e10
-"""Growth of the state's norm at which a run counts as diverged, though it is still finite."""
+BLOWN_UP = 1e10
+"""Growth of the state's norm after its first step, at which a run counts as diverged though it is finite."""
 
 
 class Machine(NamedTuple):
@@ -31,6 +32,11 @@ class Machine(NamedTuple):
     phases: tuple[int, int, int, int]
     """Where each of the last four begins."""
     constants: Array
+    record: int
+    record_size: int
+    """What is saved: the tally, the state and, if `staggered`, the midpoint."""
+    staggered: bool
+    """Then the values at a time are known only once its step is taken."""
     state: int
     state_size: int
     midpoint: int
@@ -64,9 +70,11 @@ def _execute(operations: Indices, begin: int, end: int, slot: Pointer, constants
             contract_symmetric(out, at(constants, operand), x, rows, width, 1, 1)
         elif kind == CALL:
             call_pointwise(operand, x, out, base, width, rows)
-        else:
+        elif kind == WEIGH:
             for j in range(0, width, LANES):
                 store(out, j, load(x, j) * load(constants, operand + j))
+        else:
+            out[0] = base[0] + scale * dot(x, at(slot, operand), width)
 
 
 @part
@@ -129,7 +137,6 @@ def _guess_next_forcing(m: Machine, slot: Pointer, step: int) -> None:
 def _settle(m: Machine, slot: Pointer) -> bool:
     """Sweep to round-off, from the guessed forcing."""
     midpoint, before = at(slot, m.midpoint), at(slot, m.spare + LANES)
-    _execute(m.operations, m.phases[1], m.phases[2], slot, first(m.constants))
     verdict, sweep, previous = GOING, 0, 0.0
     while verdict == GOING:
         _copy(before, midpoint, m.unknowns)
@@ -188,17 +195,15 @@ def _newton(m: Machine, slot: Pointer, system: Array) -> bool:
 
 @kernel
 def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
-    """Fill `out`, (points, times, state). A point that diverges has `survived` cut to its last good step."""
+    """Fill `out`, (points, times, record). A point that diverges has `survived` cut to its last good step."""
     points, stride = slots.shape
-    constants, steps = first(m.constants), (out.shape[1] - 1) * save_every
+    constants, steps = first(m.constants), (out.shape[1] - 1) * save_every + m.staggered
     system, limits = np.empty((m.unknowns, m.unknowns + 1)), np.empty(points)
     for lead in range(0, points, TOGETHER):
         stop = min(lead + TOGETHER, points)
         for point in range(lead, stop):
             slot = at(first(slots), point * stride)
-            state = at(slot, m.state)
-            _copy(at(first(out), point * out.shape[1] * m.state_size), state, m.state_size)
-            limits[point] = _BLOWN_UP * (1 + _distance_and_norm(state, state, m.state_size)[1])
+            _copy(at(first(out), point * out.shape[1] * m.record_size), at(slot, m.record), m.record_size)
             survived[point], slot[m.spare] = steps, 1.0
             _execute(m.operations, 0, m.phases[0], slot, constants)
         for step in range(steps):
@@ -214,11 +219,17 @@ def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices
                 state = at(slot, m.state)
                 if not together:
                     _execute(m.operations, m.phases[0], m.phases[1], slot, constants)
-                solved = _settle(m, slot) or _newton(m, slot, system)
-                _guess_next_forcing(m, slot, step)
+                _execute(m.operations, m.phases[1], m.phases[2], slot, constants)
+                solved = True
+                if m.phases[2] < m.phases[3]:
+                    solved = _settle(m, slot) or _newton(m, slot, system)
+                    _guess_next_forcing(m, slot, step)
                 _execute(m.operations, m.phases[3], len(m.operations), slot, constants)
-                if not (solved and _distance_and_norm(state, state, m.state_size)[1] <= limits[point]):
+                norm, reached = math.sqrt(dot(state, state, m.state_size)), step + 1 - m.staggered
+                if step == 0:  # A start at rest does not show the units of the velocity.
+                    limits[point] = BLOWN_UP * (1 + norm)
+                if not (solved and norm < limits[point]):
                     survived[point] = step
-                elif save_every == 1 or (step + 1) % save_every == 0:
-                    save = point * out.shape[1] + (step + 1) // save_every
-                    _copy(at(first(out), save * m.state_size), state, m.state_size)
+                elif save_every == 1 or reached % save_every == 0:
+                    save = point * out.shape[1] + reached // save_every
+                    _copy(at(first(out), save * m.record_size), at(slot, m.record), m.record_size)

@@ -1,7 +1,15 @@
 """Small dense products. Each matrix is row-major, and `width` is a whole number of vectors."""
 
 from liftrom.kernels.cache import inlined
-from liftrom.kernels.lanes import LANES, Pointer, at, load, splat, store, totals
+from liftrom.kernels.lanes import LANES, Pointer, at, load, splat, store, total, totals
+
+
+@inlined
+def dot(x: Pointer, y: Pointer, width: int) -> float:
+    sums = splat(0.0)
+    for j in range(0, width, LANES):
+        sums += load(x, j) * load(y, j)
+    return total(sums)
 
 
 @inlined

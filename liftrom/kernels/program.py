@@ -66,7 +66,9 @@ class Program:
         self._slot_size, self._constants_size = 0, 0
         self._fills: list[tuple[int, Array]] = []
         self._constants: list[tuple[int, Array]] = []
-        self.zero, self._one = self.vector(largest), self.vector(1, np.ones(1))
+        self.clocks: list[Vector] = []
+        """Where the functions that are called read the time."""
+        self.zero, self.one = self.vector(largest), self.vector(1, np.ones(1))
 
     def vector(self, size: int, values: Array | None = None) -> Vector:
         """Zeros, or values that are (size,) or (points, size). Vectors made in a row lie in a row."""
@@ -108,16 +110,28 @@ class Program:
         return Operation(kind, out.offset, 0, 0, tensor.offset, x.offset, x.size, width)
 
     def call(self, out: Vector, function: Pointwise, x: Vector, count: int, stride: int) -> Operation:
-        values = np.transpose([self.parameters[name] for name in function.parameters])
-        where = self.vector(len(function.parameters), values).offset if function.parameters else 0
+        names = function.parameters
+        values = np.transpose([self.parameters.get(name, np.zeros(self.points)) for name in names])
+        where = self.vector(len(names), values).offset if names else 0
+        self.clocks += [Vector(where + names.index(name), 1) for name in names if name not in self.parameters]
         return Operation(machine.CALL, out.offset, where, 0, function.address, x.offset, count, stride)
+
+    def dot(self, out: Vector, base: Vector, scale: float | Array, x: Vector, y: Vector) -> Operation:
+        """out = base + scale × x·y, for one number."""
+        return Operation(
+            machine.DOT, out.offset, base.offset, self._scale(scale), y.offset, x.offset, 0, padded(x.size)
+        )
+
+    def shared(self, values: Array) -> Addend:
+        """Values that take no room in each point's slot."""
+        return Addend(1.0, self.one, self.matrix(values[:, None]))
 
     def weigh(self, x: Vector, weights: int) -> Operation:
         return Operation(machine.WEIGH, x.offset, 0, 0, weights, x.offset, 0, padded(x.size))
 
     def _scale(self, scale: float | Array) -> int:
         if isinstance(scale, float) and scale == 1:  # Long tables are mostly these.
-            return self._one.offset
+            return self.one.offset
         return self.vector(1, np.reshape(scale, (-1, 1))).offset
 
     def sum(self, out: Vector, base: Vector | None, addends: Iterable[Addend]) -> list[Operation]:

@@ -16,9 +16,9 @@ from liftrom.lifting.lifting import Lifting, Q, chain_rule, derivative, fresh_sy
 from liftrom.lifting.quartics import Products, add_product, degree, indefinite, split_quartic
 from liftrom.lifting.samples import Samples
 from liftrom.lifting.single import closed_squares
-from liftrom.lifting.squares import summands
 from liftrom.symbolic.effort import limited_effort
 from liftrom.symbolic.expressions import symbol
+from liftrom.symbolic.separation import summands
 
 Slopes = dict[Expr, dict[Symbol, dict[Expr, Expr]]]
 """Each function's derivative by each field, as coefficients of 1, the fields and the functions."""
@@ -47,7 +47,7 @@ def _sorted_terms(
     potential: Expr, fields: Sequence[Symbol], written: Expr | None = None
 ) -> Iterator[tuple[Expr | None, Expr, Expr]]:
     """Each summand c × f, after its combination, or after None if it is of degree four at most."""
-    for c, f in summands(potential, fields):
+    for c, f in summands(potential, [field.name for field in fields]):
         if _is_polynomial(f, fields, 4):
             yield None, c, f
         elif (combination := _combination(f, fields)) is not None:

@@ -19,6 +19,7 @@ from liftrom.lifting.forms import equal_forms
 from liftrom.lifting.lifting import Lifting, Q, chain_rule, fresh_symbols, holds
 from liftrom.lifting.squares import Square, split_quadratic, sum_of_squares
 from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.separation import summands
 
 
 def _with_exponentials(potential: Expr) -> Expr:
@@ -72,17 +73,18 @@ def _exact(potential: Expr, points: Sequence[Point]) -> tuple[Lifting, list[Expr
 
 def _sampled(potential: Expr, points: Sequence[Point]) -> Lifting:
     check_smooth(potential)
-    square, rest = split_quadratic(potential)
+    constant = sympy.Add(*(c for c, function in summands(potential, ["q"]) if function == 1))
+    square, rest = split_quadratic(varying := potential - constant if constant.is_Number else potential)
     try:
         least = lower_bound(rest, points)
     except InputError:
-        square, rest, least = sympy.S.Zero, potential, lower_bound(potential, points)
+        square, rest, least = sympy.S.Zero, varying, lower_bound(varying, points)
     shift = max(1, math.ceil(1 - 1.1 * least - 1e-9))
     shift += -shift % 10 ** max(0, len(str(shift)) - 2)  # Up to two significant digits.
     w = next(fresh_symbols("w", potential.free_symbols))
     u = next(fresh_symbols("u", potential.free_symbols))
     root = sympy.sqrt(rest + shift)
-    energy = square * Q**2 + w**2 - shift
+    energy = square * Q**2 + w**2 - shift + (potential - varying)
     lifting = _lifting("sampled", potential, {w: root}, {w: u}, energy, {u: rest.diff(Q) / (2 * root)})
     warnings.warn(
         f"This potential's derivatives do not close in {MAX_VARIABLES} variables, so its lifting is "

@@ -1,30 +1,21 @@
 """A potential as a quadratic in q plus a sum of c × w(q)², with few and smooth w."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 
 import sympy
-from sympy import Expr, Symbol
+from sympy import Expr
 
 from liftrom.lifting.closure import DoesNotClose, monomials
 from liftrom.lifting.lifting import Q
+from liftrom.symbolic.separation import summands
 
 Square = tuple[Expr, Expr]
 """c and w"""
 
 
-def summands(f: Expr, fields: Sequence[Symbol] = (Q,)) -> Iterator[tuple[Expr, Expr]]:
-    """Each term as a coefficient and a function of the fields. Only other factors are multiplied in."""
-    for term in sympy.Add.make_args(f):
-        coefficient, function = term.as_independent(*fields, as_Add=False)
-        if function.is_Add:
-            yield from ((coefficient * c, inner) for c, inner in summands(function, fields))
-        else:
-            yield coefficient, function
-
-
 def split_quadratic(potential: Expr) -> tuple[Expr, Expr]:
     """a and the rest, for g = a q² + rest. Only plain q² terms count."""
-    terms = list(summands(potential))
+    terms = list(summands(potential, ["q"]))
     if not (plain := [c for c, function in terms if function == Q**2]):
         return sympy.S.Zero, potential
     return sympy.Add(*plain), sympy.Add(*(c * function for c, function in terms if function != Q**2))
@@ -97,7 +88,7 @@ def sum_of_squares(
     A product u v is ((u + v)² - (u - v)²)/4, or to `share` squares with other terms, ((u + v)² - u² - v²)/2.
     """
     squares, rest = list[Square](), sympy.S.Zero
-    for c, function in summands(potential):
+    for c, function in summands(potential, ["q"]):
         monomials(function)  # Raises if it is not of a kind that closes.
         root, odd = square_root(function)
         if not odd and len(monomials(root)) > 1:  # Such as (q² - 1)²: the user's own square is the best.

@@ -10,6 +10,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from liftrom.arrays import Array, Sliceable
+from liftrom.equations.statement import Equation
+from liftrom.reduction.reduced import ReducedModel
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL, Space
 
@@ -36,10 +38,13 @@ class Modes:
 @dataclass(frozen=True)
 class Reconstructed:
     coordinates: Array
-    basis: Sliceable
+    model: ReducedModel
+    field: str
 
     def __call__(self, times: Any, rows: slice) -> Array:
-        return self.coordinates[times] @ self.basis[rows, : self.coordinates.shape[1]].T
+        return self.coordinates[times] @ self.model.modes(self.field, rows).T + self.model.mean(
+            self.field, rows
+        )
 
 
 class _LazyField(BackendArray):
@@ -66,7 +71,7 @@ class _LazyField(BackendArray):
 def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
     """The dimensions, and the coordinates along them."""
     if isinstance(space, Grid):
-        nodes = {name: axis.nodes for name, axis in zip("xyz", space.axes, strict=False)}
+        nodes = {name: axis.nodes for name, axis in zip(space.axis_names, space.axes, strict=True)}
         return tuple(nodes), nodes
     positions = {name: ("node", values) for name, values in space.coordinates(ALL).items()}
     return ("node",), {"node": np.arange(space.size)} | positions
@@ -83,3 +88,14 @@ def lazy_dataset(
         for name, parts in fields.items()
     }
     return xr.Dataset(variables, {leading: values} | coordinates)
+
+
+def reconstruct(
+    model: ReducedModel, equation: Equation, states: Mapping[str, Array], times: Array
+) -> xr.Dataset:
+    """From one point's reduced fields, each (times, size)."""
+    fields = {
+        name: [Reconstructed(states[part], model, part) for part in parts]
+        for name, parts in equation.shown.items()
+    }
+    return lazy_dataset(fields, model.space, "time", times)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Point, describe_point
-from liftrom.equations.former import form_of
-from liftrom.errors import InputError, LiftromWarning
-from liftrom.prediction.trained import Request, Trained
+from liftrom.equations.system import TIME
+from liftrom.errors import InputError, LiftromWarning, warn
+from liftrom.prediction.batches import Request
+from liftrom.prediction.trained import Trained
 from liftrom.solvers.timeline import Timeline
-from liftrom.spaces.space import ALL, InnerProduct
 from liftrom.symbolic.expressions import parse_expression
 
 MAX_SAVED, MAX_STEPS = 10**7, 10**10
@@ -31,15 +31,15 @@ def _number(name: str, value: Any) -> float:
 def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, float]]) -> list[Point]:
     if not len(points):
         raise InputError("There are no parameter points to predict for.")
-    fixed = {name: low for name, (low, high) in ranges.items() if low == high}
-    checked = list[Point]()
-    for point in (fixed | dict(point) for point in points):
-        if unknown := sorted(point.keys() - ranges.keys()):
-            raise InputError(
-                f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
-            )
-        if missing := sorted(ranges.keys() - point.keys()):
-            raise InputError(f"{missing[0]} needs a value, such as {missing[0]}={ranges[missing[0]][1]:g}.")
+    fixed, checked = {name: low for name, (low, high) in ranges.items() if low == high}, list[Point]()
+    for point in ({**fixed, **point} for point in points):
+        if point.keys() != ranges.keys():
+            if unknown := sorted(point.keys() - ranges.keys()):
+                raise InputError(
+                    f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
+                )
+            missing = min(ranges.keys() - point.keys())
+            raise InputError(f"{missing} needs a value, such as {missing}={ranges[missing][1]:g}.")
         checked.append({name: _number(name, point[name]) for name in ranges})
     for name, (low, high) in ranges.items():
         if outside := [point[name] for point in checked if not low <= point[name] <= high]:
@@ -76,7 +76,7 @@ def _checked_field(rom: Trained, name: str, value: Any) -> Any:
     if name not in kinds:
         raise InputError(f"{name} is not a starting field of this model. It has {', '.join(kinds)}.")
     if isinstance(value, str | int | float):
-        names = [*rom.training_range, *space.coordinates(slice(1))]
+        names = [*rom.training_range, *space.axis_names]
         try:
             return parse_expression(value, names, allow_complex=kinds[name] is complex)
         except InputError as error:
@@ -97,7 +97,7 @@ def _warn_of_borrowed_starts(request: Request) -> None:
         nearest = request.training[request.start_number(new)]
         warnings.warn(
             f"The training runs start differently, and {describe_point(new)} only borrows the start of the "
-            f"nearest, {describe_point(nearest)}. Give its own as q0 and p0, here or under [model].",
+            f"nearest, {describe_point(nearest)}. Give its own, such as {next(iter(request.equation.starts))}, here or under [model].",
             LiftromWarning,
             stacklevel=4,
         )
@@ -105,23 +105,34 @@ def _warn_of_borrowed_starts(request: Request) -> None:
 
 def _warn_of_a_start_outside_the_bases(request: Request) -> None:
     """The energy gap cannot show this: it sees only what the bases kept."""
-    model, point, names = request.model, request.points[0], request.equation.fields
-    state = request.starts[request.start_number(point)].state(model.space, point)
-    reduced = model.reduce(names, [state], [point])
-    whole = {
-        name: field @ InnerProduct(model.space, form_of(model.system.fields[name].basis)).weighted(field, ALL)
-        for name, field in zip(names, state, strict=True)
+    model, start = request.model, request.reduced_starts(request.points[:1])
+    sizes = {
+        name: [(start[name][0, :rank] ** 2).sum() for rank in (model.rank, None)]
+        for name in request.equation.fields
     }
-    for name, square in whole.items():
-        missed = square - (reduced[name] ** 2).sum()
-        if missed > max(0.1**2 * square, 0.01**2 * sum(whole.values())):  # A negligible field may be missed.
+    for name, parts in request.equation.shown.items():
+        kept, whole = np.sum([sizes[part] for part in parts], axis=0)
+        if whole - kept > max(
+            0.1**2 * whole, 0.01**2 * sum(size for _, size in sizes.values())
+        ):  # A negligible field may be missed.
             warnings.warn(
-                f"The basis misses {math.sqrt(missed / square):.0%} of this start's {name}, so the "
+                f"The basis misses {math.sqrt(1 - kept / whole):.0%} of this start's {name}, so the "
                 "prediction is at least that far off. Train on starts like it.",
                 LiftromWarning,
                 stacklevel=4,
             )
             return
+
+
+def _warn_of_late_loads(rom: Trained, timeline: Timeline) -> None:
+    """The twin shares this limit, so the estimate cannot show it."""
+    forms = (term.form for rate in rom.model.system.rates.values() for term in rate)
+    if timeline.times[-1] > (end := rom.timeline.times[-1]) and any(
+        TIME in f.varies_with(rom.model.space) for f in forms
+    ):
+        warn(
+            f"A load that changes its shape is interpolated only up to t = {end:g}. Run the study with a later end."
+        )
 
 
 def prepare(
@@ -131,18 +142,22 @@ def prepare(
     end: float | None,
     step: float | None,
     save_every: int | None,
+    estimate: bool = True,
 ) -> Request:
     fields = {name: _checked_field(rom, name, value) for name, value in starts.items()}
-    replaced = {"phi_t0"} if "varphi0" in fields else set()
-    merged = tuple(
-        replace(start, fields={n: f for n, f in start.fields.items() if n not in replaced} | fields)
-        for start in rom.starts
-    )
-    timeline = checked_timeline(rom.timeline, end, step, save_every)
-    checked = _checked_points(points, rom.training_range)
-    request = Request(rom.method, rom.integrator, rom.model, merged, rom.training, timeline, checked)
-    if len(merged) > 1 and "q0" not in fields:
+    changes = {
+        "starts": tuple(start.with_fields(fields) for start in rom.starts),
+        "timeline": checked_timeline(rom.timeline, end, step, save_every),
+        "twin": rom.twin if estimate else None,
+    }
+    request = Request(**vars(rom) | changes, points=_checked_points(points, rom.training_range))
+    if len(rom.starts) > 1 and next(iter(rom.equation.starts)) not in fields:
         _warn_of_borrowed_starts(request)
     if fields:
         _warn_of_a_start_outside_the_bases(request)
+    _warn_of_late_loads(rom, request.timeline)
+    if estimate and rom.predates_estimates:
+        warn(
+            "This model was built before liftrom estimated errors. Run its study again to get an error_estimate."
+        )
     return request

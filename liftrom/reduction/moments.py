@@ -1,41 +1,51 @@
 """Galerkin projection: each term's form, evaluated on the bases of its fields."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 from scipy.linalg import blas
 
-from liftrom.arrays import Array, Indices, Sliceable, spans
-from liftrom.bases.blocking import Blocking
-from liftrom.equations.former import System, Term
+from liftrom.arrays import Array, Indices, Point, spans
+from liftrom.bases.blocking import Blocking, sparse_times
+from liftrom.equations.system import TIME, System, Term
 from liftrom.kernels.cache import kernel
 from liftrom.kernels.lanes import LANES, aligned_zeros, at, first, load, padded, store
-from liftrom.spaces.space import Space
+from liftrom.reduction.reduced import ReducedModel, moment_name
+from liftrom.reduction.sources import Box, interpolate_load, places_name
+from liftrom.spaces.forms import Form
 
 _NODES, _PAIRS = 80, 192
 """The tile of one matrix product. It is so small that OpenBLAS multiplies it without first copying it."""
 
 
-def moment_name(form: Any, bases: list[str]) -> str:
-    """Forms are symmetric, so each is kept once, with its axes in the order of the bases' names."""
-    return "-".join([form, *sorted(bases)])
+Moment = tuple[Form, tuple[str, ...]]
+"""A form, and its bases in the order of their names."""
 
 
-def moment_names(system: System) -> list[str]:
-    """Those to compute. The mass form is the identity, since Phi is M-orthonormal."""
-    terms: list[tuple[Term, tuple[str, ...]]] = [
-        (term, (target,)) for target, rate in system.rates.items() for term in rate
-    ]
-    terms += [(term, ()) for term in (*system.energy, *(system.lifted_energy or ()))]
-    return sorted(
-        {
-            moment_name(term.form, [system.fields[name].basis for name in (*target, *term.fields)])
-            for term, target in terms
-            if term.form != "mass"
-        }
-    )
+def expansions(system: System, term: Term) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
+    """A field is its mean plus its modes. For each way to choose: the fields in their modes, and all bases."""
+    fields = [system.fields[name] for name in term.fields]
+    for bases in product(*([field.basis, *filter(None, [field.mean])] for field in fields)):
+        yield (
+            tuple(n for n, f, basis in zip(term.fields, fields, bases, strict=True) if basis == f.basis),
+            bases,
+        )
+
+
+def moments_of(system: System) -> list[Moment]:
+    """All that it needs. The mass form is the identity, since its bases are M-orthonormal."""
+    terms = [(term, [system.fields[target].basis]) for target, rate in system.rates.items() for term in rate]
+    terms += [(term, []) for term in (*system.energy, *(system.lifted_energy or ()))]
+    found = {
+        (term.form, tuple(sorted([*lead, *bases])))
+        for term, lead in terms
+        for _, bases in expansions(system, term)
+        if term.form.kind != "mass"
+    }
+    return sorted(found, key=lambda moment: moment_name(*moment))
 
 
 @kernel
@@ -71,52 +81,55 @@ def triple_products(a: Array, b: Array, c: Array) -> Array:
     return tensor
 
 
-def _stiffness_times(space: Space, basis: Sliceable, blocks: tuple[slice, ...], rows: slice) -> Array:
-    """These rows of K × basis, from just the blocks that they reach."""
-    stiffness = space.stiffness_rows(rows).tocsc()
-    product = np.zeros((stiffness.shape[0], basis.shape[1]))
-    for block in blocks:
-        reached = block.start + np.flatnonzero(np.diff(stiffness.indptr[block.start : block.stop + 1]))
-        if len(reached):
-            near = slice(int(reached[0]), int(reached[-1]) + 1)
-            product += stiffness[:, near] @ basis[near]
-    return product
-
-
-def _block_moments(
-    names: list[str], bases: Mapping[str, Sliceable], space: Space, blocks: tuple[slice, ...], rows: slice
-) -> dict[str, Array]:
-    local = {name: basis[rows] for name, basis in bases.items()}
-    weights = space.weights(rows)
-    moments = {}
-    for name in names:
-        match name.split("-"):
-            case ["stiffness", a, b]:
-                moments[name] = local[a].T @ _stiffness_times(space, bases[b], blocks, rows)
-            case [_, a, b, c] if a == b:
+def _block_moments(wanted: list[Moment], model: ReducedModel, point: Point, rows: slice) -> list[Array]:
+    space, moments = model.space, []
+    local = {
+        name: model.bases[name][rows][:, : model.sizes[name]] for name in {n for _, b in wanted for n in b}
+    }
+    for form, bases in wanted:
+        if len(bases) == 2 and form.kind != "weights":
+            a, b = bases
+            image = sparse_times(form.matrix_rows(space, rows, point), model.bases[b], model.blocks)
+            moments.append(local[a].T @ image[:, : model.sizes[b]])
+            continue
+        weights = form.vector_rows(space, rows, point)
+        match bases:
+            case [a, b, c] if a == b:
                 tensor = triple_products(weights[:, None] * local[c], local[a], local[a])
-                moments[name] = np.moveaxis(tensor, 0, 2)
-            case [_, a, b, c]:
-                moments[name] = triple_products(weights[:, None] * local[a], local[b], local[c])
-            case [_, a, b]:
-                moments[name] = local[a].T @ (weights[:, None] * local[b])
-            case [_, a]:
-                moments[name] = weights @ local[a]
+                moments.append(np.moveaxis(tensor, 0, 2))
+            case [a, b, c]:
+                moments.append(triple_products(weights[:, None] * local[a], local[b], local[c]))
+            case [a, b]:
+                moments.append(local[a].T @ (weights[:, None] * local[b]))
+            case [a]:
+                moments.append(weights @ local[a])
             case _:
-                moments[name] = np.asarray(weights.sum())
+                moments.append(np.asarray(weights.sum()))
     return moments
 
 
-def project_system(
-    system: System, bases: Mapping[str, Sliceable], space: Space, blocking: Blocking
+def project_forms(
+    wanted: list[Moment], model: ReducedModel, point: Point, blocking: Blocking
 ) -> dict[str, Array]:
-    """The moments, by name. Those of a smaller rank are their leading slices."""
-    names, moments = moment_names(system), dict[str, Array]()
-    for part in blocking.map(partial(_block_moments, names, bases, space, blocking.blocks), blocking.blocks):
-        moments = {name: moments.get(name, 0) + part[name] for name in names}
-    for name, moment in moments.items():
-        if moment.ndim == 2 and len(set(name.split("-")[1:])) == 1:
+    sums: list[Any] = [0] * len(wanted)
+    for parts in blocking.map(partial(_block_moments, wanted, model, point), blocking.blocks):
+        sums = [total + part for total, part in zip(sums, parts, strict=True)]
+    moments = {}
+    for (form, bases), moment in zip(wanted, sums, strict=True):
+        if len(bases) == 2 and bases[0] == bases[1]:
             # Exactly symmetric, or the energy would drift; and an identity need not be multiplied by.
             identity = np.eye(len(moment))
-            moments[name] = identity if abs(moment - identity).max() < 1e-13 else (moment + moment.T) / 2
+            moment = identity if abs(moment - identity).max() < 1e-13 else (moment + moment.T) / 2
+        moments[moment_name(form, bases)] = np.asarray(moment)
+    return moments
+
+
+def project_system(model: ReducedModel, box: Box, blocking: Blocking) -> dict[str, Array]:
+    """The moments that serve all points, by name. Those of a smaller rank are their leading slices."""
+    space, wanted = model.space, moments_of(model.system)
+    moments = project_forms([m for m in wanted if not m[0].varies_with(space)], model, {}, blocking)
+    for form, bases in wanted:
+        if TIME in form.varies_with(space):
+            places, operator = interpolate_load(form, space, box, model.bases[bases[0]], blocking)
+            moments |= {places_name(form): places, moment_name(form, bases): operator}
     return moments

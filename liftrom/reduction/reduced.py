@@ -1,130 +1,176 @@
 """A system projected on its bases."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from liftrom.arrays import Array, Point, Sliceable, columns_of, spans
-from liftrom.bases.deim import Samples
-from liftrom.bases.snapshots import lift
-from liftrom.equations.former import STATE_BASIS, System, Term, form_of
-from liftrom.kernels.pointwise import Pointwise
-from liftrom.reduction.moments import moment_name
-from liftrom.spaces.space import ALL, InnerProduct, Space
-from liftrom.symbolic.evaluation import evaluate
-
-_TILE_ENTRIES = 2**16
-"""Of a reconstructed field, so that it is still in the cache when its energy is summed."""
+from liftrom.arrays import Array, Point, Sliceable
+from liftrom.bases.blocking import sparse_times
+from liftrom.bases.snapshots import lift, places_for
+from liftrom.equations.system import Local, System, norm_of
+from liftrom.reduction.sites import Choice, Sites
+from liftrom.spaces.forms import Form
+from liftrom.spaces.grid import Grid
+from liftrom.spaces.mesh import Mesh
+from liftrom.spaces.sites import END_MARKS, edges
+from liftrom.spaces.space import ALL, InnerProduct, Space, row_blocks
+from liftrom.symbolic.expressions import names_in
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """Bases and moments may belong to a larger rank: both are nested, and are sliced as they are used.
-
-    `samples` serves a sampled lifting's field or, with `deim_points`, the nodal rates (spDEIM).
-    """
+    """Bases and moments may belong to a larger rank: both are nested, and are sliced as they are used."""
 
     system: System
     space: Space
     bases: Mapping[str, Sliceable]
+    """With the means, as bases of one mode."""
     moments: Mapping[str, Array]
     rank: int
-    blocks: tuple[slice, ...]
-    samples: Samples | None = None
+    samples: Mapping[str, Array] = field(default_factory=dict)
+    """What the method chose from the snapshots."""
     deim_points: int | None = None
+    choices: tuple[Choice, ...] | None = None
+    """For each part of the forces. Without them, all sites count."""
+
+    @cached_property
+    def blocks(self) -> tuple[slice, ...]:
+        return row_blocks(self.space)
+
+    @cached_property
+    def sizes(self) -> dict[str, int]:
+        """The modes in use of each basis."""
+        wanted = self.system.basis_sizes(self.rank, 2 * self.rank)
+        return {name: min(wanted.get(name, 1), basis.shape[1]) for name, basis in self.bases.items()}
 
     def size(self, field: str) -> int:
-        basis = self.system.fields[field].basis
-        return self.system.basis_sizes(self.rank, self.bases[basis].shape[1])[basis]
+        return self.sizes[self.system.fields[field].basis]
 
     def modes(self, field: str, rows: slice) -> Array:
         return self.bases[self.system.fields[field].basis][rows, : self.size(field)]
 
-    def in_memory(self) -> Self:
-        """With its bases read, and all cut to its rank."""
-        bases = {basis: self.modes(fields[0], ALL) for basis, fields in self.system.bases.items()}
-        moments = {
-            name: moment[tuple(slice(bases[basis].shape[1]) for basis in name.split("-")[1:])]
-            for name, moment in self.moments.items()
+    def mean(self, field: str, rows: slice) -> Array:
+        name = self.system.fields[field].mean
+        return self.bases[name][rows, 0] if name else np.zeros(len(range(self.space.size)[rows]))
+
+    @cached_property
+    def mean_norms(self) -> dict[str, float]:
+        """Of each field's mean, squared."""
+        means = self.system.means
+        sums = {
+            n: sum(self.space.weights(rows) @ self.mean(n, rows) ** 2 for rows in self.blocks) for n in means
         }
-        return replace(self, bases=bases, moments=moments)
+        return dict.fromkeys(self.system.fields, 0.0) | sums
 
-    def moment(self, form: Any, fields: Sequence[str]) -> Array:
-        """The form on the fields' bases, with an axis for each field."""
-        if form == "mass":
-            return np.eye(self.rank)
-        bases = [self.system.fields[field].basis for field in fields]
-        moment = self.moments[moment_name(form, bases)].transpose(
-            np.argsort(np.argsort(bases, kind="stable"))
+    def in_memory(self) -> Self:
+        """With its bases read, all cut to its rank, and nothing that points into a store."""
+        bases = {name: basis[ALL, : self.sizes[name]] for name, basis in self.bases.items()}
+        moments = {name: self._cut(moment, name.split("-")[1:]) for name, moment in self.moments.items()}
+        space = (
+            self.space
+            if isinstance(self.space, Grid)
+            else Mesh(*(getattr(self.space, f.name) for f in fields(Mesh)))
         )
-        return moment[tuple(slice(self.size(field)) for field in fields)]
+        return replace(self, space=space, bases=bases, moments=moments)
 
-    def quadrature(self) -> Iterator[tuple[Array, dict[str, Array]]]:
-        """Weights, and the bases at their nodes, for the nodal rates: all nodes, or spDEIM's few."""
-        if self.samples and self.deim_points:
-            state = self.samples.state[: self.deim_points, : self.rank]
-            yield self.samples.quadrature_weights(self.deim_points), {STATE_BASIS: state}
-            return
-        for rows in self.blocks:
-            modes = {basis: self.modes(fields[0], rows) for basis, fields in self.system.bases.items()}
-            yield self.space.weights(rows), modes
+    def _cut(self, moment: Array, bases: Sequence[str]) -> Array:
+        return moment[tuple(slice(self.sizes[basis]) for basis in bases)]
+
+    def moment(self, form: Form, bases: Sequence[str], moments: Mapping[str, Array] | None = None) -> Array:
+        """The form, with an axis for each basis."""
+        if form.kind == "mass":
+            return np.eye(self.rank)
+        moment = (moments or self.moments)[moment_name(form, bases)]
+        order = np.argsort(np.argsort(bases, kind="stable"))
+        return self._cut(moment.transpose([*order, *range(len(bases), moment.ndim)]), bases)
+
+    def sites(self, part: Local, rows: slice) -> Sites:
+        """All that belong to these nodes."""
+        if part.on_edges:
+            found = edges(self.space, rows)
+            numbers = np.arange(len(found.weights)) + rows.start - int(found.places[END_MARKS[0]][:1].sum())
+            weights, places = found.weights, found.places
+        else:
+            numbers, weights = np.arange(rows.start, rows.stop), self.space.weights(rows)
+            places = places_for(self.space, rows, part.energy)
+        read = dict[tuple[str, bool], Array]()
+
+        def values(basis: str | None, slope: bool) -> Array:
+            if basis is None:
+                return np.zeros((len(numbers), 1))
+            if (basis, slope) not in read:
+                whole = self.bases[basis]
+                taken = (
+                    sparse_times(found.slopes if slope else found.values, whole, self.blocks)
+                    if part.on_edges
+                    else whole[rows]
+                )
+                read[basis, slope] = taken[:, : self.sizes[basis]]
+            return read[basis, slope]
+
+        own_of = {name: (self.system.fields[r.field], r.slope) for name, r in part.readings.items()}
+        return Sites(
+            numbers,
+            np.asarray(weights, dtype=float),
+            {name: where for name, where in places.items() if name in names_in(part.energy)},
+            {name: values(own.basis, slope) for name, (own, slope) in own_of.items()},
+            {name: values(own.mean, slope)[:, 0] for name, (own, slope) in own_of.items()},
+        )
+
+    def sites_at(self, part: Local, choice: Choice) -> Sites:
+        """In the order of the choice. Only the blocks that hold them are read."""
+        nodes, parts = np.maximum(choice.numbers, 0), []
+        for rows in [r for r in self.blocks if ((r.start <= nodes) & (nodes < r.stop)).any()] or self.blocks[
+            :1
+        ]:
+            block = self.sites(part, rows)
+            parts.append(block[np.flatnonzero(np.isin(block.numbers, choice.numbers))])
+        joined = Sites.joined(parts)
+        return replace(joined[np.searchsorted(joined.numbers, choice.numbers)], weights=choice.weights)
+
+    @cached_property
+    def chosen_sites(self) -> tuple[Sites, ...]:
+        return tuple(map(self.sites_at, self.system.forces, self.choices or ()))
+
+    def force_sites(self) -> Iterator[tuple[Local, Sites]]:
+        if self.choices is not None:
+            yield from zip(self.system.forces, self.chosen_sites, strict=True)
+        else:
+            yield from ((part, self.sites(part, rows)) for part in self.system.forces for rows in self.blocks)
 
     def reduce(
-        self, names: Sequence[str], states: Sequence[Sliceable], points: Sequence[Point]
+        self,
+        names: Sequence[str],
+        states: Sequence[Sliceable],
+        points: Sequence[Point],
+        only: Sequence[str] = (),
     ) -> dict[str, Array]:
-        """Lift and project full states, each (names, nodes). Each reduced field is (points, size)."""
-        reduced: dict[str, Array] = {
-            field: np.zeros((len(points), self.size(field))) for field in self.system.rates
-        }
+        """Lift and project full states, each (names, nodes), for some fields or all.
+
+        Each is (points, size + 1): the coordinates, and then the norm of what the basis misses.
+        """
+        reduced = {name: np.zeros((len(points), self.size(name) + 1)) for name in only or self.system.rates}
         for rows in self.blocks:
-            full = [dict(zip(names, state[:, rows], strict=True)) for state in states]
-            for basis, fields in self.system.bases.items():
-                if fields[0] in reduced:
-                    weighted = InnerProduct(self.space, form_of(basis)).weighted(
-                        self.modes(fields[0], rows).T, rows
-                    )
-                    for field in fields:
-                        value = self.system.fields[field].value
-                        lifted = [lift(value, *pair) for pair in zip(full, points, strict=True)]
-                        reduced[field] += np.stack(lifted) @ weighted.T
+            places = places_for(self.space, rows, *(self.system.fields[name].value for name in reduced))
+            full = [dict(zip(names, state[:, rows], strict=True)) | places for state in states]
+            for basis, own in self.system.bases.items():
+                if wanted := [name for name in own if name in reduced]:
+                    inner, modes = InnerProduct(self.space, norm_of(basis)), self.modes(own[0], rows)
+                for name in wanted:
+                    value = self.system.fields[name].value
+                    lifted = np.stack([lift(value, *pair) for pair in zip(full, points, strict=True)])
+                    lifted -= self.mean(name, rows)
+                    weighted = inner.weighted(lifted, rows)
+                    reduced[name][:, :-1] += weighted @ modes
+                    reduced[name][:, -1] += np.einsum("pn,pn->p", weighted, lifted)
+        for values in reduced.values():
+            values[:, -1] = np.sqrt(np.maximum(values[:, -1] - (values[:, :-1] ** 2).sum(axis=1), 0))
         return reduced
 
-    def energies(self, states: Mapping[str, Array], points: Sequence[Point]) -> tuple[Array, Array | None]:
-        """The reconstructed state's true energy, and the lifted one. Fields are (points, times, size)."""
-        with np.errstate(all="ignore"):
-            shared = self._sum(self.system.energy, states, points)
-            lifted = self.system.lifted_energy
-            true = shared + self._nodal_energy(states, points)
-            return true, None if lifted is None else shared + self._sum(lifted, states, points)
 
-    def _sum(self, terms: Sequence[Term], states: Mapping[str, Array], points: Sequence[Point]) -> Array:
-        total = np.zeros(next(iter(states.values())).shape[:2])
-        for term in terms:
-            value = self.moment(term.form, term.fields)
-            if term.fields:
-                value = states[term.fields[0]] @ value
-            if len(term.fields) == 2:
-                value = np.einsum("ptk,ptk->pt", value, states[term.fields[1]])
-            total += np.reshape(evaluate(term.coefficient, columns_of(points)), (-1, 1)) * value
-        return total
-
-    def _nodal_energy(self, states: Mapping[str, Array], points: Sequence[Point]) -> Array:
-        fields = self.system.fields_in(self.system.nodal_energy) or (next(iter(self.system.fields)),)
-        density, shape = Pointwise(fields, (self.system.nodal_energy,)), states[fields[0]].shape[:2]
-        flat = [states[field].reshape(-1, self.size(field)) for field in fields]
-        parameters = np.repeat([density.values(point) for point in points], shape[1], axis=0)
-        total, bases = np.zeros(len(parameters)), [self.system.fields[field].basis for field in fields]
-        at_once = min(len(total), 128)
-        for rows in self.blocks:
-            modes = {basis: self.modes(self.system.bases[basis][0], rows) for basis in set(bases)}
-            weights = np.array(self.space.weights(rows), dtype=float)
-            for nodes in spans(len(weights), _TILE_ENTRIES // at_once):
-                tiles = {basis: np.ascontiguousarray(part[nodes].T) for basis, part in modes.items()}
-                for some in spans(len(total), at_once):
-                    values = np.empty((len(fields), some.stop - some.start, nodes.stop - nodes.start))
-                    for state, basis, out in zip(flat, bases, values, strict=True):
-                        np.matmul(state[some], tiles[basis], out=out)
-                    total[some] += density.weighted_sums(values, parameters[some], weights[nodes])
-        return total.reshape(shape)
+def moment_name(form: Form, bases: Sequence[str]) -> str:
+    """Forms are symmetric, so each is kept once, with its axes in the order of the bases' names."""
+    return "-".join([form.name, *sorted(bases)])

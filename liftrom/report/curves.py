@@ -12,7 +12,7 @@ from liftrom.report.style import add_legend, finish, kind_of, line_styles, panel
 from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RomEntry
 from liftrom.store.restore import finished_array
-from liftrom.store.results import JUDGED, Row, mean_over_parameters
+from liftrom.store.results import Row, mean_over_parameters
 
 _MOST_TIMES = 600
 
@@ -139,8 +139,8 @@ def energy_over_time(catalog: Catalog) -> Figure | None:
     return add_legend(figure)
 
 
-def costs(rows: list[Row]) -> Figure | None:
-    field = next((row["field"] for row in rows if row["field"] in JUDGED), None)
+def costs(catalog: Catalog, rows: list[Row]) -> Figure | None:
+    field = next((row["field"] for row in rows if row["field"] in catalog.judged), None)
     if not (
         means := mean_over_parameters([r for r in rows if (r["regime"], r["field"]) == ("train", field)])
     ):
@@ -154,6 +154,7 @@ def costs(rows: list[Row]) -> Figure | None:
 
 def singular_values(catalog: Catalog) -> Figure | None:
     items = [item for method in catalog.methods.values() for item in method.bases.values()]
+    items = [item for item in items if "singular_values" in catalog.item(item).arrays]
     if not (finished := [item for item in dict.fromkeys(items) if catalog.item(item).finished]):
         return None
     figure, grid = panels(1, 1)

@@ -26,7 +26,7 @@ from liftrom.store.results import ROM_KEYS, Row, comparison, mean_over_parameter
 TARGETS = (1e-2, 1e-3)
 
 
-def cheapest(rows: list[Row]) -> list[dict[str, Any]]:
+def cheapest(catalog: Catalog, rows: list[Row]) -> list[dict[str, Any]]:
     """For each method and target, the ROM with the least online time whose training error meets it."""
     seconds = {
         tuple(r[key] for key in ROM_KEYS): r["online_seconds"]
@@ -34,7 +34,7 @@ def cheapest(rows: list[Row]) -> list[dict[str, Any]]:
         if r["regime"] == "train"
     }
     worst: dict[tuple[Any, ...], Row] = {}
-    for line in comparison(rows):
+    for line in comparison(catalog, rows):
         key = tuple(line[name] for name in ROM_KEYS)
         if line["status"] == "ok" and line["train_error"] is not None:
             other = worst.get(key, line)
@@ -80,7 +80,7 @@ def _figures(catalog: Catalog, rows: list[Row]) -> Iterator[tuple[str, str, str,
         "cost",
         "Efficacy and cost",
         "Offline cost is what a method adds to the cotangent-lift basis.",
-        curves.costs(rows),
+        curves.costs(catalog, rows),
     )
     yield "singular-values", "Singular values", "Of each basis's snapshots.", curves.singular_values(catalog)
     yield "fields", "Fields", f"The first method at its largest rank{at_last}.", field_pictures(catalog)
@@ -118,7 +118,7 @@ def write_report(
     )
     page = template.render(
         catalog=catalog,
-        answers=cheapest(rows),
+        answers=cheapest(catalog, rows),
         diverged=[
             row
             for row in mean_over_parameters(rows)

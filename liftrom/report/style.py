@@ -7,15 +7,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 # From Okabe and Ito's palette for colour-blind readers.
-COLOURS = {"lifted": "#0072B2", "standard-lifted": "#CC79A7", "psd": "#009E73", "spdeim": "#D55E00"}
-_LINES = {"conserving": ("-", "o"), "kahan": ("--", "s"), "midpoint": (":", "^")}
+COLOURS = {
+    "lifted": "#0072B2",
+    "standard-lifted": "#CC79A7",
+    "psd": "#009E73",
+    "spdeim": "#D55E00",
+    "cubature": "#E69F00",
+}
+_LINES = {"conserving": ("-", "o"), "kahan": ("--", "s"), "midpoint": (":", "^"), "leapfrog": (":", "^")}
 _FACTORS = (("-", "D"), ("--", "v"), (":", "P"), ("-.", "*"))
 
 
 def kind_of(rom: Mapping[str, Any]) -> str:
     """A ROM's name, but for its rank."""
     if rom["deim_points"]:
-        return f"spdeim, m = {rom['deim_points'] / rom['rank']:.2g}r"
+        return f"{rom['method']}, m = {rom['deim_points'] / rom['rank']:.2g}r"
     return rom["method"] if rom["method"] in ("psd", "spdeim") else f"{rom['method']}, {rom['integrator']}"
 
 

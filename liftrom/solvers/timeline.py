@@ -20,6 +20,11 @@ class Timeline:
     scheme: str = "midpoint"
 
     @property
+    def staggered(self) -> bool:
+        """Whether a step holds the velocities half a step from the positions."""
+        return self.scheme == "leapfrog"
+
+    @property
     def spacing(self) -> float:
         return self.step * self.save_every
 

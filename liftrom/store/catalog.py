@@ -1,7 +1,7 @@
 """The root of a store: its format, and which items make up the study that was last run in it."""
 
 import os
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +27,13 @@ class MethodEntry:
     system: dict[str, Any]
     bases: dict[str, str]
     operators: str
+    rank: int | None = None
+    """Of the operators. The bases may go further, for a twin."""
+
+
+def twin_of(method: str) -> str:
+    """The name under which a catalog lists what the twins of a method's models share."""
+    return f"twin of {method}"
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,9 @@ class RomEntry:
     """The items whose cost the method adds to that of the cotangent-lift basis."""
     results: dict[str, list[int]]
     """Each item, and the numbers of the runs that it covers."""
+    scheme: str = "midpoint"
+    twin: dict[str, Any] | None = None
+    """Its `rank`, `deim_points` and `samples`."""
 
     def __str__(self) -> str:
         points = f", m={self.deim_points}" if self.deim_points else ""
@@ -64,6 +74,16 @@ class Catalog:
     roms: list[RomEntry]
     items: dict[str, str]
     """The label of every item of the study, finished or not."""
+    statement: dict[str, Any] | None = None
+    """Of the equation. Format 1 has only its name, and none of what follows."""
+    judged: list[str] = field(default_factory=lambda: ["q", "psi", "phi"])
+    """The fields by whose error a ROM is judged."""
+    tolerance: float | None = None
+    ranges: dict[str, list[float]] = field(default_factory=dict)
+    rounds: list[str] = field(default_factory=list)
+    """The finished ones, in order."""
+    scheme_errors: dict[str, float | None] = field(default_factory=dict)
+    """Where imported runs named no scheme: a ROM's training error with each."""
 
     def item(self, name: str) -> Item:
         return Item(self.root, name)

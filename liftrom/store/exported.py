@@ -3,7 +3,6 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,44 +10,61 @@ import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Array
-from liftrom.bases.deim import Samples
-from liftrom.equations.former import System
-from liftrom.equations.start import EQUATIONS, Start, parse_saved_start
+from liftrom.equations.start import Start
 from liftrom.errors import InputError
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.space import ALL, row_blocks
-from liftrom.store.packing import pack_grid, pack_mesh, unpack_grid, unpack_mesh
+from liftrom.spaces.space import ALL
+from liftrom.store.format_1 import read_released
+from liftrom.store.packing import (
+    pack,
+    pack_grid,
+    pack_mesh,
+    parse_saved_start,
+    unpack,
+    unpack_grid,
+    unpack_mesh,
+)
 from liftrom.symbolic.expressions import format_expression
 from liftrom.version import __version__
 
-FORMAT = 1
+FORMAT = 2
+
+
+def _described(model: ReducedModel) -> dict[str, Any]:
+    return {"rank": model.rank, "deim_points": model.deim_points, "system": pack(model.system)}
 
 
 def model_bytes(rom: Trained) -> bytes:
-    model = rom.model.in_memory()
-    groups: dict[str, Any] = {"bases": model.bases, "moments": model.moments}
-    groups["samples"] = asdict(model.samples) if model.samples else {}
+    rom = rom.in_memory()
+    model, twin = rom.model, rom.twin
+    groups: dict[str, Any] = {"bases": model.bases, "moments": model.moments, "samples": model.samples}
+    if twin:
+        further = {name: basis[ALL, model.sizes[name] :] for name, basis in twin.bases.items()}
+        groups |= {"twin_bases": further, "twin_moments": twin.moments, "twin_samples": twin.samples}
     groups["mesh"] = {} if isinstance(model.space, Grid) else pack_mesh(model.space)
     expressions = []
     for number, start in enumerate(rom.starts):
         groups[f"start{number}"] = {n: f[ALL] for n, f in start.fields.items() if not isinstance(f, Expr)}
         expressions.append({n: format_expression(f) for n, f in start.fields.items() if isinstance(f, Expr)})
-    header = {
+    header = _described(model) | {
         "liftrom_model_format": FORMAT,
         "liftrom": __version__,
         "equation": rom.equation.name,
+        "statement": pack(rom.equation),
         "method": rom.method,
         "integrator": rom.integrator,
-        "rank": model.rank,
-        "deim_points": model.deim_points,
-        "system": model.system.to_json(),
+        "twin": twin and _described(twin),
         "grid": pack_grid(model.space) if isinstance(model.space, Grid) else None,
         "starts": expressions,
         "training": [dict(point) for point in rom.training],
         "timeline": rom.timeline.to_json(),
+        "ranges": dict(rom.ranges),
+        "tolerance": rom.tolerance,
+        "predates_estimates": rom.predates_estimates,
     }
     arrays = {
         f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()
@@ -61,32 +77,42 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
     def group(prefix: str) -> dict[str, Any]:
         return {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(f"{prefix}/")}
 
-    parameters = tuple(header["training"][0])
-    equation = EQUATIONS[header["equation"]]
+    parameters, bases, twin = tuple(header["training"][0]), group("bases"), None
     space = unpack_grid(header["grid"]) if header["grid"] else unpack_mesh(group("mesh"))
+    if "statement" in header:
+        equation, system = unpack(header["statement"]), unpack(header["system"])
+    else:
+        equation, system = read_released(header["equation"], header["system"], parameters)
     starts = []
     for number, texts in enumerate(header["starts"]):
         fields = {n: parse_saved_start(text, parameters) for n, text in texts.items()}
         starts.append(Start(equation, fields | group(f"start{number}")))
     model = ReducedModel(
-        System.from_json(header["system"], parameters),
-        space,
-        group("bases"),
-        group("moments"),
-        header["rank"],
-        row_blocks(space),
-        Samples(**group("samples")) if group("samples") else None,
-        header["deim_points"],
+        system, space, bases, group("moments"), header["rank"], group("samples"), header["deim_points"]
     )
-    training, timeline = tuple(header["training"]), Timeline(**header["timeline"])
-    return Trained(header["method"], header["integrator"], model, tuple(starts), training, timeline)
+    if entry := header.get("twin"):
+        whole = {name: np.hstack([bases[name], further]) for name, further in group("twin_bases").items()}
+        parts = group("twin_moments"), entry["rank"], group("twin_samples"), entry["deim_points"]
+        twin = with_choices(UNIVERSAL, ReducedModel(unpack(entry["system"]), space, whole, *parts))
+    return Trained(
+        header["method"],
+        header["integrator"],
+        with_choices(header["method"], model),
+        twin,
+        tuple(starts),
+        tuple(header["training"]),
+        Timeline(**header["timeline"]),
+        header.get("ranges", {}),
+        header.get("tolerance"),
+        header.get("predates_estimates", True),
+    )
 
 
 def read_model_file(path: Path) -> Trained:
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             header = json.loads(str(archive["header"]))
-            if (version := header["liftrom_model_format"]) != FORMAT:
+            if (version := header["liftrom_model_format"]) not in range(1, FORMAT + 1):
                 raise InputError(
                     f"{path} has format {version}, newer than this liftrom reads. Upgrade liftrom."
                 )

@@ -7,7 +7,7 @@ from liftrom.store.catalog import Catalog
 from liftrom.store.items import DamagedItem, Item
 from liftrom.store.location import stored_bytes, subfolders
 
-KINDS = ("inputs", "runs", "bases", "operators", "projections", "samples", "results")
+KINDS = ("inputs", "runs", "bases", "operators", "projections", "samples", "results", "rounds")
 
 
 def stored_items(catalog: Catalog) -> list[Item]:

@@ -20,7 +20,7 @@ from typing import Any
 
 from liftrom.errors import InputError, LiftromError
 
-FORMAT = 1
+FORMAT = 2
 METADATA, LOCK = "zarr.json", "run.lock"
 _URL = re.compile(r"((?:\w+::)*[A-Za-z][\w+]+:/)(/?)")
 

@@ -1,58 +1,104 @@
 """A reduced model's operators as a MATLAB file."""
 
 import io
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from scipy.io import savemat
 from sympy import Expr
 
-from liftrom.equations.former import Term
+from liftrom.bases.deim import quadrature_weights
+from liftrom.equations.system import Local, Term
+from liftrom.errors import InputError
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.moments import expansions
+from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.sites import Sites
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.expressions import format_expression
 
 
-def matlab_bytes(rom: Trained) -> bytes:
-    """Each term as a struct: its target, its fields, its coefficient as text, and its operator."""
-    model = rom.model.in_memory()
+def _text(expression: Expr) -> str:
+    return (
+        format_expression(expression)
+        .replace("**", "^")
+        .replace("^", ".^")
+        .replace("*", ".*")
+        .replace("/", "./")
+    )
+
+
+def _structs(model: ReducedModel, terms: Iterable[Term], *target: str) -> Iterator[dict[str, Any]]:
+    """A field's mean is taken into the operator, so that `fields` lists only reduced ones."""
     system = model.system
+    for term in terms:
+        if varying := sorted(term.form.varies_with(model.space)):
+            raise InputError(
+                f"In {format_expression(term.form.profile)}, {varying[0]} does not separate from the axes, so "
+                "it has no fixed operator for MATLAB. Export the model as .npz."
+            )
+        for fields, bases in expansions(system, term):
+            bases = (*(system.fields[name].basis for name in target), *bases)
+            means = tuple(axis for axis, basis in enumerate(bases) if basis not in system.bases)
+            yield {
+                "target": "".join(target),
+                "fields": np.array(fields, dtype=object),
+                "coefficient": _text(term.coefficient),
+                "operator": model.moment(term.form, bases).squeeze(means),
+            }
 
-    def text(expression: Expr) -> str:
-        return (
-            format_expression(expression)
-            .replace("**", "^")
-            .replace("^", ".^")
-            .replace("*", ".*")
-            .replace("/", "./")
-        )
 
-    def struct(term: Term, *target: str) -> dict[str, Any]:
-        return {
-            "target": "".join(target),
-            "fields": np.array(term.fields, dtype=object),
-            "coefficient": text(term.coefficient),
-            "operator": model.moment(term.form, (*target, *term.fields)),
-        }
+def _sites(model: ReducedModel, part: Local, sites: Sites) -> dict[str, Any]:
+    readings = [
+        {"symbol": name, "field": reading.field, "rows": sites.rows[name], "offsets": sites.offsets[name]}
+        | {"target": target, "rate": _text(factor * derivative)}
+        for (name, reading), derivative in zip(part.readings.items(), part.derivatives, strict=True)
+        for target, factor in [model.system.conjugate(reading.field)]
+    ]
+    return {
+        "potential": _text(part.energy),
+        "weights": sites.weights,
+        "places": sites.places,
+        "readings": readings,
+    }
 
-    contents = {
+
+def matlab_bytes(rom: Trained) -> bytes:
+    model = rom.model.in_memory()
+    system, contents = model.system, dict[str, Any]()
+    contents |= {
         "method": rom.method,
         "step": rom.timeline.step,
+        "scheme": rom.timeline.scheme,
         "weights": model.space.weights(ALL),
         "mass": model.space.mass_rows(ALL),
         "bases": model.bases,
-        "fields": {name: {"basis": f.basis, "value": text(f.value)} for name, f in system.fields.items()},
-        "rates": [struct(term, target) for target, rate in system.rates.items() for term in rate],
-        "energy": [struct(term) for term in (*system.energy, *(system.lifted_energy or ()))],
+        "fields": {
+            name: {"basis": f.basis, "value": _text(f.value)} | ({"mean": f.mean} if f.mean else {})
+            for name, f in system.fields.items()
+        },
+        "rates": [
+            struct for target, rate in system.rates.items() for struct in _structs(model, rate, target)
+        ],
+        "energy": list(_structs(model, (*system.energy, *(system.lifted_energy or ())))),
     }
-    if system.nodal_rates:
-        contents["nodal_rates"] = {name: text(rate) for name, rate in system.nodal_rates.items()}
-    if samples := model.samples:
+    if system.forces:
+        contents["sites"] = [_sites(model, part, sites) for part, sites in model.force_sites()]
+        nodal = [
+            struct
+            for part, struct in zip(system.forces, contents["sites"], strict=False)
+            if not part.on_edges
+        ]
+        contents["nodal_rates"] = {
+            own["target"]: own["rate"] for struct in nodal for own in struct["readings"]
+        }
+    if "nodes" in (samples := model.samples):
         count = model.deim_points or model.size(system.sampled[0])
         contents["samples"] = {
-            "nodes": samples.nodes[:count] + 1,
-            "modes": samples.modes[:count, :count],
-            "weights": samples.quadrature_weights(count),
+            "nodes": samples["nodes"][:count] + 1,
+            "modes": samples["modes"][:count, :count],
+            "weights": quadrature_weights(samples, count),
         }
-    savemat(content := io.BytesIO(), contents, oned_as="column")
+    savemat(content := io.BytesIO(), contents, oned_as="column", long_field_names=True)
     return content.getvalue()

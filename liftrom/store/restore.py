@@ -1,21 +1,24 @@
 """The library's objects, read back from a store."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from liftrom.bases.deim import Samples
 from liftrom.bases.snapshots import Run
-from liftrom.equations.former import System
-from liftrom.equations.start import EQUATIONS, Start, parse_saved_start
+from liftrom.equations.start import Start
+from liftrom.equations.statement import Equation
+from liftrom.equations.system import STATE_BASIS, System
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.space import Space, row_blocks
-from liftrom.store.catalog import Catalog, RomEntry, RunEntry
+from liftrom.spaces.space import Space
+from liftrom.store.catalog import Catalog, RomEntry, RunEntry, twin_of
 from liftrom.store.chunks import StoredArray, read_arrays
+from liftrom.store.format_1 import read_released
 from liftrom.store.items import Item
-from liftrom.store.packing import unpack_grid, unpack_mesh
+from liftrom.store.packing import parse_saved_start, unpack, unpack_grid, unpack_mesh
 
 
 class _StoredMesh(Mesh):
@@ -45,6 +48,23 @@ def finished_array(catalog: Catalog, name: str, array: str) -> StoredArray:
     return StoredArray(catalog.item(name), array)
 
 
+def read_equation(catalog: Catalog) -> Equation:
+    if catalog.statement is None:
+        return read_released(
+            catalog.equation, next(iter(catalog.methods.values())).system, catalog.parameters
+        )[0]
+    return unpack(catalog.statement)
+
+
+def read_system(catalog: Catalog, method: str) -> System:
+    packed = catalog.methods[method].system
+    return (
+        read_released(catalog.equation, packed, catalog.parameters)[1]
+        if catalog.statement is None
+        else unpack(packed)
+    )
+
+
 def read_start(catalog: Catalog) -> Start:
     assert catalog.start is not None
     fields = {
@@ -53,47 +73,59 @@ def read_start(catalog: Catalog) -> Start:
         else parse_saved_start(field["expression"], catalog.parameters)
         for name, field in catalog.start.items()
     }
-    return Start(EQUATIONS[catalog.equation], fields)
+    return Start(read_equation(catalog), fields)
 
 
 def read_run(catalog: Catalog, run: RunEntry, count: int) -> Run:
     item = catalog.item(run.item)
-    fields = {name: StoredArray(item, name) for name in EQUATIONS[catalog.equation].fields}
+    fields = {name: StoredArray(item, name) for name in read_equation(catalog).fields}
     return Run(fields, run.point, count, item.facts["time_chunk"])
 
 
-def read_system(catalog: Catalog, method: str) -> System:
-    return System.from_json(catalog.methods[method].system, tuple(catalog.parameters))
+def read_projected(catalog: Catalog, method: str, rank: int | None = None) -> ReducedModel:
+    """A method's system in its bases, without operators or samples."""
+    entry = catalog.methods[method]
+    bases = {name: finished_array(catalog, item, "modes") for name, item in entry.bases.items()}
+    rank = rank or entry.rank or bases[STATE_BASIS].shape[1]
+    return ReducedModel(read_system(catalog, method), read_space(catalog), bases, {}, rank)
 
 
-def read_bases(catalog: Catalog, method: str) -> dict[str, StoredArray]:
-    return {
-        name: finished_array(catalog, item, "modes") for name, item in catalog.methods[method].bases.items()
-    }
+def _read_model(
+    catalog: Catalog, name: str, method: str, rank: int, samples: str | None, deim_points: int | None
+) -> ReducedModel:
+    model = replace(
+        read_projected(catalog, name, rank),
+        moments=read_arrays(catalog.item(catalog.methods[name].operators)),
+        samples=read_arrays(catalog.item(samples)) if samples else {},
+        deim_points=deim_points,
+    )
+    return with_choices(method, model)
 
 
 def read_model(catalog: Catalog, rom: RomEntry) -> ReducedModel:
-    space = read_space(catalog)
-    return ReducedModel(
-        read_system(catalog, rom.method),
-        space,
-        read_bases(catalog, rom.method),
-        read_arrays(catalog.item(catalog.methods[rom.method].operators)),
-        rom.rank,
-        row_blocks(space),
-        Samples(**read_arrays(catalog.item(rom.samples))) if rom.samples else None,
-        rom.deim_points,
-    )
+    return _read_model(catalog, rom.method, rom.method, rom.rank, rom.samples, rom.deim_points)
+
+
+def read_twin(catalog: Catalog, rom: RomEntry) -> ReducedModel | None:
+    return _read_model(catalog, twin_of(rom.method), UNIVERSAL, **rom.twin) if rom.twin else None
 
 
 def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:
     training = [run for run in catalog.runs if run.regime == "train"]
-    equation = EQUATIONS[catalog.equation]
     if catalog.start is not None:
         starts = [read_start(catalog)]
     else:
-        states = [finished_array(catalog, run.item, "start")[...] for run in training]
-        starts = [Start(equation, dict(zip(equation.starts, state, strict=True))) for state in states]
-    points = tuple(run.point for run in training)
-    timeline = Timeline(**training[0].timeline)
-    return Trained(rom.method, rom.integrator, read_model(catalog, rom), tuple(starts), points, timeline)
+        states = (finished_array(catalog, run.item, "start")[...] for run in training)
+        starts = [Start.of_state(read_equation(catalog), state) for state in states]
+    return Trained(
+        rom.method,
+        rom.integrator,
+        read_model(catalog, rom),
+        read_twin(catalog, rom),
+        tuple(starts),
+        tuple(run.point for run in training),
+        Timeline(**training[0].timeline | {"scheme": rom.scheme}),
+        {name: (low, high) for name, (low, high) in catalog.ranges.items()},
+        catalog.tolerance,
+        predates_estimates=catalog.statement is None,
+    )

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from math import isclose
+from math import inf, isclose
 from statistics import fmean
 from typing import Any
 
@@ -11,7 +11,7 @@ from liftrom.store.catalog import Catalog, RomEntry
 
 Row = dict[str, Any]
 ROM_KEYS = ("method", "integrator", "rank", "deim_points")
-MEASURES = (
+_FIRST_MEASURES = (
     "error",
     "projection_error",
     "energy_error",
@@ -21,9 +21,19 @@ MEASURES = (
     "offline_seconds",
     "efficacy",
 )
-COLUMNS = (*ROM_KEYS, "parameters", "regime", "field", *MEASURES, "status", "diverged_at")
-JUDGED = ("q", "psi", "phi")
-"""The fields by whose error a ROM is judged."""
+_LATER_MEASURES = ("motion_error", "motion_projection_error", "error_estimate", "mass_error")
+"""Last among the columns, so that those of format 1 keep their places."""
+MEASURES = (*_FIRST_MEASURES, *_LATER_MEASURES)
+COLUMNS = (
+    *ROM_KEYS,
+    "parameters",
+    "regime",
+    "field",
+    *_FIRST_MEASURES,
+    "status",
+    "diverged_at",
+    *_LATER_MEASURES,
+)
 
 
 def _mean(values: Iterable[float | None]) -> float | None:
@@ -66,7 +76,7 @@ def rom_rows(catalog: Catalog, rom: RomEntry, seconds: dict[str, float | None] |
                 "efficacy": 1 / (error * row["online_seconds"]) if error and row["status"] == "ok" else None,
             }
         )
-        rows.append({column: values[column] for column in COLUMNS})
+        rows.append({column: values.get(column) for column in COLUMNS})
     return rows
 
 
@@ -106,18 +116,23 @@ def mean_over_parameters(rows: list[Row]) -> list[Row]:
     return means
 
 
-def training_error(rows: list[Row]) -> float | None:
+def judged_error(row: Row) -> float:
+    """The motion error or, for a run at rest, the plain one. Infinite if the ROM diverged."""
+    return next((row[key] for key in ("motion_error", "error") if row[key] is not None), inf)
+
+
+def training_error(catalog: Catalog, rows: list[Row]) -> float:
     """Of one ROM: the mean over the training points, for the worst of the judged fields."""
-    errors = [
-        r["error"] for r in mean_over_parameters(rows) if r["regime"] == "train" and r["field"] in JUDGED
-    ]
-    return None if not errors or None in errors else float(max(errors))
+    fields = (
+        [row for row in rows if (row["regime"], row["field"]) == ("train", name)] for name in catalog.judged
+    )
+    return max((fmean(map(judged_error, own)) for own in fields if own), default=inf)
 
 
-def comparison(rows: list[Row]) -> list[Row]:
+def comparison(catalog: Catalog, rows: list[Row]) -> list[Row]:
     """One line for each ROM and judged field, with the means over the parameter points."""
     lines: dict[tuple[Any, ...], Row] = {}
-    for row in mean_over_parameters([row for row in rows if row["field"] in JUDGED]):
+    for row in mean_over_parameters([row for row in rows if row["field"] in catalog.judged]):
         key = {name: row[name] for name in (*ROM_KEYS, "field")}
         blank = dict.fromkeys(
             ("train_error", "test_error", "energy_error", "lifted_energy_drift", "speed_up")

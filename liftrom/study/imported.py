@@ -9,7 +9,7 @@ import numpy as np
 from liftrom.arrays import Array, spans
 from liftrom.readers.fields import check_even_times, read_field, read_times
 from liftrom.readers.snapshots import open_snapshots
-from liftrom.readers.source import Source
+from liftrom.readers.source import Source, content_hash
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import Space
@@ -57,6 +57,10 @@ class ImportedRun:
     saved: int
     """Snapshots in the files. The timeline may stop sooner."""
     timeline: Timeline
+
+    @property
+    def key(self) -> list[str | None]:
+        return [file and content_hash(file) for file in (self.q, self.p)]
 
     def chunks(self, chunk: int, done: int = 0) -> Iterator[Array]:
         """(fields, times, nodes), like the full model's."""

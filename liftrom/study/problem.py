@@ -1,33 +1,43 @@
-"""From a study to the library's objects, with the checks that need its files, its lifting or its grid."""
+"""A study, resolved once into the library's objects. Nothing below this sees the study again."""
 
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
 
 import numpy as np
-from sympy import Expr
 
-from liftrom.arrays import Point, Sliceable, describe_point
-from liftrom.equations.former import System
-from liftrom.equations.kgz import Kgz
-from liftrom.equations.start import Equation, Start
-from liftrom.equations.wave import Wave
+from liftrom.arrays import Array, Point, describe_point
+from liftrom.equations.outputs import Output
+from liftrom.equations.start import Start
+from liftrom.equations.statement import Equation
 from liftrom.errors import InputError
-from liftrom.readers.fields import read_field, read_positions
-from liftrom.readers.matrices import read_matrix
-from liftrom.readers.source import Source
-from liftrom.reduction.methods import NOT_QUADRATIC, integrators_of, system_of
+from liftrom.reduction.methods import UNIVERSAL
+from liftrom.solvers.full_order import SCHEMES, check_scheme
 from liftrom.solvers.timeline import Timeline
-from liftrom.spaces.grid import Axis, Grid
-from liftrom.spaces.mesh import checked_mesh
-from liftrom.spaces.space import Space
+from liftrom.spaces.space import ALL, Space
+from liftrom.study.coefficients import check_coefficients
 from liftrom.study.consistency import check_ranks
-from liftrom.study.imported import ImportedRun, open_run, read_nodal_field
+from liftrom.study.imported import open_run
 from liftrom.study.messages import warn
-from liftrom.study.schema import Study, WaveModel
+from liftrom.study.reduction import CannotReduce, Reduction, plan_reduction
+from liftrom.study.resolution import equation_of, outputs_of, space_of, starts_of
+from liftrom.study.schema import Study
+from liftrom.study.settings import starts
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in
 
-SEARCHED_RANKS, MAX_NODES = 40, 10**10
+SEARCHED_RANKS, RANKS_FOR_RANGES, RUNS_FOR_RANGES = 40, 100, 30
+
+
+class Imported(Protocol):
+    """A run that liftrom does not solve."""
+
+    @property
+    def key(self) -> Any:
+        """JSON that changes whenever the snapshots do."""
+
+    def chunks(self, chunk: int, done: int = 0) -> Iterator[Array]:
+        """(fields, times, nodes), like the full model's."""
 
 
 @dataclass(frozen=True)
@@ -35,77 +45,33 @@ class RunSpec:
     point: dict[str, float]
     timeline: Timeline
     train_count: int
-    imported: ImportedRun | None = None
-
-
-@dataclass(frozen=True)
-class Variant:
-    """A kind of ROM, at any rank."""
-
-    method: str
-    integrator: str
-    deim_factor: int | None = None
-
-    def __str__(self) -> str:
-        return f"{self.method}, " + (f"m={self.deim_factor}r" if self.deim_factor else self.integrator)
+    imported: Imported | None = None
 
 
 @dataclass(frozen=True)
 class Problem:
-    study: Study
     equation: Equation
     space: Space
     start: Start | None
     runs: list[RunSpec]
-    systems: dict[str, System]
-    lifting: str | None
-    variants: list[Variant]
-    largest_rank: int
-
-    @property
-    def train_count(self) -> int:
-        return sum(run.train_count for run in self.runs)
-
-
-def _space(study: Study) -> Space:
-    if grid := study.grid:
-        if (size := math.prod(grid.points)) > MAX_NODES:
-            raise study.error(
-                "grid", "points", f"that is {size:.3g} nodes, and the limit is {MAX_NODES:.0e}."
-            )
-        axes = zip(grid.domain, grid.points, grid.boundary, strict=True)
-        return Grid(tuple(Axis(*bounds, points, boundary) for bounds, points, boundary in axes))
-    files = study.matrices
-    assert files
-    stiffness = read_matrix(files.stiffness)
-    return checked_mesh(
-        stiffness,
-        read_matrix(files.mass) if files.mass else None,
-        read_field(files.weights, [stiffness.shape[:1]]) if files.weights else None,
-        read_positions(files.coordinates, stiffness.shape[0]) if files.coordinates else None,
-        describe=lambda key: f"the {key} in {getattr(files, key)}",
-    )
-
-
-def _start(study: Study, equation: Equation, space: Space) -> Start | None:
-    if isinstance(study.model, WaveModel) and study.model.q0 is None:
-        return None
-    fields: dict[str, Expr | Sliceable] = {}
-    known = {*study.parameter_names, *space.coordinates(slice(1))}
-    for name, kind in equation.starts.items():
-        if isinstance(field := getattr(study.model, name), Source):
-            fields[name] = read_nodal_field(field, space, kind is complex)
-        elif field is not None:
-            if unknown := sorted(names_in(field) - known):
-                raise study.error("model", name, f"the coordinates have no column for {unknown[0]}.")
-            fields[name] = field
-    return Start(type(equation), fields)
+    """With ranges, the first is at their centre, and the rest are the user's test points."""
+    reduction: Reduction | None
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    max_runs: int = RUNS_FOR_RANGES
+    outputs: tuple[Output, ...] = ()
+    name: str = ""
+    origin: str = ""
+    """What messages call it."""
+    document: dict[str, Any] = field(default_factory=dict)
+    """The study as it was written, which the store keeps for its readers."""
 
 
 def _runs(study: Study, space: Space) -> list[RunSpec]:
     time = study.time
     if not study.snapshots:
-        timeline = Timeline(time.step or 0.0, time.saved_count, time.save_every)
+        timeline = Timeline(
+            time.step or 0.0, time.saved_count, time.save_every, scheme=time.scheme or "midpoint"
+        )
         training = [RunSpec(dict(point), timeline, time.train_count) for point in study.train_points]
         return training + [RunSpec(dict(point), timeline, 0) for point in study.test_points]
     runs = []
@@ -122,70 +88,83 @@ def _runs(study: Study, space: Space) -> list[RunSpec]:
     return runs
 
 
-def _largest_rank(study: Study, space: Space, snapshots: int) -> int:
-    check_ranks(study, space.size, snapshots)
-    return max(
-        study.reduce.ranks, default=study.reduce.max_rank or min(SEARCHED_RANKS, snapshots, space.size)
-    )
+def _reduction(study: Study, equation: Equation, space: Space, runs: list[RunSpec]) -> Reduction | None:
+    if (table := study.reduce) is None:
+        return None
+    snapshots = sum(run.train_count for run in runs)
+    check_ranks(study, space.size, np.inf if study.ranges else snapshots)
+    usual = min(RANKS_FOR_RANGES if study.ranges else min(SEARCHED_RANKS, snapshots), space.size)
+    if study.ranges:
+        table = table.model_copy(
+            update={"methods": table.methods or (UNIVERSAL,), "basis": table.basis or "balanced"}
+        )
+        if not table.estimate:
+            raise study.error(
+                "reduce", "estimate", "[parameters.range] chooses its runs by it. Remove this key."
+            )
+    schemes = [study.time.scheme or "midpoint"]
+    if study.snapshots and not study.time.scheme and equation.second_order:
+        schemes = list(SCHEMES)
+    if schemes == ["leapfrog"] and study.snapshots and not equation.second_order:
+        raise study.error("time", "scheme", "leapfrog steps only second-order equations. Use midpoint.")
+    try:
+        rank = max(table.ranks, default=table.max_rank or usual)
+        return plan_reduction(equation, space, study.known_points, table, rank, schemes)
+    except CannotReduce as error:
+        raise study.error("reduce", error.key, error.message) from None
 
 
 def make_problem(study: Study) -> Problem:
-    model, space = study.model, _space(study)
-    equation = Wave(model.potential, model.wave_speed) if isinstance(model, WaveModel) else Kgz()
-    runs = _runs(study, space)
-    systems = dict[str, System]()
-    liftings = {}
-    variants = list[Variant]()
-    for method in study.reduce.methods:
-        try:
-            systems[method], liftings[method] = system_of(method, equation, [run.point for run in runs])
-        except InputError as error:
-            raise study.error("model", "potential", str(error)) from None
-        integrators = integrators_of(method, systems[method], study.reduce.integrators)
-        if systems[method].sampled and "kahan" in study.reduce.integrators:
-            if not integrators:
-                raise study.error("reduce", "integrators", f"{NOT_QUADRATIC} Use conserving or midpoint.")
-            warn(study.origin, "reduce", "integrators", f"{NOT_QUADRATIC} It is left out.")
-        if method == "spdeim" and not systems[method].nodal_rates:
-            warn(
-                study.origin,
-                "reduce",
-                "methods",
-                "the equation is linear, so spdeim is psd with nothing to sample.",
-            )
-        factors = study.reduce.deim_factors if method == "spdeim" else [None]
-        variants += [Variant(method, integrator, factor) for integrator in integrators for factor in factors]
-    rank = _largest_rank(study, space, sum(run.train_count for run in runs))
-    lifting = liftings.get("lifted") or liftings.get("standard-lifted")
+    space = space_of(study)
+    equation, runs = equation_of(study, space), _runs(study, space)
+    check_coefficients(study, equation, space, study.known_points)
+    fields = starts_of(study, equation, space)
     return Problem(
-        study, equation, space, _start(study, equation, space), runs, systems, lifting, variants, rank
+        equation,
+        space,
+        None if fields is None else Start(equation, fields),
+        runs,
+        _reduction(study, equation, space, runs),
+        study.ranges,
+        (study.reduce and study.reduce.max_runs) or RUNS_FOR_RANGES,
+        outputs_of(study, equation, space),
+        study.name,
+        study.origin,
+        study.document,
     )
 
 
-def _check_start(problem: Problem, start: Start, point: Point) -> None:
+def _checked_start(study: Study, problem: Problem, start: Start, point: Point) -> Array:
+    equation, space = problem.equation, problem.space
     try:
-        state = start.state(problem.space, point)
+        state = start.state(space, point)
     except InputError as error:
         key, cause = str(error).split(": ", 1)
-        raise problem.study.error("model", key, cause) from None
-    if isinstance(problem.equation, Wave):
-        values = evaluate(problem.equation.potential, {**point, "q": state[0]})
+        setting = starts(study)[key]
+        raise study.error(setting.table, setting.key, cause) from None
+    fields = {n: f for n, f in zip(equation.fields, state, strict=True) if n in names_in(equation.potential)}
+    if not equation.slopes:
+        values = np.broadcast_to(
+            evaluate(equation.potential, {**point, **space.coordinates(ALL), **fields}), space.size
+        )
         if (bad := ~np.isfinite(values) | (np.imag(values) != 0)).any():
-            where = describe_point({"q": state[0][bad.argmax()], **point})
-            raise problem.study.error(
-                "model", "potential", f"it is not finite and real at the start: {where}."
-            )
+            where = describe_point({**{name: f[bad.argmax()] for name, f in fields.items()}, **point})
+            raise study.error("model", "potential", f"it is not finite and real at the start: {where}.")
+    return state
 
 
-def check_runs(problem: Problem, runs: list[RunSpec]) -> None:
-    """Look at every value that these runs will start from or import."""
-    seen = set()
-    for run in runs:
-        if run.imported:
-            for _ in run.imported.chunks(max(1, 2**22 // problem.space.size)):
-                pass
-        elif start := problem.start:
-            key = tuple(value for name, value in run.point.items() if name in start.symbols)
-            if key not in seen:
-                seen.add(key)
-                _check_start(problem, start, run.point)
+def check_runs(study: Study, problem: Problem, runs: Sequence[RunSpec]) -> None:
+    """Look at every value that these runs will start from or import, and at their scheme's step."""
+    for run in (run for run in runs if run.imported):
+        for _ in run.imported.chunks(max(1, 2**22 // problem.space.size)) if run.imported else ():
+            pass
+    if not (start := problem.start) or not (solved := [run for run in runs if not run.imported]):
+        return
+    last, state = None, np.empty(0)
+    for point in study.known_points if study.ranges else [run.point for run in solved]:
+        if (key := [value for name, value in point.items() if name in start.symbols]) != last:
+            last, state = key, _checked_start(study, problem, start, point)
+        try:
+            check_scheme(problem.equation, problem.space, point, solved[0].timeline, state)
+        except InputError as error:
+            raise study.error("time", *str(error).split(": ", 1)) from None

@@ -327,7 +327,7 @@ class ReduceTable(Table):
     tolerance: Positive | None = None
     max_rank: Count | None = None
     max_runs: Annotated[int, whole(2)] | None = None
-    methods: Distinct[Literal["cubature", "lifted", "standard-lifted", "psd", "spdeim"]] | None = ("lifted",)
+    methods: Distinct[Literal["cubature", "lifted", "standard-lifted", "psd", "spdeim"]] | None = None
     integrators: Distinct[Literal["conserving", "kahan", "midpoint"]] = ("conserving",)
     deim_factors: Ascending = (2,)
     cubature_factors: Ascending = (4,)

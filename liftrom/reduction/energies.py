@@ -1,0 +1,168 @@
+"""The energies of a reduced trajectory. Fields are (points, times, size), and results (points, times)."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from liftrom.arrays import Array, spans
+from liftrom.equations.system import TIME, Term
+from liftrom.reduction.operators import Operators
+from liftrom.reduction.trajectories import Trajectories
+from liftrom.solvers.timeline import Timeline
+from liftrom.symbolic.evaluation import evaluate
+
+_TILE_ENTRIES = 2**16
+"""Of a reconstructed field, so that it is still in the cache when its energy is summed."""
+States = Mapping[str, Array]
+
+
+def _zeros(states: States) -> Array:
+    return np.zeros(next(iter(states.values())).shape[:2])
+
+
+def _sum(
+    operators: Operators, terms: Iterable[Term], states: States, degrees: tuple[int, ...] = (0, 1, 2)
+) -> Array:
+    """Of the pieces with these numbers of fields."""
+    total = _zeros(states)
+    for piece in operators.pieces(terms):
+        if len(piece.fields) not in degrees:
+            continue
+        if not piece.fields:
+            value = piece.moment[:, None]
+        elif len(piece.fields) == 1:
+            value = (states[piece.fields[0]] @ piece.moment[..., None])[..., 0]
+        else:
+            left, right = (states[name] for name in piece.fields)
+            value = np.einsum(
+                "ptk,ptk->pt", left if piece.term.form.kind == "mass" else left @ piece.moment, right
+            )
+        total += piece.coefficient[:, None] * value
+    return total
+
+
+def motion_energy(operators: Operators, states: States) -> Array:
+    """For each point, the most that its velocities, and the gradients about its mean in time, ever hold.
+
+    Unlike the energy itself, it does not change with a constant in the potential, or a standing kink.
+    """
+    system = operators.model.system
+    terms = [term for term in system.energy if len(term.fields) == 2 and term.form.kind != "weights"]
+    finite = np.isfinite(next(iter(states.values()))[..., :1])
+    moving = {name: np.where(finite, states[name], 0) for name in {term.fields[0] for term in terms}}
+    for name in moving.keys() - system.velocities.values():
+        moving[name] -= (
+            finite
+            * moving[name].sum(axis=1, keepdims=True)
+            / np.maximum(finite.sum(axis=1, keepdims=True), 1)
+        )
+    return abs(_sum(operators, terms, moving or states, (2,))).max(axis=1)
+
+
+def _settings(operators: Operators, times: Array) -> dict[str, Array]:
+    return {name: values[:, None] for name, values in operators.columns.items()} | {TIME: times[None]}
+
+
+def potential_energy(operators: Operators, states: States, times: Array) -> Array:
+    """Of the reconstructed state, on all sites."""
+    model, shape = operators.model, _zeros(states).shape
+    flat = {name: state.reshape(-1, state.shape[-1]) for name, state in states.items()}
+    total, settings, at_once = (
+        np.zeros(np.prod(shape)),
+        _settings(operators, times),
+        min(int(np.prod(shape)), 128),
+    )
+    for part in model.system.potential:
+        for rows in model.blocks:
+            block = model.sites(part, rows)
+            density = block.function(part.energy)
+            parameters = np.empty((*shape, len(density.parameters)))
+            for index, name in enumerate(density.parameters):
+                parameters[..., index] = settings[name]
+            parameters = parameters.reshape(len(total), -1)
+            for sites in (block[tile] for tile in spans(len(block.weights), _TILE_ENTRIES // at_once)):
+                for some in spans(len(total), at_once):
+                    values = sites.inputs(part, {name: state[some] for name, state in flat.items()})
+                    total[some] += density.weighted_sums(values, parameters[some], sites.weights)
+    return total.reshape(shape)
+
+
+def _end_energy(operators: Operators, states: States, times: Array) -> Array:
+    model, total, settings = operators.model, _zeros(states), _settings(operators, times)
+    for term in model.system.end_energy:
+        for rows in model.blocks:
+            at, weights, positions = term.form.support(model.space, rows)
+            if len(at):
+                values = term.form.values(
+                    model.space, positions, {n: v[..., None] for n, v in settings.items()}
+                )
+                for name in term.fields:
+                    values = values * (
+                        states[name] @ model.modes(name, rows)[at].T + model.mean(name, rows)[at]
+                    )
+                total += evaluate(term.coefficient, settings) * (values @ weights)
+    return total
+
+
+@np.errstate(all="ignore")
+def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) -> Array | None:
+    """The lifted energy less what was supplied, without its constant terms, which would only add round-off."""
+    system, held = operators.model.system, run.held
+    if system.lifted_energy is None and not system.scalar_lifted:
+        return None
+    terms = [*system.energy, *(system.lifted_energy or ())]
+    balance = -run.tally[..., 0] + (run.tally[..., 2] if system.scalar_lifted else 0)
+    if timeline.staggered:  # Quadratic terms in the positions take one factor from either whole step.
+        moves = {
+            position: timeline.step / 2 * held[velocity] for position, velocity in system.velocities.items()
+        }
+        held = held | {position: held[position] + move for position, move in moves.items()}
+        balance -= _sum(operators, [term for term in terms if set(term.fields) <= set(moves)], moves, (2,))
+    return balance + _sum(operators, terms, held, (1, 2))
+
+
+@np.errstate(all="ignore")
+def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
+    """For each point, how far the lifted potential strays from the true one, over the energy of the motion.
+
+    Cubature's true one is that on its sites. It is NaN for a model that is not lifted.
+    """
+    system = operators.model.system
+    if system.scalar_lifted:
+        gap = run.tally[:, -1, 3]
+    elif system.lifted_energy is not None:
+        lifted = _sum(operators, system.lifted_energy, run.states)
+        gap = abs(potential_energy(operators, run.states, times) - lifted).max(axis=1)
+    else:
+        return np.full(operators.count, np.nan)
+    gap = np.where(gap > 0, gap / motion_energy(operators, run.states), 0)
+    return np.where(np.isnan(run.diverged_at), gap, np.inf)
+
+
+@dataclass(frozen=True)
+class Energies:
+    true: Array
+    """Of the reconstructed state."""
+    supplied: Array
+    """The work done on the field so far, less what was dissipated."""
+    lifted: Array | None
+    lifted_change: Array | None
+    """Since the start, less what was supplied."""
+    motion: Array
+    """One for each point."""
+
+
+@np.errstate(all="ignore")
+def energies(operators: Operators, run: Trajectories, timeline: Timeline) -> Energies:
+    system, states, times = operators.model.system, run.states, timeline.times
+    ends, potential = _end_energy(operators, states, times), potential_energy(operators, states, times)
+    true = _sum(operators, system.energy, states) + potential + ends
+    supplied = run.tally[..., 0] - timeline.staggered * run.tally[..., 1] / 2 + ends
+    supplied, lifted, change = supplied - supplied[:, :1], None, None
+    if (balance := lifted_balance(operators, run, timeline)) is not None:
+        change, start = balance - balance[:, :1], true[:, :1]
+        if system.lifted_energy is not None:
+            start = start - potential[:, :1] + _sum(operators, system.lifted_energy, run.at(slice(1)).states)
+        lifted = start + change + supplied
+    return Energies(true, supplied, lifted, change, motion_energy(operators, states))

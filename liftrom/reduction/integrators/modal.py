@@ -1,0 +1,135 @@
+"""A reduced model's linear part, y' = L y + J b, in the modes of its stiffness.
+
+y holds all positions and then all momenta, each field padded to whole vectors. Where every term is diagonal
+in those modes, each mode has a 2 × 2 matrix of its own; otherwise there is one dense matrix. Either way,
+matrices are (points or 1, blocks, rows, columns).
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from liftrom.arrays import Array
+from liftrom.kernels.lanes import aligned_zeros, padded
+from liftrom.reduction.operators import Operators, Piece
+
+
+class Modal:
+    def __init__(self, operators: Operators) -> None:
+        system, rank = operators.model.system, operators.model.rank
+        names = [pair.position for pair in system.pairs] + [pair.momentum for pair in system.pairs]
+        self._system, self._operators, self._rank = system, operators, rank
+        self.size = len(names) * padded(rank)
+        self.half = self.size // 2
+        self.places = {name: slice(i * padded(rank), i * padded(rank) + rank) for i, name in enumerate(names)}
+        pieces = [(target, piece) for target in names for piece in operators.rate(target)]
+        self.turns = dict[str, Array]()
+        for pair in system.pairs:
+            own = {pair.position, pair.momentum}
+            conserving = [(t, p) for t, p in pieces if not p.term.supplies and p.term.form.kind != "mass"]
+            blocks = [p.value[0] for t, p in conserving if t in own and p.fields == (system.conjugate(t)[0],)]
+            # Opposite signs in the two rates stand for one sign in the energy. Any sum would do for the rest.
+            mixed = sum(
+                (1 + i / 7) * np.sign(np.trace(b)) * b / (abs(b).max() or 1) for i, b in enumerate(blocks)
+            )
+            self.turns |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(rank))
+        linear = [(t, p, self.turns[t].T @ p.moment @ self.turns[p.fields[0]]) for t, p in pieces if p.fields]
+        self.dense = not all(self._is_diagonal(*entry) for entry in linear)
+        self.linear = self._assembled(linear)
+        self.damping = self._assembled([entry for entry in linear if entry[1].term.supplies], as_power=True)
+        """v·(this y) is the power that is dissipated."""
+        self.structure = np.zeros((1, 1, self.size, self.size) if self.dense else (1, self.half, 2, 2))
+        """J"""
+        for name in names:
+            target, factor = system.conjugate(name)
+            self._put(self.structure, target, name, float(factor) * np.eye(rank)[None])
+        constants = [(target, piece) for target, piece in pieces if not piece.fields]
+        self.gradient = self._constant(constants)
+        """b"""
+        self.supplied = self._constant(
+            [(target, piece) for target, piece in constants if piece.term.supplies]
+        )
+
+    def _is_diagonal(self, target: str, piece: Piece, block: Array) -> bool:
+        in_pair = self.places[target].start % self.half == self.places[piece.fields[0]].start % self.half
+        return in_pair and abs(block * (1 - np.eye(self._rank))).max() <= 1e-13 * abs(block).max()
+
+    def _put(
+        self, matrix: Array, target: str, source: str, block: Array, factor: Array | float = 1.0
+    ) -> None:
+        rows, columns, factor = self.places[target], self.places[source], np.reshape(factor, (-1, 1))
+        if self.dense:
+            matrix[:, 0, rows, columns] += factor[..., None] * block
+        else:
+            (row, mode), column = divmod(rows.start, self.half), columns.start // self.half
+            matrix[:, mode : mode + self._rank, row, column] += factor * block.diagonal(axis1=1, axis2=2)
+
+    def _assembled(self, entries: list[tuple[str, Piece, Array]], as_power: bool = False) -> Array:
+        count = max((max(len(piece.coefficient), len(block)) for _, piece, block in entries), default=1)
+        matrix = np.zeros((count, 1, self.size, self.size) if self.dense else (count, self.half, 2, 2))
+        for target, piece, block in entries:
+            factor = -1 / float(self._system.conjugate(target)[1]) if as_power else 1.0
+            if piece.fields == (self._system.conjugate(target)[0],):  # Or the energy would drift.
+                block = (
+                    np.eye(self._rank)[None]
+                    if piece.term.form.kind == "mass"
+                    else (block + block.swapaxes(1, 2)) / 2
+                )
+            self._put(matrix, target, piece.fields[0], block, factor * piece.coefficient)
+        return matrix
+
+    def as_gradient(self, target: str, values: Array, size: int | None = None) -> Array:
+        """f, for which J f gives these (points, size of the target, ...) in the target's rate."""
+        source = self._system.conjugate(target)[0]
+        gradient = np.zeros((len(values), size or self.half, *values.shape[2:]))
+        turned = np.einsum("ji,pj...->pi...", self.turns[target], values)
+        gradient[:, self.places[source]] = turned / float(self._system.conjugate(source)[1])
+        return gradient
+
+    def _constant(self, pieces: list[tuple[str, Piece]]) -> Array:
+        return sum(
+            (self.as_gradient(t, piece.value, self.size) for t, piece in pieces), np.zeros((1, self.size))
+        )
+
+    def stacked(self, fields: Mapping[str, Array]) -> Array:
+        y = np.zeros((self._operators.count, self.size))
+        for name, place in self.places.items():
+            y[:, place] = fields[name] @ self.turns[name]
+        return y
+
+    def times(self, matrix: Array, y: Array) -> Array:
+        if self.dense:
+            return (matrix[:, 0] @ y[..., None])[..., 0]
+        q, p = y[:, : self.half], y[:, self.half :]
+        return np.hstack([matrix[..., row, 0] * q + matrix[..., row, 1] * p for row in (0, 1)])
+
+    def rate(self, y: Array, gradient: Array) -> Array:
+        """With this added to b."""
+        return self.times(self.linear, y) + self.times(self.structure, self.gradient + gradient)
+
+    def quadratic_energy(self, y: Array) -> Array:
+        """The sum of the magnitudes of its terms, y_i (J⁻¹ L y)_i / 2, but for the damping's."""
+        inverse = -self.structure / np.maximum((self.structure**2).sum(axis=-1, keepdims=True), 1e-300)
+        return abs(y * self.times(inverse, self.times(self.linear, y))).sum(axis=1) / 2
+
+    def solved(self, h: float, staggered: bool) -> tuple[Array, Array]:
+        """G = (I - hL)⁻¹ hL and H = (I - hL)⁻¹ hJ. In a staggered step, no force sees the positions' move."""
+        implicit, side = self.linear.copy(), self.linear.shape[-1]
+        if staggered:
+            implicit[..., side // 2 :, : side // 2] = 0
+        # Velocities are taken per step, so that pivots, and with them round-off, do not depend on the units.
+        scales = np.ones(self.size)
+        for velocity in self._system.velocities.values():
+            scales[self.places[velocity]] = 2.0 ** round(np.log2(h))
+        scales = scales[None] if self.dense else scales.reshape(2, -1).T
+        rows = scales[:, :, None]
+        sides = np.concatenate(np.broadcast_arrays(h * self.linear, h * self.structure), axis=-1)
+        solution = np.linalg.solve(np.eye(side) - h * rows * implicit / scales[:, None], rows * sides) / rows
+        return solution[..., :side], solution[..., side:]
+
+    def packed(self, *matrices: Array) -> Array:
+        """As the kernel reads them: (points or 1, matrices, columns first and then rows and blocks)."""
+        stacked = np.stack(np.broadcast_arrays(*matrices), axis=1).transpose(0, 1, 4, 3, 2)
+        packed = aligned_zeros(*stacked.shape[:2], stacked[0, 0].size)
+        packed[:] = stacked.reshape(packed.shape)
+        return packed

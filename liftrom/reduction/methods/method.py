@@ -1,0 +1,75 @@
+"""What a method says of itself. The plan and the readers of stores ask this, and never its name."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+from liftrom.arrays import Array, Point, Sliceable
+from liftrom.bases.blocking import Blocking, Kept
+from liftrom.equations.discretisation import system_of
+from liftrom.equations.statement import Equation
+from liftrom.equations.system import System
+from liftrom.reduction.integrators import MachineStepper
+from liftrom.reduction.operators import Operators
+from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.sites import Choice
+from liftrom.reduction.trajectories import Stepper
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import Space
+
+Samples = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Training:
+    """What a method may choose its samples from."""
+
+    model: ReducedModel
+    """Without moments or samples."""
+    coordinates: Mapping[str, Kept]
+    """Of the fields that the forces read, in all training snapshots: (snapshots, rank)."""
+    runs: tuple[tuple[Point, Array], ...]
+    """Each one's parameters, and the times of those snapshots."""
+    blocking: Blocking
+    seed: int
+    scratch: Callable[[int], Sliceable]
+    """Gives room for so many modes, which all workers can write."""
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """A choice of nodes from the snapshots, of which the first few may serve a smaller count."""
+
+    choose: Callable[[Training, int], Samples]
+    count: Callable[[System, int, int, int, int], int | None]
+    """How many, from a factor, the rank, and the numbers of nodes and snapshots; None if there is no choice."""
+    choices: Callable[[System, Samples, int], tuple[Choice, ...] | None] = lambda *_: None
+    nested: bool = False
+    """Then one choice serves all factors."""
+    by_rank: bool = True
+    """Otherwise it comes from a basis alone, and serves all ranks."""
+
+
+def as_it_stands(equation: Equation, space: Space, _points: Sequence[Point]) -> tuple[System, None]:
+    return system_of(equation, space), None
+
+
+def data_scheme(_system: System, _wanted: Sequence[str], scheme: str) -> list[str]:
+    return [scheme]
+
+
+@dataclass(frozen=True)
+class Method:
+    system: Callable[[Equation, Space, Sequence[Point]], tuple[System, str | None]] = as_it_stands
+    """With its lifting in words. Raises an InputError that says why the method cannot serve."""
+    integrators: Callable[[System, Sequence[str], str], list[str]] = data_scheme
+    """Those that it runs, of the ones that are wanted, for data from this scheme."""
+    sampling: Callable[[System], Sampling | None] = lambda _: None
+    factors: str | None = None
+    """The key of a study that lists its factors."""
+    stepper: Callable[[Operators, str, Mapping[str, Array], Timeline], Stepper] = MachineStepper
+    """From the operators, the integrator and the reduced starts."""
+    held: Callable[[System, int, int], float] = lambda *_: 0.0
+    """Bytes that one task holds for the sites, from the rank and the number of nodes."""
+    offline: Callable[[int, int], tuple[int, int]] = lambda rank, _: (rank, 0)
+    """The modes and the columns of its largest SVD beside the bases, from the rank and a factor."""
+    prefers_balanced: bool = False

@@ -1,0 +1,88 @@
+"""What a reduced model's run gives."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Protocol, Self
+
+import numpy as np
+
+from liftrom.arrays import Array, Indices
+from liftrom.solvers.timeline import Timeline
+
+
+@dataclass(frozen=True)
+class Trajectories:
+    """Arrays lead with (points, times), and are NaN from where a point diverged."""
+
+    coordinates: dict[str, Array]
+    """Of each field, in its modes or, if it is among the `turns`, in those times that matrix."""
+    ahead: dict[str, Array]
+    """Where a staggered step keeps a field half a step later: its coordinates there."""
+    tally: Array
+    """The energy supplied so far, and by the last step. Cubature adds its variable's energy, and its gap."""
+    diverged_at: Array
+    """For each point a time, or NaN."""
+    seconds: float
+    turns: Mapping[str, Array] = field(default_factory=dict)
+
+    def _in_modes(self, fields: dict[str, Array]) -> dict[str, Array]:
+        return {n: values @ self.turns[n].T if n in self.turns else values for n, values in fields.items()}
+
+    @cached_property
+    def states(self) -> dict[str, Array]:
+        return self._in_modes(self.coordinates)
+
+    @property
+    def held(self) -> dict[str, Array]:
+        """The states as the step holds them."""
+        return self.states | self._in_modes(self.ahead)
+
+    def times(self, name: str, rows: Array) -> Array:
+        """A field's state times rowsᵀ, without turning each state first."""
+        return self.coordinates[name] @ (rows @ self.turns[name] if name in self.turns else rows).T
+
+    def at(self, times: Indices | slice) -> Self:
+        coordinates, ahead = (
+            {n: v[:, times] for n, v in part.items()} for part in (self.coordinates, self.ahead)
+        )
+        return replace(self, coordinates=coordinates, ahead=ahead, tally=self.tally[:, times])
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        """Of one stepper's runs."""
+
+        def join(key: str) -> dict[str, Array]:
+            return {
+                n: np.concatenate([getattr(part, key)[n] for part in parts]) for n in getattr(parts[0], key)
+            }
+
+        tally, ends = (
+            np.concatenate([getattr(part, key) for part in parts]) for key in ("tally", "diverged_at")
+        )
+        return cls(
+            join("coordinates"), join("ahead"), tally, ends, sum(p.seconds for p in parts), parts[0].turns
+        )
+
+
+class Stepper(Protocol):
+    """A reduced model, set up for some parameter points, their starts and a timeline."""
+
+    def run(self, points: slice = slice(None)) -> Trajectories: ...
+
+
+def record(
+    kernel: Any, arguments: Callable[[slice], tuple[Any, ...]], points: int, size: int, timeline: Timeline
+) -> tuple[Array, Array, float]:
+    """Run a time loop for the points. Returns its records, when each point diverged, and the seconds."""
+    out, survived = np.empty((points, timeline.count, size)), np.zeros(points, np.int64)
+    if not kernel.signatures:  # Compilation is no part of the time.
+        kernel(*arguments(slice(0)), 1, out[:0], survived[:0])
+    given, began = arguments(slice(None)), time.thread_time()
+    kernel(*given, timeline.save_every, out, survived)
+    seconds, reached = time.thread_time() - began, survived - timeline.staggered
+    diverged = reached < (timeline.count - 1) * timeline.save_every
+    for point in np.flatnonzero(diverged):
+        out[point, reached[point] // timeline.save_every + 1 :] = np.nan
+    return out, np.where(diverged, timeline.start + (reached + 1) * timeline.step, np.nan), seconds

@@ -1,0 +1,262 @@
+"""The items of the reduced models: bases, operators, projections, samples and results."""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+
+from liftrom.arrays import columns_of, spans
+from liftrom.equations.system import STATE_BASIS, TIME, System, norm_of
+from liftrom.prediction.estimate import twin_rank
+from liftrom.reduction.methods import METHODS, UNIVERSAL
+from liftrom.reduction.moments import moments_of
+from liftrom.reduction.reduced import moment_name
+from liftrom.solvers.timeline import Timeline
+from liftrom.store.catalog import MethodEntry, RomEntry, twin_of
+from liftrom.store.items import digest
+from liftrom.store.packing import pack
+from liftrom.store.results import rom_rows, training_error
+from liftrom.study.problem import Problem
+from liftrom.study.reduction import Reduction, Variant
+from liftrom.symbolic.expressions import format_expression
+from liftrom.tasks import bases, evaluation
+from liftrom.tasks.budget import batch_size
+from liftrom.tasks.ledger import Ledger
+
+_CLEARLY_BETTER = 0.8
+"""A later scheme is preferred to the first only if its error is below this share."""
+
+
+class Reductions:
+    """For the runs in the ledger's catalog. What a model needs, it asks of the model's method."""
+
+    def __init__(
+        self, ledger: Ledger, problem: Problem, reduction: Reduction, failed: Collection[str]
+    ) -> None:
+        self.ledger, self.catalog, self.problem, self.reduction = ledger, ledger.catalog, problem, reduction
+        self._training = [run for run in self.catalog.runs if run.train_count]
+        self._snapshots = sum(run.train_count for run in self._training)
+        self.largest = min(reduction.largest_rank, self._snapshots)
+        alike = defaultdict(list)
+        for number, run in enumerate(self.catalog.runs):
+            if run.train_count or run.item not in failed:
+                alike[digest(run.timeline, run.train_count)].append(number)
+        self._batches = [
+            numbers[some]
+            for numbers in alike.values()
+            for some in spans(
+                len(numbers), batch_size(self.catalog.runs[numbers[0]].timeline["count"], self.largest)
+            )
+        ]
+        self._bases, self._projections = dict[str, dict[str, str]](), dict[str, list[dict[str, str]]]()
+
+    def plan(self) -> None:
+        for method in self.reduction.systems:
+            self.prepare(method, self.largest)
+        for variant in self._variants():
+            self.catalog.roms.extend(
+                self.rom(variant, rank) for rank in self.reduction.ranks or self._search(variant)
+            )
+
+    def _twin_rank(self, rank: int) -> int:
+        return twin_rank(rank, self.problem.space.size, self._snapshots)
+
+    def _add_bases(self, method: str) -> dict[str, str]:
+        system, nodes, seed = self.reduction.systems[method], self.problem.space.size, self.reduction.seed
+        runs, counts = [run.item for run in self._training], [run.train_count for run in self._training]
+        sizes, items = system.basis_sizes(self.largest, min(self._snapshots, nodes)), {}
+        if twin := self.reduction.twins.get(method):
+            sizes |= dict.fromkeys(twin.bases, self._twin_rank(self.largest))
+        for field, mean in system.means.items():
+            work = partial(bases.build_mean, self.catalog, field, system.velocities[field])
+            items[mean] = self.ledger.add(
+                "bases", ["mean", field, counts], f"mean of {field}", runs, work, bytes=8.0 * nodes
+            )
+        for basis, size in sizes.items():
+            fields = {name: system.fields[name] for name in system.bases[basis]}
+            values = [format_expression(field.value) for field in fields.values()]
+            means = {name: items[field.mean] for name, field in fields.items() if field.mean}
+            work = partial(bases.build_basis, self.catalog, system, basis, means, size, seed)
+            key, label = [values, norm_of(basis), size, seed, counts], f"basis of {', '.join(values)}"
+            items[basis] = self.ledger.add(
+                "bases", key, label, [*runs, *means.values()], work, bytes=8.0 * size * nodes
+            )
+        return {name: items[name] for name in (*sizes, *system.means.values())}
+
+    def _add_projections(self, method: str, numbers: list[int]) -> dict[str, str]:
+        """For each measured field, the item that holds these runs in its basis."""
+        system, own, items = self.reduction.systems[method], self._bases[method], dict[str, str]()
+        measured = {name for names in self.problem.equation.measured.values() for name in names}
+        measured |= {reading.field for part in system.potential for reading in part.readings.values()}
+        runs = [self.catalog.runs[number] for number in numbers]
+        for basis, names in system.bases.items():
+            if means := {name: own.get(system.means.get(name, "")) for name in names if name in measured}:
+                work = partial(bases.project_runs, self.catalog, basis, own[basis], means, numbers)
+                label, key = f"snapshots in the {basis} basis", [list(means), runs[0].train_count]
+                size = 12.0 * len(runs) * len(means) * runs[0].timeline["count"] * self.largest
+                inputs = [own[basis], *(run.item for run in runs)]
+                items |= dict.fromkeys(
+                    means, self.ledger.add("projections", key, label, inputs, work, bytes=size, group=label)
+                )
+        return items
+
+    def training_projections(self, method: str) -> list[tuple[list[int], dict[str, str]]]:
+        """Each batch of training runs, with the item of each field. It plans them, if need be."""
+        if method not in self._bases:
+            self._bases[method] = self._add_bases(method)
+            self._projections[method] = [self._add_projections(method, runs) for runs in self._batches]
+        batches = zip(self._batches, self._projections[method], strict=True)
+        return [(numbers, items) for numbers, items in batches if self.catalog.runs[numbers[0]].train_count]
+
+    def least_rank(self, method: str, tolerance: float, worst: bool = False) -> int | None:
+        """At which the training runs' projection error meets the tolerance; None until that is known."""
+        batches = self.training_projections(method)
+        if not self.ledger.has_finished([item for _, items in batches for item in items.values()]):
+            return None
+        return evaluation.least_rank(self.catalog, batches, tolerance, self.largest, worst)
+
+    def _operators(self, name: str, system: System, items: dict[str, str], rank: int) -> None:
+        own = {basis: items[basis] for basis in (*system.bases, *system.means.values())}
+        moments, space, box = moments_of(system), self.problem.space, {}
+        if any(TIME in form.varies_with(space) for form, _ in moments):
+            times = [
+                time for run in self.catalog.runs for time in Timeline(**run.timeline).times[[0, -1]].tolist()
+            ]
+            columns = columns_of([run.point for run in self.catalog.runs]) | {TIME: times}
+            box = {key: (float(min(v)), float(max(v))) for key, v in columns.items()} | dict(
+                self.problem.ranges
+            )
+        work = partial(bases.build_operators, self.catalog, name, box)
+        key = [[moment_name(*moment) for moment in moments], list(own), rank, box]
+        item = self.ledger.add("operators", key, f"operators of {name}", own.values(), work)
+        self.catalog.methods[name] = MethodEntry(pack(system), own, item, rank)
+
+    def prepare(self, method: str, rank: int) -> None:
+        """All that the method's models up to this rank share."""
+        self.training_projections(method)
+        self._operators(method, self.reduction.systems[method], self._bases[method], rank)
+        if twin := self.reduction.twins.get(method):
+            self._operators(twin_of(method), twin, self._bases[method], self._twin_rank(rank))
+
+    def _samples(self, variant: Variant, rank: int, twin: bool) -> tuple[str | None, int | None]:
+        """The item with a model's samples, and how many it takes."""
+        method, name = (UNIVERSAL, twin_of(variant.method)) if twin else (variant.method,) * 2
+        system = (self.reduction.twins if twin else self.reduction.systems)[variant.method]
+        if not (sampling := METHODS[method].sampling(system)):
+            return None, None
+        count = partial(sampling.count, system)
+        sizes = rank, self.problem.space.size, self._snapshots
+        factors = [
+            other.factor or 0
+            for others in self.reduction.variants.values()
+            for other in others
+            if other.method == method
+        ]
+        wanted = count(variant.twin_factor if twin else variant.factor or 0, *sizes)
+        most = count(max(factors), *sizes) if sampling.nested else wanted
+        entry, fields = (
+            self.catalog.methods[name],
+            sorted({r.field for part in system.forces for r in part.readings.values()}),
+        )
+        batches = [
+            (numbers, {field: items[field] for field in fields})
+            for numbers, items in self.training_projections(variant.method)
+        ]
+        inputs = [
+            *entry.bases.values(),
+            *dict.fromkeys(item for _, items in batches for item in items.values()),
+        ]
+        key = [method, pack(system.forces), rank * sampling.by_rank, most, self.reduction.seed]
+        work = partial(
+            bases.build_samples, self.catalog, name, method, batches, rank, most or 0, self.reduction.seed
+        )
+        label = f"sites of {method}" + f", r={rank}, m={most}" * sampling.by_rank
+        return self.ledger.add("samples", key, label, inputs, work, group=f"sites, r={rank}"), wanted
+
+    def rom(self, variant: Variant, rank: int, batches: slice = slice(None)) -> RomEntry:
+        entry, (samples, points) = (
+            self.catalog.methods[variant.method],
+            self._samples(variant, rank, twin=False),
+        )
+        shared = {
+            entry.bases[STATE_BASIS],
+            *(entry.bases[mean] for mean in self.reduction.systems[variant.method].means.values()),
+        }
+        offline = [
+            *(item for item in entry.bases.values() if item not in shared),
+            entry.operators,
+            *filter(None, [samples]),
+        ]
+        twin, needed, methods = None, list(offline), {variant.method: entry}
+        if finer := self.catalog.methods.get(name := twin_of(variant.method)):
+            own_samples, own_points = self._samples(variant, self._twin_rank(rank), twin=True)
+            twin = {"rank": self._twin_rank(rank), "deim_points": own_points, "samples": own_samples}
+            needed, methods[name] = [*needed, finer.operators, *filter(None, [own_samples])], finer
+        rom = RomEntry(
+            variant.method, variant.integrator, rank, points, samples, offline, {}, variant.scheme, twin
+        )
+        light, results = replace(self.ledger.light, methods=methods), {}
+        key = digest(
+            variant.method,
+            entry.system,
+            variant.integrator,
+            variant.scheme,
+            rank,
+            points,
+            twin,
+            light.statement,
+        )
+        for numbers, projections in list(zip(self._batches, self._projections[variant.method], strict=True))[
+            batches
+        ]:
+            runs = [self.catalog.runs[number] for number in numbers]
+            work = partial(evaluation.evaluate_rom, light, rom, runs, projections)
+            size = (
+                8.0 * len(runs) * runs[0].timeline["count"] * (3 + rank * len(self.problem.equation.fields))
+            )
+            inputs, label = [*needed, *dict.fromkeys(projections.values())], f"{rom}, {runs[0].regime} points"
+            results[self.ledger.add("results", key, label, inputs, work, bytes=size, group=str(variant))] = (
+                numbers
+            )
+        return replace(rom, results=results)
+
+    def _error(self, rom: RomEntry) -> float | None:
+        """On the training points; infinite if it diverged, and None until it is known."""
+        finished = self.ledger.has_finished(rom.results)
+        return training_error(self.catalog, rom_rows(self.catalog, rom)) if finished else None
+
+    def _variants(self) -> list[Variant]:
+        """Where the snapshots' scheme is unknown, each is tried on one batch of training runs."""
+        first, *others = choices = list(self.reduction.variants.values())
+        if not others:
+            return first
+        batch = next(
+            i for i, numbers in enumerate(self._batches) if self.catalog.runs[numbers[0]].train_count
+        )
+        rank = max(self.reduction.ranks, default=None) or self.least_rank(
+            first[0].method, (self.reduction.tolerance or 0) / 3
+        )
+        if rank is None:
+            return []
+        errors = [self._error(self.rom(variants[0], rank, slice(batch, batch + 1))) for variants in choices]
+        if None in errors:
+            return []
+        self.catalog.scheme_errors.update(
+            {v[0].scheme: e if e != math.inf else None for v, e in zip(choices, errors, strict=True)}
+        )
+        handicapped = [(error or 0) * (1 if index else _CLEARLY_BETTER) for index, error in enumerate(errors)]
+        return choices[handicapped.index(min(handicapped))]
+
+    def _search(self, variant: Variant) -> list[int]:
+        """The smallest rank that meets the tolerance, or else the next one to try, or at last the best."""
+        tolerance, errors, kept = self.reduction.tolerance or 0.0, dict[int, float](), dict(self.ledger.jobs)
+        if (least := self.least_rank(variant.method, tolerance)) is None:
+            return []
+        for rank in range(least, self.largest + 1):
+            error = self._error(self.rom(variant, rank))
+            self.ledger.jobs = dict(kept)
+            if error is None or error <= tolerance:
+                return [rank]
+            errors[rank] = error
+        return [min(errors, key=errors.__getitem__)]
