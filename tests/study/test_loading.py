@@ -137,3 +137,9 @@ def test_a_folder_does_not_hide_a_bundled_study(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("kgz-2d").mkdir()
     assert load_study("kgz-2d").model.equation == "kgz"
+
+
+def test_what_is_not_chosen_is_left_open(load):
+    study = load()
+    assert (study.reduce.methods, study.reduce.basis, study.time.scheme) == (None, None, None)
+    assert load(TEXT.partition("[reduce]")[0]).reduce is None
