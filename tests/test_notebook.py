@@ -6,8 +6,8 @@ import skfem
 from skfem.models.poisson import laplace, mass
 
 import liftrom
-from liftrom.prediction.requests import prepare
-from support.models import breather, breather_start, line, relative
+from liftrom.solvers.timeline import Timeline
+from support.models import breather, breather_start, drift, line, relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
 GRID = line(150, reach=12)
@@ -24,23 +24,18 @@ POTENTIALS = [
 ]
 
 
-def drift(rom, **point):
-    request = prepare(rom._trained, [point], {}, 20, None, None)
-    lifted = request.model.energies(request.run([point])[0].states, [point])[1]
-    return np.ptp(lifted) / abs(lifted[0, 0])
-
-
 @pytest.mark.parametrize("potential", POTENTIALS)
 def test_lifted_conserves_and_is_as_accurate_as_psd(potential):
     shared = MATRICES | {"potential": potential, "step": 0.01, "parameters": {"a": 0.7}}
     q, p = liftrom.simulate(q0=1.5 / np.cosh(GRID.axes[0].nodes), end=5, **shared)
     roms = {
         method: liftrom.reduce(q=q, p=p, rank=16, method=method, **shared)
-        for method in ("lifted", "psd", "spdeim")
+        for method in ("lifted", "psd", "spdeim", "cubature")
     }
     errors = {method: relative(rom.predict().q.values, q) for method, rom in roms.items()}
     assert errors["lifted"] <= 2 * errors["psd"] + 1e-3 and errors["spdeim"] < 0.01
-    assert drift(roms["lifted"], a=0.7) < 1e-10
+    assert errors["cubature"] <= 2 * errors["psd"] + 1e-5
+    assert drift(roms["lifted"]._trained, timeline=Timeline(0.01, 2001)) < 1e-10
 
 
 def test_finite_element_breather_converges_and_its_rom_conserves():
@@ -59,7 +54,7 @@ def test_finite_element_breather_converges_and_its_rom_conserves():
     rom = liftrom.reduce("1 - cos(q)", q=q, p=p, rank=8, **shared)
     phi = rom._trained.model.bases["state"]
     assert abs(phi.T @ shared["mass"] @ phi - np.eye(8)).max() < 1e-12
-    assert relative(rom.predict().q.values, q) < 1e-3 and drift(rom) < 1e-10
+    assert relative(rom.predict().q.values, q) < 1e-3 and drift(rom._trained) < 1e-10
 
 
 def test_bad_arrays_are_named():

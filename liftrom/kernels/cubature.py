@@ -200,7 +200,10 @@ def run(c: Cubature, slots: Array, scalars: Array, save_every: int, out: Array, 
     """Fill `out`, (points, times, record). `scalars` has each point's √(2(V + C)), V and σ at the start."""
     for point in range(len(slots)):
         operators = at(first(c.operators), min(point, len(c.operators) - 1) * 3 * c.operators.shape[2])
-        slot, records = at(first(slots), point * slots.shape[1]), at(first(out), point * out.shape[1] * out.shape[2])
+        slot, records = (
+            at(first(slots), point * slots.shape[1]),
+            at(first(out), point * out.shape[1] * out.shape[2]),
+        )
         survived[point] = _march(
             c, operators, slot, at(first(scalars), 3 * point), save_every, records, out.shape[1]
         )

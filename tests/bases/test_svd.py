@@ -4,9 +4,9 @@ import pytest
 from liftrom.arrays import spans
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.coordinates import project_snapshots
-from liftrom.bases.deim import select_samples
+from liftrom.bases.deim import quadrature_weights, select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd
-from liftrom.bases.snapshots import Run, SnapshotMatrix
+from liftrom.bases.snapshots import Columns, Run, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
 from liftrom.spaces.space import InnerProduct
 from liftrom.symbolic.expressions import symbol
@@ -35,7 +35,7 @@ def euclidean(rows):
 
 
 def basis(a, rank, blocking):
-    matrix = SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (symbol("q"),), euclidean(len(a)))
+    matrix = SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (Columns(symbol("q")),), euclidean(len(a)))
     out = np.empty((len(a), rank))
     write_modes(randomized_svd(matrix, rank, blocking), out, matrix.inner, blocking)
     return out
@@ -66,10 +66,12 @@ def test_blocks_and_memory_do_not_change_the_basis(tmp_path):
 def test_projection_resolves_residuals_far_below_1e_8():
     modes = np.linalg.svd(FAST)[0][:, :30]
     found = project_snapshots(
-        modes, (Run({"q": FAST.T}, {}, 200),), ("q",), euclidean(600), Blocking(spans(600, 23))
+        modes, (Run({"q": FAST.T}, {}, 200),), {"q": None}, 150, euclidean(600), Blocking(spans(600, 23))
     )
     np.testing.assert_allclose(found.coordinates[0, 0], FAST.T @ modes, atol=1e-14)
     assert np.sqrt(found.missed.sum()) == pytest.approx(residual(modes, FAST), rel=1e-3)
+    sizes = [[(a**2).sum(), a.var(axis=1).sum() * a.shape[1]] for a in (FAST[:, :150], FAST[:, 150:])]
+    np.testing.assert_allclose(found.sizes[0, 0], sizes)
 
 
 def test_jacobian_basis_and_deim_match_the_formed_snapshots():
@@ -78,7 +80,7 @@ def test_jacobian_basis_and_deim_match_the_formed_snapshots():
     blocking = Blocking(spans(300, 70), memory=2e4)
     q = 2 * np.exp(-((x - t) ** 2))
     phi, modes = np.linalg.svd(q)[0][:, :6], np.empty((300, 12))
-    forces = Forces(symbol("q") ** 3, phi, 6, q.T @ phi, (({}, 80),), euclidean(300))
+    forces = Forces(symbol("q") ** 3, "q", phi, None, 6, q.T @ phi, (({}, 80),), euclidean(300))
     write_modes(jacobian_svd(forces, 12, blocking), modes, forces.inner, blocking)
     formed = np.hstack([f[:, None] * phi for f in (phi @ phi.T @ q).T ** 3])
     assert residual(modes, formed) <= 1.01 * np.linalg.norm(np.linalg.svd(formed, compute_uv=False)[12:])
@@ -87,6 +89,6 @@ def test_jacobian_basis_and_deim_match_the_formed_snapshots():
         nodes.append(
             abs(modes[:, j] - modes[:, :j] @ np.linalg.solve(modes[nodes, :j], modes[nodes, j])).argmax()
         )
-    samples = select_samples(modes, phi, forces.inner.space, blocking)
-    assert samples.nodes.tolist() == nodes
-    np.testing.assert_allclose(samples.quadrature_weights(12) @ modes[nodes], modes.sum(axis=0), atol=1e-12)
+    samples = select_samples(modes, forces.inner.space, blocking)
+    assert samples["nodes"].tolist() == nodes
+    np.testing.assert_allclose(quadrature_weights(samples, 12) @ modes[nodes], modes.sum(axis=0), atol=1e-12)

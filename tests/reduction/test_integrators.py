@@ -3,42 +3,43 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from liftrom.equations.former import Field
-from liftrom.equations.kgz import Kgz
-from liftrom.lifting.derive import derive_lifting, standard_lifting
-from liftrom.reduction.integrators import INTEGRATORS, Stepper
+from liftrom.equations.kgz import kgz
+from liftrom.equations.system import Field
+from liftrom.reduction.integrators import INTEGRATORS
 from liftrom.reduction.moments import triple_products
 from liftrom.solvers.timeline import Timeline
-from support.models import breather_start, line, reduce, relative, solitary, solitary_start, solve, wave
+from liftrom.spaces.forms import STIFFNESS, WEIGHTS
+from support import models
+from support.models import breather_start, line, relative, solitary, solitary_start, train, wave
 
 GRID = line(120)
 NEUMANN = line(500, boundary="neumann")
 TIMES = Timeline(0.02, 101)
 
 
-def wave_rom(potential, lifting=derive_lifting, rank=9, point=None):
-    equation = wave(potential)
-    system = equation.lifted_system(lifting(equation.potential)) if lifting else equation.system()
-    snapshots = solve(equation, GRID, TIMES, breather_start(GRID.axes[0].nodes) / 2, point)
-    return reduce(equation, system, GRID, snapshots, rank, point)
+def wave_rom(potential, method="lifted", rank=9, point=None):
+    return train(wave(potential), GRID, TIMES, breather_start(GRID.axes[0].nodes) / 2, method, rank, point)
 
 
-def kgz_rom(system, rank):
-    return reduce(Kgz(), system, NEUMANN, solve(Kgz(), NEUMANN, TIMES, solitary_start(NEUMANN)), rank)
+def kgz_rom(method, rank, change=None):
+    return train(kgz(), NEUMANN, TIMES, solitary_start(NEUMANN), method, rank, change=change)
 
 
 def run(rom, integrator, timeline=TIMES):
-    return Stepper(rom[0], integrator, [{}], timeline.step).run(rom[1], timeline).states
+    return models.run(rom, integrator=integrator, timeline=timeline).states
 
 
 def drift(rom, integrator, timeline=TIMES):
-    lifted = rom[0].energies(run(rom, integrator, timeline), [{}])[1][0]
-    return np.ptp(lifted) / abs(lifted[0])
+    return models.drift(rom, integrator=integrator, timeline=timeline)
+
+
+def moment(model, form, *fields):
+    return model.moment(form, [model.system.fields[name].basis for name in fields])
 
 
 @pytest.fixture(scope="module", params=["1 - cos(q)", "exp(-q)", "q^6 + q^2", "2 - cos(q) - cos(2*q)", "kgz"])
 def rom(request):
-    return kgz_rom(Kgz().lifted_system(), 9) if request.param == "kgz" else wave_rom(request.param)
+    return kgz_rom("lifted", 9) if request.param == "kgz" else wave_rom(request.param)
 
 
 @pytest.mark.parametrize("name", INTEGRATORS)
@@ -62,7 +63,7 @@ def plain_rate(model, left, right):
     for target, terms in model.system.rates.items():
         rates[target] = 0
         for term in terms:
-            value = float(term.coefficient) * model.moment(term.form, (target, *term.fields))
+            value = float(term.coefficient) * moment(model, term.form, target, *term.fields)
             for name, state in reversed(list(zip(term.fields, (left, right), strict=False))):
                 value = value @ state[name]
             rates[target] += value
@@ -72,20 +73,20 @@ def plain_rate(model, left, right):
 @pytest.mark.parametrize("name", ["kahan", "midpoint"])
 def test_each_step_satisfies_its_formula(rom, name):
     states = run(rom, name, Timeline(0.05, 9))
-    old, new = ({field: states[field][0, k] for field in rom[0].system.rates} for k in (7, 8))
+    old, new = ({field: states[field][0, k] for field in rom.model.system.rates} for k in (7, 8))
     middle = {field: (old[field] + new[field]) / 2 for field in old}
     pairs = [(old, new), (new, old)] if name == "kahan" else [(middle, middle)]
-    rate = np.mean([plain_rate(rom[0], *pair) for pair in pairs], axis=0)
+    rate = np.mean([plain_rate(rom.model, *pair) for pair in pairs], axis=0)
     assert relative(np.concatenate([new[field] - old[field] for field in old]) / 0.05, rate) < 1e-12
 
 
 @pytest.mark.parametrize("dt", [0.05, 1.5])  # The second is too large for sweeps.
 @pytest.mark.parametrize("rank", [1, 4, 6, 9, 11])  # The kernels take rows in fours, and columns in eights.
 def test_conserving_matches_its_numpy_twin(dt, rank):
-    model, start = rom = wave_rom("q^4", rank=rank)
-    q, p, a = (start[name][0] for name in ("q", "p", "w1"))
-    d = -model.moment("stiffness", ("q", "q"))
-    tensor = 2 * model.moment("weights", ("w1", "p", "q"))
+    model = (rom := wave_rom("q^4", rank=rank)).model
+    q, p, a = (run(rom, "conserving")[name][0, 0] for name in ("q", "p", "w1"))
+    d = -moment(model, STIFFNESS, "q", "q")
+    tensor = 2 * moment(model, WEIGHTS, "w1", "p", "q")
     for _ in range(4):
         g = tensor @ (q + dt / 2 * p)
         v = np.linalg.solve(
@@ -96,49 +97,49 @@ def test_conserving_matches_its_numpy_twin(dt, rank):
 
 
 def test_psd_satisfies_the_midpoint_rule():
-    model, _ = rom = wave_rom("q^2 - cos(q)", lifting=None)
+    model = (rom := wave_rom("q^2 - cos(q)", "psd")).model
     q, p = (state[0] for state in run(rom, "midpoint").values())
     phi, middle = model.bases["state"], (q[1:] + q[:-1]) / 2
     force = GRID.cell_volume * (2 * middle @ phi.T + np.sin(middle @ phi.T)) @ phi
     assert (
-        relative(np.diff(p, axis=0) / TIMES.step, -middle @ model.moment("stiffness", ("q", "q")) - force)
+        relative(np.diff(p, axis=0) / TIMES.step, -middle @ moment(model, STIFFNESS, "q", "q") - force)
         < 1e-11
     )
 
 
 @pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
-def test_a_batch_gives_what_single_runs_give_though_one_diverges():
-    model, start = wave_rom("mu * q^4 + mu * q^2", point={"mu": 1.0})
-    points = [{"mu": mu} for mu in (0.5, -9, 1, 1.5, 2, 2.5)]
-    batch = Stepper(model, "kahan", points, 0.02).run(
-        {name: v.repeat(6, 0) for name, v in start.items()}, TIMES
-    )
+@pytest.mark.parametrize("method", ["lifted", "psd", "cubature"])
+def test_a_batch_gives_what_single_runs_give_though_one_diverges(method):
+    rom = wave_rom("mu * q^4 + mu * q^2", method, point={"mu": 1.0})
+    points = [{"mu": mu} for mu in (0.5, -90, 1, 1.5, 2, 2.5)]
+    batch = models.run(rom, points)
     for index in (0, 2, 3, 4, 5):
-        alone = Stepper(model, "kahan", [points[index]], 0.02).run(start, TIMES)
-        assert relative(batch.states["q"][index], alone.states["q"][0]) < 1e-13
-    blown = Stepper(wave_rom("mu * q^4", None, point={"mu": 1.0})[0], "midpoint", points[1:2], 0.02).run(
-        start, TIMES
-    )
-    assert 0 < blown.diverged_at[0] < 2 and np.isnan(blown.states["q"][0, -1]).all()
+        assert relative(batch.states["q"][index], models.run(rom, [points[index]]).states["q"][0]) < 1e-12
+    assert 0 < batch.diverged_at[1] < 2 and np.isnan(batch.states["q"][1, -1]).all()
+    assert np.isnan(np.delete(batch.diverged_at, 1)).all()
 
 
 def test_standard_lifting_loses_the_energy():
-    assert drift(wave_rom("1 - cos(q)", standard_lifting, rank=3), "midpoint") > 1e-5
+    assert drift(wave_rom("1 - cos(q)", "standard-lifted", rank=3), "midpoint") > 1e-5
 
 
 def test_kgz_needs_the_joint_basis():
-    joint = Kgz().lifted_system()
-    apart = replace(joint, fields=joint.fields | {"w": Field("own", joint.fields["w"].value)})
-    assert drift(kgz_rom(joint, 3), "midpoint") < 1e-12 < 1e-5 < drift(kgz_rom(apart, 3), "midpoint")
+    def apart(system):
+        return replace(system, fields=system.fields | {"w": Field("own", system.fields["w"].value)})
+
+    joint = kgz_rom("lifted", 3)
+    assert joint.model.system.bases == {"state": ("q1", "q2", "p1", "p2"), "joint": ("phi", "varphi", "w")}
+    assert drift(joint, "midpoint") < 1e-12 < 1e-5 < drift(kgz_rom("lifted", 3, apart), "midpoint")
 
 
 @pytest.mark.parametrize(
-    ("lifted", "integrator"), [(False, "midpoint"), *((True, name) for name in INTEGRATORS)]
+    ("method", "integrator"), [("psd", "midpoint"), ("cubature", ""), *(("lifted", n) for n in INTEGRATORS)]
 )
-def test_kgz_roms_follow_the_solitary_wave(lifted, integrator):
-    model, _ = rom = kgz_rom(Kgz().lifted_system() if lifted else Kgz().system(), 18)
+def test_kgz_roms_follow_the_solitary_wave(method, integrator):
+    model = (rom := kgz_rom(method, 18)).model
     q1, q2, phi = (
-        model.modes(name, slice(None)) @ run(rom, integrator)[name][0, -1] for name in ("q1", "q2", "phi")
+        model.mean(name, slice(None)) + model.modes(name, slice(None)) @ run(rom, integrator)[name][0, -1]
+        for name in ("q1", "q2", "phi")
     )
     assert relative(np.array([q1 + 1j * q2, phi]), np.array(solitary(NEUMANN.axes[0].nodes, 2))) < 0.02
 

@@ -24,7 +24,7 @@ def test_a_store_and_a_model_of_format_1_open_whole(tmp_path):
 
 def test_a_newer_format_is_refused(store, small_study):
     (root := store / "zarr.json").write_text(
-        root.read_text().replace('"liftrom_format": 1', '"liftrom_format": 2')
+        root.read_text().replace('"liftrom_format": 2', '"liftrom_format": 3')
     )
     for arguments in (["results", store], ["run", small_study, "--store", store, "--workers", 0]):
         assert "Upgrade liftrom" in liftrom(*arguments, code=2).stderr

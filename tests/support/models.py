@@ -1,27 +1,35 @@
 """Small models in memory."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
-from liftrom.bases.blocking import Blocking
-from liftrom.bases.snapshots import Run, SnapshotMatrix
-from liftrom.bases.svd import randomized_svd, write_modes
-from liftrom.equations.former import form_of
-from liftrom.equations.kgz import Kgz
+from liftrom.equations.kgz import kgz
 from liftrom.equations.start import Start
-from liftrom.equations.wave import Wave
-from liftrom.reduction.moments import project_system
-from liftrom.reduction.reduced import ReducedModel
+from liftrom.equations.waves import waves
+from liftrom.prediction.batches import Request
+from liftrom.reduction.energies import energies
+from liftrom.reduction.operators import Operators
 from liftrom.solvers.full_order import solve_in_chunks
 from liftrom.spaces.grid import Axis, Grid
-from liftrom.spaces.space import ALL, InnerProduct, row_blocks
+from liftrom.spaces.space import ALL
+from liftrom.store.location import in_memory
+from liftrom.store.restore import read_trained
+from liftrom.study.problem import Problem, RunSpec
+from liftrom.study.reduction import plan_reduction
+from liftrom.study.schema import ReduceTable
 from liftrom.symbolic.expressions import parse_expression
+from liftrom.tasks.budget import Budget
+from liftrom.tasks.execution import carry_out
+from liftrom.tasks.plan import Plan
 
 OMEGA = 0.6
 S = np.sqrt(1 - OMEGA**2)
 
 
 def wave(potential):
-    return Wave(parse_expression(potential, None))
+    return waves(parse_expression(potential, None))
 
 
 def line(points, reach=20, boundary="periodic"):
@@ -48,25 +56,40 @@ def solitary_start(grid):
     x = grid.coordinates(ALL)["x"]
     (psi, phi) = solitary(x, 0)
     rates = (np.array(solitary(x, 1e-5)) - solitary(x, -1e-5)) / 2e-5
-    return Start(Kgz, {"psi0": psi, "psi_t0": rates[0], "phi0": phi, "phi_t0": rates[1].real}).state(grid, {})
+    return Start(kgz(), {"psi0": psi, "psi_t0": rates[0], "phi0": phi, "phi_t0": rates[1].real}).state(
+        grid, {}
+    )
 
 
 def solve(equation, space, timeline, state, point=None):
-    return next(solve_in_chunks(equation.statement, space, point or {}, timeline, state, timeline.count))
+    return next(solve_in_chunks(equation, space, point or {}, timeline, state, timeline.count))
 
 
-def reduce(equation, system, space, snapshots, rank, point=None):
-    """The model, and its reduced start."""
-    blocking, bases = Blocking(row_blocks(space)), {}
-    runs = (Run(dict(zip(equation.fields, snapshots, strict=True)), point or {}, snapshots.shape[1]),)
-    for basis, names in system.bases.items():
-        inner, bases[basis] = InnerProduct(space, form_of(basis)), np.empty((space.size, rank))
-        matrix = SnapshotMatrix(runs, tuple(system.fields[name].value for name in names), inner)
-        write_modes(randomized_svd(matrix, rank, blocking), bases[basis], inner, blocking)
-    model = ReducedModel(
-        system, space, bases, project_system(system, bases, space, blocking), rank, blocking.blocks
-    )
-    return model, model.reduce(equation.fields, [snapshots[:, 0]], [point or {}])
+def train(equation, space, timeline, state, method, rank, point=None, change=None, **settings):
+    """A model from the one pipeline. `change` may alter the method's system."""
+    table = ReduceTable.model_construct(ranks=(rank,), methods=(method,), **{"estimate": False} | settings)
+    reduction = plan_reduction(equation, space, [point or {}], table, rank, [timeline.scheme])
+    if change:
+        reduction = replace(reduction, systems={method: change(reduction.systems[method])})
+    runs = [RunSpec(point or {}, timeline, timeline.count)]
+    problem = Problem(equation, space, Start.of_state(equation, state), runs, reduction)
+    with in_memory() as root:
+        catalog = carry_out(Plan(Budget(problem, math.inf), root), "bases").catalog
+        trained = read_trained(catalog, catalog.roms[0]).in_memory()
+    return replace(trained, starts=(problem.start,))
+
+
+def run(trained, points=None, **changes):
+    """The trajectories. `changes` are attributes of the model, such as its integrator or timeline."""
+    points = points or trained.training
+    return Request(**vars(trained) | changes, points=points).run(points)[0]
+
+
+def drift(trained, points=None, **changes):
+    """Of the lifted energy's balance, over the energy of the motion."""
+    operators = Operators(trained.model, points or trained.training)
+    found = energies(operators, run(trained, points, **changes), changes.get("timeline", trained.timeline))
+    return abs(found.lifted_change).max() / found.motion.min()
 
 
 def relative(found, expected):
