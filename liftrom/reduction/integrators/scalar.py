@@ -73,7 +73,10 @@ class ScalarStepper:
         for drive, operator in drives:
             kept = operator.swapaxes(1, 2).reshape(len(operator), -1)
             table.append(
-                [*self._call(drive.function, drive.places), program.vector(kept.shape[1], kept).offset]
+                [
+                    *self._call(drive.function, drive.places),
+                    program.vector(kept.shape[1], kept).offset - self._head,
+                ]
             )
         constants, slots = program.memory()
         self._slots, self._scalars = slots[:, self._head :], np.stack([root, potential, sigma], axis=1)
