@@ -39,6 +39,8 @@ def predict_to_zarr(
     The full model runs at the `check` points whose estimates are largest.
     """
     check_new_output(output)
+    if check and request.learnt:
+        raise InputError("--check: this model was learnt from snapshots, so there is no full model to run.")
     nodes = request.nearest_nodes(probes)
     draft = Item(output.parent, f".{output.name}.{uuid.uuid4().hex}")
     folder = output.parent / draft.name
@@ -47,7 +49,7 @@ def predict_to_zarr(
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
         create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
         share: Any = map
-        # A cluster takes longer to start than a few batches to run.
+        # A cluster takes longer to start than a few batches of probes to run.
         if choice.workers != 0 and (
             len(request.points) > _FEW * request.batch
             or len(work) > 1 > len(nodes)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ from liftrom.bases.coordinates import project_snapshots
 from liftrom.bases.scatter import write_mean
 from liftrom.bases.snapshots import Columns, Run, SnapshotMatrix
 from liftrom.bases.svd import numerical_rank, randomized_svd, write_modes
-from liftrom.equations.system import System, norm_of
+from liftrom.equations.system import STATE_BASIS, System, norm_of
+from liftrom.reduction.learning import fit, learning_sums
 from liftrom.reduction.methods import METHODS
 from liftrom.reduction.methods.method import Training
 from liftrom.reduction.moments import project_system
+from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import InnerProduct, Space, node_chunk
@@ -85,6 +88,36 @@ def _write_all(item: Item, arrays: Mapping[str, Any]) -> Facts:
 
 def build_operators(catalog: Catalog, method: str, box: Box, item: Item, blocking: Blocking) -> Facts:
     return _write_all(item, project_system(read_projected(catalog, method), box, blocking))
+
+
+def learn_stiffness(
+    catalog: Catalog,
+    system: System,
+    items: Mapping[str, str],
+    batches: list[tuple[list[int], str]],
+    box: Box,
+    rank: int,
+    item: Item,
+    blocking: Blocking,
+) -> Facts:
+    """Each batch has the numbers of some training runs, and the item with their projection."""
+    modes = {
+        name: finished_array(catalog, items[name], "modes")
+        for name in (*system.bases, *system.means.values())
+    }
+    model = ReducedModel(system, read_space(catalog), modes, {}, modes[STATE_BASIS].shape[1])
+    model, field = replace(model, moments=project_system(model, box, blocking)), system.pairs[0].position
+    runs = (
+        (
+            run.point,
+            Timeline(**run.timeline).times[: run.train_count],
+            finished_array(catalog, name, field)[index, : run.train_count],
+        )
+        for numbers, name in batches
+        for index, run in enumerate(catalog.runs[number] for number in numbers)
+    )
+    sums = learning_sums(model, runs, blocking)
+    return _write_all(item, sums) | {"misfit": fit(sums, rank, bool(system.means))[2]}
 
 
 def project_runs(

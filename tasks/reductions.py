@@ -12,6 +12,7 @@ from liftrom.prediction.estimate import twin_rank
 from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.reduction.moments import moments_of
 from liftrom.reduction.reduced import moment_name
+from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import MethodEntry, RomEntry, twin_of
 from liftrom.store.items import digest
@@ -116,7 +117,8 @@ class Reductions:
             return None
         return evaluation.least_rank(self.catalog, batches, tolerance, self.largest, worst)
 
-    def _operators(self, name: str, system: System, items: dict[str, str], rank: int) -> None:
+    def _operators(self, name: str, system: System, method: str, rank: int) -> None:
+        items = self._bases[method]
         own = {basis: items[basis] for basis in (*system.bases, *system.means.values())}
         moments, space, box = moments_of(system), self.problem.space, {}
         if any(TIME in form.varies_with(space) for form, _ in moments):
@@ -130,14 +132,24 @@ class Reductions:
         work = partial(bases.build_operators, self.catalog, name, box)
         key = [[moment_name(*moment) for moment in moments], list(own), rank, box]
         item = self.ledger.add("operators", key, f"operators of {name}", own.values(), work)
-        self.catalog.methods[name] = MethodEntry(pack(system), own, item, rank)
+        learnt = self._learn(method, box) if self.reduction.learning else None
+        self.catalog.methods[name] = MethodEntry(pack(system), own, item, rank, learnt)
+
+    def _learn(self, method: str, box: Box) -> str:
+        system = self.reduction.learning
+        assert system
+        field, own = system.pairs[0].position, self._bases[method]
+        batches = [(numbers, items[field]) for numbers, items in self.training_projections(method)]
+        work = partial(bases.learn_stiffness, self.catalog, system, own, batches, box, self.largest)
+        key, inputs = [pack(system), box, self.largest], [item for _, item in batches]
+        return self.ledger.add("operators", key, "learnt stiffness", inputs, work)
 
     def prepare(self, method: str, rank: int) -> None:
         """All that the method's models up to this rank share."""
         self.training_projections(method)
-        self._operators(method, self.reduction.systems[method], self._bases[method], rank)
+        self._operators(method, self.reduction.systems[method], method, rank)
         if twin := self.reduction.twins.get(method):
-            self._operators(twin_of(method), twin, self._bases[method], self._twin_rank(rank))
+            self._operators(twin_of(method), twin, method, self._twin_rank(rank))
 
     def _samples(self, variant: Variant, rank: int, twin: bool) -> tuple[str | None, int | None]:
         """The item with a model's samples, and how many it takes."""
@@ -186,7 +198,7 @@ class Reductions:
         offline = [
             *(item for item in entry.bases.values() if item not in shared),
             entry.operators,
-            *filter(None, [samples]),
+            *filter(None, [entry.learnt, samples]),
         ]
         twin, needed, methods = None, list(offline), {variant.method: entry}
         if finer := self.catalog.methods.get(name := twin_of(variant.method)):

@@ -26,6 +26,8 @@ class Trained:
     """Of the parameters for which liftrom chose the training points."""
     tolerance: float | None
     predates_estimates: bool
+    learnt: bool
+    """Then there is no full model behind it."""
 
     @property
     def equation(self) -> Equation:

@@ -29,6 +29,8 @@ class MethodEntry:
     operators: str
     rank: int | None = None
     """Of the operators. The bases may go further, for a twin."""
+    learnt: str | None = None
+    """If the stiffness is fitted to the snapshots: the item with the sums, whose facts hold the `misfit`."""
 
 
 def twin_of(method: str) -> str:

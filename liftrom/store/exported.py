@@ -64,6 +64,7 @@ def model_bytes(rom: Trained) -> bytes:
         "timeline": rom.timeline.to_json(),
         "ranges": dict(rom.ranges),
         "tolerance": rom.tolerance,
+        "learnt": rom.learnt,
         "predates_estimates": rom.predates_estimates,
     }
     arrays = {
@@ -105,6 +106,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
         header.get("ranges", {}),
         header.get("tolerance"),
         header.get("predates_estimates", True),
+        header.get("learnt", False),
     )
 
 

@@ -9,6 +9,7 @@ from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS, System
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.learning import with_learnt_stiffness
 from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
@@ -99,6 +100,8 @@ def _read_model(
         samples=read_arrays(catalog.item(samples)) if samples else {},
         deim_points=deim_points,
     )
+    if learnt := catalog.methods[name].learnt:
+        model = with_learnt_stiffness(model, read_arrays(catalog.item(learnt)))
     return with_choices(method, model)
 
 
@@ -128,4 +131,5 @@ def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:
         {name: (low, high) for name, (low, high) in catalog.ranges.items()},
         catalog.tolerance,
         predates_estimates=catalog.statement is None,
+        learnt=bool(catalog.methods[rom.method].learnt),
     )

@@ -11,6 +11,7 @@ from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.errors import InputError
+from liftrom.reduction.learning import REACH
 from liftrom.reduction.methods import UNIVERSAL
 from liftrom.solvers.full_order import SCHEMES, check_scheme
 from liftrom.solvers.timeline import Timeline
@@ -102,6 +103,11 @@ def _reduction(study: Study, equation: Equation, space: Space, runs: list[RunSpe
             raise study.error(
                 "reduce", "estimate", "[parameters.range] chooses its runs by it. Remove this key."
             )
+    if study.learns:
+        table = table.model_copy(update={"learn": True})
+        if (fewest := min(run.train_count for run in runs if run.train_count)) <= 2 * REACH + 1:
+            cause = f"a training run has {fewest} snapshots, and learning needs {2 * REACH + 2} or more."
+            raise study.error("reduce", "learn", f"{cause} Save more times.")
     schemes = [study.time.scheme or "midpoint"]
     if study.snapshots and not study.time.scheme and equation.second_order:
         schemes = list(SCHEMES)

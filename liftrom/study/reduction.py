@@ -7,6 +7,7 @@ from liftrom.arrays import Point
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import System
 from liftrom.errors import InputError
+from liftrom.reduction.learning import stiffness_term
 from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.spaces.space import Space
 from liftrom.study.schema import ReduceTable
@@ -52,6 +53,8 @@ class Reduction:
     tolerance: float | None
     largest_rank: int
     seed: int
+    learning: System | None
+    """The system whose stiffness is to be fitted to the snapshots."""
 
 
 def _systems(
@@ -97,7 +100,11 @@ def plan_reduction(
         for method, system in systems.items()
         if table.estimate
     }
+    learning = (twin.balanced() if balanced else twin) if table.learn else None
+    if learning and not stiffness_term(learning):
+        cause = "only the stiffness of one wave field is learnt, with no wave_speed in the axes or boundary values."
+        raise CannotReduce("learn", f"{cause} Give a grid or a stiffness, and no learn.")
     lifting = next(filter(None, (found[name][1] for name in METHODS if name in found)), None)
     return Reduction(
-        systems, twins, variants, lifting, table.ranks, table.tolerance, largest_rank, table.seed
+        systems, twins, variants, lifting, table.ranks, table.tolerance, largest_rank, table.seed, learning
     )

@@ -101,7 +101,7 @@ RUNS = [
 def rates(system, space, y, t):
     """y', term by term."""
     point = POINT | {"t": t}
-    fields, totals = dict(zip(system.fields, y, strict=True)), {name: 0 * y[0] for name in system.fields}
+    fields, totals = dict(zip(system.fields, y, strict=True)), dict.fromkeys(system.fields, 0 * y[0])
     for name, terms in system.rates.items():
         for term in terms:
             totals[name] += evaluate(term.coefficient, point) * (
