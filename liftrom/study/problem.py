@@ -60,6 +60,8 @@ class Problem:
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     max_runs: int = RUNS_FOR_RANGES
     outputs: tuple[Output, ...] = ()
+    keeps_snapshots: bool = True
+    measures_step: bool = False
     name: str = ""
     origin: str = ""
     """What messages call it."""
@@ -134,6 +136,8 @@ def make_problem(study: Study) -> Problem:
         study.ranges,
         (study.reduce and study.reduce.max_runs) or RUNS_FOR_RANGES,
         outputs_of(study, equation, space),
+        study.time.keep == "snapshots",
+        study.time.step_error,
         study.name,
         study.origin,
         study.document,
