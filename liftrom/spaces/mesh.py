@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, Indices
 from liftrom.errors import InputError, LiftromWarning
 
 _ROUNDING = 1e-8
@@ -26,6 +26,8 @@ class Mesh:
     """(n, d), and (n, 0) where the user gave none."""
     given: Mapping[str, Any] = field(default_factory=dict)
     """Further matrices and load vectors, by the names that the equation calls them."""
+    cells: Mapping[str, Indices] = field(default_factory=dict)
+    """(cells, corners), by meshio's name of their kind. They are only drawn."""
 
     @property
     def axis_names(self) -> tuple[str, ...]:

@@ -82,7 +82,7 @@ def pack_mesh(mesh: Mesh) -> dict[str, Any]:
             if sparse.issparse(member)
             else {name: member}
         )
-    return arrays
+    return arrays | {f"cells_{kind}_{cells.shape[1]}": cells.ravel() for kind, cells in mesh.cells.items()}
 
 
 def unpack_mesh(arrays: Mapping[str, Any], kind: type[Mesh] = Mesh) -> Mesh:
@@ -96,4 +96,10 @@ def unpack_mesh(arrays: Mapping[str, Any], kind: type[Mesh] = Mesh) -> Mesh:
     given = {
         name.removeprefix("given_"): member for name, member in members.items() if name.startswith("given_")
     }
-    return kind(members["stiffness"], members["mass"], arrays["weights"], positions, given)
+    cells = {
+        shape: np.reshape(members[name], (-1, int(corners))).astype(np.int64)
+        for name in members
+        if name.startswith("cells_")
+        for shape, _, corners in [name.removeprefix("cells_").rpartition("_")]
+    }
+    return kind(members["stiffness"], members["mass"], arrays["weights"], positions, given, cells)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from liftrom.arrays import Array, Point, columns_of, for_point
-from liftrom.readers.fields import read_field, read_positions
+from liftrom.readers.fields import read_field, read_mesh
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.source import Source
 from liftrom.spaces.mesh import Mesh, checked_mesh, is_semidefinite, symmetrised
@@ -94,5 +94,6 @@ def mesh_of(study: Study, nodes: int | None) -> Mesh:
         return f"the {key} in {source}" if isinstance(source, Source) else f"the {key}"
 
     weights = read_field(files.weights, [(size,)]) if files.weights else None
-    positions = read_positions(files.coordinates, size) if files.coordinates else None
-    return replace(checked_mesh(stiffness, mass, weights, positions, describe=describe), given=given)
+    positions, cells = read_mesh(files.coordinates, size) if files.coordinates else (None, {})
+    mesh = checked_mesh(stiffness, mass, weights, positions, describe=describe)
+    return replace(mesh, given=given, cells=cells)
