@@ -1,178 +1,159 @@
-"""The figures that compare ROMs. Each is None where the store has nothing to show for it."""
+"""The figures that compare reduced models by their results. Each is None where it has nothing to show."""
 
-from dataclasses import asdict
-from typing import Any
+from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from liftrom.report.style import add_legend, finish, kind_of, line_styles, panels
+from liftrom.report.findings import Findings
+from liftrom.report.kinds import Kind
+from liftrom.report.style import Plate, add_legend, finish, logarithmic, panels, whole_numbers
 from liftrom.solvers.timeline import Timeline
-from liftrom.store.catalog import Catalog, RomEntry
 from liftrom.store.restore import finished_array
 from liftrom.store.results import Row, mean_over_parameters
 
-_MOST_TIMES = 600
+_REGIMES = {"train": "Training", "test": "Test"}
+_TRUSTED_WITHIN = 3
 
 
-def _draw(axes: Axes, rows: list[Row], x: Any, y: str) -> None:
-    for kind, style in line_styles(list(rows)).items():
-        own = sorted((row for row in rows if kind_of(row) == kind), key=x)
-        axes.plot([x(row) for row in own], [row[y] or np.nan for row in own], **style)
-        if diverged := [x(row) for row in own if row["status"] != "ok"]:
-            on_top = axes.get_xaxis_transform()
-            axes.plot(
-                diverged,
-                [0.97] * len(diverged),
-                "x",
-                color=style["color"],
-                transform=on_top,
-                label=f"{kind}: diverged",
-            )
+def _draw(axes: Axes, kind: Kind, rows: list[Row], x: Callable[[Row], float], y: str, **style: str) -> None:
+    if own := sorted(kind.own(rows), key=x):
+        axes.plot(list(map(x, own)), [row[y] or np.nan for row in own], **kind.style | style)
+    if diverged := [x(row) for row in own if row["status"] != "ok"]:
+        crosses = {"marker": "x", "markersize": 7, "linestyle": "", "label": f"{kind.name}: diverged"}
+        on_top = axes.get_xaxis_transform()
+        axes.plot(diverged, [0.97] * len(diverged), transform=on_top, **kind.style | crosses)
 
 
-def _against_rank(axes: Axes, rows: list[Row], y: str, label: str, title: str = "") -> None:
-    _draw(axes, rows, lambda row: row["rank"], y)
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+def _against_rank(axes: Axes, found: Findings, rows: list[Row], y: str, label: str, title: str) -> None:
+    for kind in found.kinds:
+        _draw(axes, kind, rows, lambda row: row["rank"], y)
+    whole_numbers(axes)
     finish(axes, "rank r", label, title)
 
 
-def error_against_rank(rows: list[Row]) -> Figure | None:
-    if not (means := mean_over_parameters(rows)):
-        return None
-    fields, regimes = (list(dict.fromkeys(row[key] for row in means)) for key in ("field", "regime"))
-    figure, grid = panels(len(fields), len(regimes))
-    for (i, j), axes in np.ndenumerate(grid):
-        own = [row for row in means if (row["field"], row["regime"]) == (fields[i], regimes[j])]
-        floors = {
-            rank: min(r["projection_error"] or np.nan for r in own if r["rank"] == rank)
-            for rank in sorted({r["rank"] for r in own})
-        }
-        axes.plot(
-            list(floors),
-            list(floors.values()),
-            color="0.6",
-            linewidth=3,
-            alpha=0.6,
-            marker="_",
-            label="projection error",
-        )
-        _against_rank(
-            axes,
-            own,
-            "error",
-            f"relative error of {fields[i]}",
-            {"train": "Training", "test": "Test"}[regimes[j]],
-        )
-    return add_legend(figure)
+def has_several_ranks(found: Findings) -> bool:
+    return any(len({row["rank"] for row in kind.own(found.means)}) > 1 for kind in found.kinds)
 
 
-def error_against_parameters(catalog: Catalog, rows: list[Row]) -> Figure | None:
-    names = [name for name in catalog.parameters if len({run.point[name] for run in catalog.runs}) > 1][:3]
-    if not (rows and names):
+def draw_tolerance(axes: Axes, found: Findings) -> None:
+    if found.catalog.tolerance:
+        axes.axhline(found.catalog.tolerance, color="0.2", linestyle=":", linewidth=1, label="tolerance")
+
+
+def full_model(found: Findings) -> str:
+    return f"full model with the {Timeline(**found.catalog.runs[0].timeline).scheme} scheme"
+
+
+def error_against_rank(found: Findings) -> Plate | None:
+    if not has_several_ranks(found):
         return None
-    ranks = {kind_of(row): row["rank"] for row in rows}
-    training = [r.point for r in catalog.runs if r.train_count]
-    chosen = [
-        row
-        for row in rows
-        if (row["rank"], row["field"]) == (ranks[kind_of(row)], rows[0]["field"])
-        and (row["regime"] == "train" or row["parameters"] not in training)
-    ]
-    figure, grid = panels(1, len(names))
-    for axes, name in zip(grid[0], names, strict=True):
-        means = [
-            mean | {"value": value}
-            for value in {row["parameters"][name] for row in chosen}
-            for mean in mean_over_parameters(
-                [row | {"regime": ""} for row in chosen if row["parameters"][name] == value]
-            )
-        ]
+    fields = [name for name in found.catalog.judged if any(row["field"] == name for row in found.means)]
+    regimes = [regime for regime in _REGIMES if any(row["regime"] == regime for row in found.means)]
+    figure, grid = panels(len(fields) * len(regimes), 2)
+    for axes, (field, regime) in zip(grid, product(fields, regimes), strict=True):
+        own = [row for row in found.means if (row["field"], row["regime"]) == (field, regime)]
+        ranks = sorted({row["rank"] for row in own})
+        floors = [min(row["projection_error"] or np.nan for row in own if row["rank"] == r) for r in ranks]
+        axes.plot(ranks, floors, color="0.75", linewidth=4, label="projection error")
+        draw_tolerance(axes, found)
+        _against_rank(axes, found, own, "error", f"{found.measure} of {field}", _REGIMES[regime])
+    means = "Means over the parameter points. " if found.varied else ""
+    caption = f"{means}No reduced model can beat the projection error."
+    return Plate("error-rank", "Error against rank", caption, add_legend(figure))
+
+
+def error_against_parameters(found: Findings) -> Plate | None:
+    if not (found.judged and (names := found.varied[:6])):
+        return None
+    training = [run.point for run in found.catalog.runs if run.train_count]
+    figure, grid = panels(len(names))
+    for axes, name in zip(grid, names, strict=True):
         values = [point[name] for point in training]
         axes.axvspan(min(values), max(values), color="0.92", label="training range")
-        _draw(axes, means, lambda row: row["value"], "error")
-        finish(axes, name, f"relative error of {rows[0]['field']}")
-    return add_legend(figure)
+        for kind in found.kinds:
+            own, worst = kind.own(found.judged), dict[str, Row]()
+            rank = max((row["rank"] for row in own), default=0)
+            for row in sorted(own, key=lambda row: np.inf if row["error"] is None else row["error"]):
+                if row["rank"] == rank and (row["regime"] == "train" or row["parameters"] not in training):
+                    worst[str(row["parameters"])] = row
+            rows = [row | {"value": row["parameters"][name]} for row in worst.values()]
+            seen, unseen = ([row for row in rows if row["regime"] == regime] for regime in _REGIMES)
+            joined = {} if len(found.varied) == 1 else {"linestyle": ""}
+            _draw(axes, kind, seen, lambda row: row["value"], "error", **joined)
+            hollow = {"linestyle": "", "markerfacecolor": "white", "markersize": "7", "label": ""}
+            _draw(axes, kind, unseen, lambda row: row["value"], "error", **hollow)
+        draw_tolerance(axes, found)
+        finish(axes, name, found.measure)
+    caption = (
+        "Each run at the largest rank, by its worst field. Hollow marks are runs that no basis has seen."
+    )
+    return Plate("error-parameter", "Error against the parameters", caption, add_legend(figure))
 
 
-def largest_finished(catalog: Catalog) -> list[tuple[RomEntry, str]]:
-    """Each kind of ROM at its largest rank, and the item with its result for the last run."""
-    kinds = {}
-    for rom in catalog.roms:
-        for item, runs in rom.results.items():
-            if runs[-1] == len(catalog.runs) - 1 and catalog.item(item).finished:
-                kinds[kind_of(asdict(rom))] = rom, item
-    return list(kinds.values())
-
-
-def energy_over_time(catalog: Catalog) -> Figure | None:
-    if not (roms := largest_finished(catalog)):
+def estimate_against_error(found: Findings) -> Plate | None:
+    rows = [row for row in found.judged if row["error_estimate"] and row["motion_error"]]
+    if len(rows) < 3:
         return None
-    run, styles = catalog.runs[-1], line_styles([asdict(rom) for rom, _ in roms])
-    times = Timeline(**run.timeline).times
-    titles = {"energy": "True energy", "lifted_energy": "Lifted energy"}
-    names = [name for name in titles if any(name in catalog.item(item).arrays for _, item in roms)]
-    figure, grid = panels(1, len(names))
-    windows = np.arange(1, len(times), -(-len(times) // _MOST_TIMES))
-    for axes, name in zip(grid[0], names, strict=True):
-        for rom, item in roms:
-            if name in catalog.item(item).arrays:
-                energy = finished_array(catalog, item, name)[-1]
-                style = styles[kind_of(asdict(rom))]
-                errors = np.fmax.reduceat(
-                    np.maximum(abs(energy - energy[0]), np.spacing(abs(energy[0])) / 2), windows
-                )
-                axes.plot(times[windows], errors, **style | {"marker": None, "linewidth": 1.1})
-                if np.isnan(energy[-1]):
-                    axes.axvline(
-                        times[np.isnan(energy).argmax()],
-                        color=style["color"],
-                        label=f"{style['label']}: diverged",
-                    )
-        if 0 < run.train_count < len(times):
-            axes.axvline(
-                times[run.train_count - 1], color="0.3", linestyle="-.", linewidth=1, label="end of training"
-            )
-        finish(axes, "time t", "|E(t) − E(0)|", titles[name])
-    return add_legend(figure)
+    figure, (axes,) = panels(1)
+    both = np.array([(row["motion_error"], row["error_estimate"]) for row in rows])
+    ends = np.array([both.min() / 1.5, both.max() * 1.5])
+    band = f"within a factor of {_TRUSTED_WITHIN}"
+    axes.fill_between(ends, ends / _TRUSTED_WITHIN, ends * _TRUSTED_WITHIN, color="0.92", label=band)
+    axes.plot(ends, ends, color="0.6", linewidth=1)
+    for kind, regime in product(found.kinds, _REGIMES):
+        hollow = {"markerfacecolor": "none", "markersize": "7", "label": ""} if regime == "test" else {}
+        own = [row for row in rows if row["regime"] == regime]
+        _draw(axes, kind, own, lambda row: row["motion_error"], "error_estimate", linestyle="", **hollow)
+    logarithmic(axes, "x")
+    finish(axes, "true motion error", "estimate")
+    within = np.sum(abs(np.log(both[:, 1] / both[:, 0])) <= np.log(_TRUSTED_WITHIN))
+    caption = (
+        f"Every prediction comes with this estimate, which needs no full run and is no bound. "
+        f"Here {within} of {len(rows)} lie {band}. Hollow marks are data that no basis has seen."
+    )
+    return Plate("estimate", "The estimate against the true error", caption, add_legend(figure))
 
 
-def costs(catalog: Catalog, rows: list[Row]) -> Figure | None:
-    field = next((row["field"] for row in rows if row["field"] in catalog.judged), None)
-    if not (
-        means := mean_over_parameters([r for r in rows if (r["regime"], r["field"]) == ("train", field)])
-    ):
+def costs(found: Findings) -> Plate | None:
+    field = next((row["field"] for row in found.judged), None)
+    means = mean_over_parameters([r for r in found.judged if (r["regime"], r["field"]) == ("train", field)])
+    if not (means and has_several_ranks(found)):
         return None
-    figure, grid = panels(1, 3)
-    _against_rank(grid[0, 0], means, "efficacy", "1 / (training error × online seconds)", "Efficacy")
-    _against_rank(grid[0, 1], means, "online_seconds", "seconds for one run", "Online cost")
-    _against_rank(grid[0, 2], means, "offline_seconds", "processor seconds", "Added offline cost")
-    return add_legend(figure)
+    figure, grid = panels(3)
+    if seconds := means[0]["fom_seconds"]:
+        ranks = [row["rank"] for row in means]
+        grid[0].plot([min(ranks), max(ranks)], [seconds] * 2, color="0.2", label=full_model(found))
+    _against_rank(grid[0], found, means, "online_seconds", "seconds for one run", "Online cost")
+    _against_rank(grid[1], found, means, "offline_seconds", "processor seconds", "Added offline cost")
+    _against_rank(grid[2], found, means, "efficacy", "1 / (error × online seconds)", "Efficacy")
+    caption = (
+        "Offline cost is what a method adds to the runs and their basis. "
+        f"Efficacy is the paper's, from the training error relative to the whole of {field}."
+    )
+    return Plate("cost", "Cost and efficacy", caption, add_legend(figure))
 
 
-def singular_values(catalog: Catalog) -> Figure | None:
-    items = [item for method in catalog.methods.values() for item in method.bases.values()]
-    items = [item for item in items if "singular_values" in catalog.item(item).arrays]
-    if not (finished := [item for item in dict.fromkeys(items) if catalog.item(item).finished]):
+def singular_values(found: Findings) -> Plate | None:
+    catalog = found.catalog
+    bases = dict.fromkeys(item for method in catalog.methods.values() for item in method.bases.values())
+    items = [i for i in bases if catalog.item(i).finished and "singular_values" in catalog.item(i).arrays]
+    if not items:
         return None
-    figure, grid = panels(1, 1)
-    for item, marker in zip(finished, "osD^v<>PX*hd" * 3, strict=False):
+    figure, (axes,) = panels(1)
+    for index, item in enumerate(items):
         values = finished_array(catalog, item, "singular_values")[...]
-        label = catalog.items[item].replace("**", "^")
-        shade = str(0.6 * finished.index(item) / len(finished))  # Greys, since the colours stand for methods.
-        label = label if len(label) < 36 else label[:33] + "..."
-        grid[0, 0].plot(
+        axes.plot(
             np.arange(len(values)) + 1,
             values / (values[0] or 1),
-            marker=marker,
-            markersize=4,
-            color=shade,
-            label=label,
+            marker="osD^v<>PX*hd"[index % 12],
+            markersize=3,
+            linewidth=1,
+            color=str(0.7 * index / len(items)),  # Greys, since the colours stand for methods.
+            label=catalog.items[item].replace("**", "^"),
         )
-    grid[0, 0].xaxis.set_major_locator(MaxNLocator(integer=True))
-    finish(grid[0, 0], "mode", "singular value / the first")
-    grid[0, 0].legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
-    figure.set_figwidth(9.2)
-    return figure
+    whole_numbers(axes)
+    finish(axes, "mode", "singular value / the first")
+    caption = "Of each basis's snapshots. The faster they fall, the fewer modes a model needs."
+    return Plate("singular-values", "Singular values", caption, add_legend(figure))

@@ -1,82 +1,103 @@
-"""The full model, a ROM and their difference, as pictures."""
+"""Each judged field of the full model, a reduced one's, and their difference."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
-from matplotlib.figure import Figure
+from matplotlib import colormaps
+from matplotlib.axes import Axes
 
-from liftrom.queries import Store
-from liftrom.report.curves import largest_finished
-from liftrom.store.catalog import Catalog
+from liftrom.arrays import Array
+from liftrom.report.findings import Example, Findings, spread
+from liftrom.report.style import Plate, add_bar, add_legend, finish, label, panels
+from liftrom.report.surfaces import MOST_PIXELS, View, draw_image, extended_axes, view_of
 
-_MOST_PIXELS = 400
-
-
-def _thinned(field: xr.DataArray, times: int) -> xr.DataArray:
-    """What fits a picture: some times, and the middle slice in 3D."""
-    if "z" in field.dims:
-        field = field.isel(z=field.sizes["z"] // 2)
-    steps = {
-        d: slice(None, None, -(-n // (20_000 if d == "node" else _MOST_PIXELS)))
-        for d, n in field.sizes.items()
-    }
-    chosen = np.unique(np.linspace(0, field.sizes["time"] - 1, times + 1).round().astype(int))
-    return field.isel(steps | {"time": chosen[times == 3 :]}).compute(scheduler="synchronous")
+_PROFILES = 4
+Picture = tuple[str, Array, dict[str, Any]]
+"""A title, the values, and their colours."""
 
 
-def _draw(axes: Any, field: xr.DataArray, **colours: Any) -> Any:
-    if "time" in field.dims:
-        along = "x" if "x" in field.coords else "node"
-        field = field.sortby(along)
-        axes.set(xlabel=along, ylabel="time t")
-        return axes.pcolormesh(field[along], field.time, field, rasterized=True, **colours)
-    axes.set(xlabel="x", ylabel="y")
-    if 1 / 3 < np.ptp(field.x.values) / (np.ptp(field.y.values) or 1) < 3:
-        axes.set_aspect("equal")
-    if "node" in field.dims:
-        return axes.scatter(
-            field.x, field.y, c=field, s=max(2, 30_000 / field.size), linewidths=0, rasterized=True, **colours
-        )
-    return axes.pcolormesh(field.x, field.y, field.T, rasterized=True, **colours)
+def colours_of(values: Array) -> dict[str, Any]:
+    sound = values[np.isfinite(values)]
+    return {"vmin": sound.min(), "vmax": sound.max(), "cmap": "viridis"} if sound.size else {}
 
 
-def field_pictures(catalog: Catalog) -> Figure | None:
-    if not (roms := largest_finished(catalog)):
-        return None
-    (rom, _), point, store = roms[0], catalog.runs[-1].point, Store(catalog.root)
-    full = store.snapshots(point)
-    reduced = store.fields(
-        rom.method, rank=rom.rank, integrator=rom.integrator, deim_points=rom.deim_points, parameters=point
+def _visible(field: str, values: Any) -> tuple[str, Array]:
+    return (f"|{field}|", abs(values)) if np.iscomplexobj(values) else (field, values)
+
+
+def _compared(example: Example, field: str, full: Any, reduced: Any) -> list[Picture]:
+    """The reduced model in the full one's colours, and how far it is off."""
+    state = "" if np.isfinite(reduced).all() else ", diverged"
+    (name, exact), (title, difference) = _visible(field, full), _visible("difference", reduced - full)
+    reach = abs(difference[np.isfinite(difference)]).max(initial=0) or 1
+    low, scale = (0, "Reds") if np.iscomplexobj(full) else (-reach, "RdBu_r")
+    return [
+        (f"{name}: {example.results[0]}{state}", _visible(field, reduced)[1], colours_of(exact)),
+        (title, difference, {"vmin": low, "vmax": reach, "cmap": scale}),
+    ]
+
+
+def _plate(pictures: list[Picture], draw: Callable[..., Any], names: tuple[str, ...], caption: str) -> Plate:
+    figure, grid = panels(len(pictures), bars=True)
+    for axes, (title, values, colours) in zip(grid, pictures, strict=True):
+        add_bar(axes, draw(axes, values=values, **colours))
+        label(axes, *(names or ("", "")), title)  # type: ignore[call-arg]
+    return Plate("fields", "Fields", caption, figure)
+
+
+def _on_plane(example: Example, view: View) -> Plate:
+    count = 4 if example.results else 3
+    times, pictures = np.linspace(0, len(example.times) - 1, count).round().astype(int), list[Picture]()
+    for field in example.equation.judged:
+        full = example.values(field, times, view.nodes)
+        name, shown = _visible(field, full)
+        for time, values in zip(example.times[times], shown, strict=True):
+            pictures.append((f"{name} at t = {time:.4g}", values, colours_of(values)))
+        if example.results:
+            (reduced,) = example.values(field, times[-1:], view.nodes, example.results[0])
+            pictures += _compared(example, field, full[-1], reduced)
+    last = " Beside the last time are the reduced model and its difference." if example.results else ""
+    return _plate(pictures, view.draw, view.names, f"The full model{example.where}.{last}{view.note}")
+
+
+def _draw_profiles(
+    axes: Axes, example: Example, along: Array, times: Array, full: Array, reduced: Any
+) -> None:
+    for place, index in enumerate(np.linspace(0, len(times) - 1, _PROFILES).round().astype(int)):
+        colour = colormaps["viridis"](0.15 + 0.75 * place / (_PROFILES - 1))
+        axes.plot(along, full[index], color=colour, linewidth=2.5, label=f"t = {times[index]:.4g}")
+    if reduced is not None:
+        axes.set_ylim(axes.get_ylim())  # The full model's, whatever the other does.
+        chosen = np.linspace(0, len(times) - 1, _PROFILES).round().astype(int)
+        axes.plot(along, reduced[chosen].T, "--", color="k", linewidth=0.8, label=str(example.results[0]))
+
+
+def _on_line(example: Example) -> Iterator[Plate]:
+    axis, along = next(iter(extended_axes(example.space).items()), ("node", np.arange(example.space.size)))
+    nodes = np.sort(np.argsort(along)[spread(len(along), 2 * MOST_PIXELS)])
+    order, chosen = np.argsort(along[nodes]), spread(len(example.times), MOST_PIXELS + 1)
+    along, times, pictures = along[nodes][order], example.times[chosen], list[Picture]()
+    figure, grid = panels(len(example.equation.judged))
+    for axes, field in zip(grid, example.equation.judged, strict=True):
+        full, reduced = example.values(field, chosen, nodes)[:, order], None
+        name, shown = _visible(field, full)
+        pictures.append((f"{name}: full model", shown, colours_of(shown)))
+        if example.results:
+            values = example.values(field, chosen, nodes, example.results[0])[:, order]
+            pictures += _compared(example, field, full, values)
+            reduced = _visible(field, values)[1]
+        _draw_profiles(axes, example, along, times, shown, reduced)
+        finish(axes, axis, name, log=False)
+    draw = partial(draw_image, x=along, y=times)
+    yield _plate(pictures, draw, (axis, "time t"), f"Over space and time{example.where}.")
+    yield Plate(
+        "profiles", "Profiles", f"The full model at {_PROFILES} times{example.where}.", add_legend(figure)
     )
-    name, planar = str(next(iter(full.data_vars))), "y" in full.coords
-    pair = [_thinned(dataset[name], 3 if planar else _MOST_PIXELS) for dataset in (full, reduced)]
-    if "node" in full.dims and "z" in full.coords:
-        depth = abs(pair[0].z - pair[0].z.median())
-        pair = [field.isel(node=depth <= depth.quantile(0.15)) for field in pair]
-    fields = [*pair, pair[1] - pair[0]]
-    labels = [name, name, "difference"]
-    if np.iscomplexobj(pair[0]):
-        fields, labels = [abs(field) for field in fields], [f"|{label}|" for label in labels]
-    moments = (
-        [[field.isel(time=i) for field in fields] for i in range(pair[0].sizes["time"])]
-        if planar
-        else [fields]
-    )
-    figure = Figure(figsize=(12, 3.2 * len(moments)), layout="constrained")
-    for row, (exact, approximate, difference) in zip(
-        figure.subplots(len(moments), 3, squeeze=False), moments, strict=True
-    ):
-        when = f", t = {float(exact.time):g}" if planar else ""
-        when += f", z = {float(exact.z):.2g}" if "z" in exact.coords and not exact.z.ndim else ""
-        shared = {"vmin": float(exact.min()), "vmax": float(exact.max()), "cmap": "viridis"}
-        reach = float(abs(difference).fillna(0).max()) or 1
-        state = "diverged" if approximate.isnull().any() else f"r = {rom.rank}"
-        for axes, field, title, label, colours in (
-            (row[0], exact, "Full model", labels[0], shared),
-            (row[1], approximate, f"{rom.method}, {state}", labels[1], shared),
-            (row[2], difference, "Difference", labels[2], {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}),
-        ):
-            figure.colorbar(_draw(axes, field, **colours), ax=axes, label=label)
-            axes.set_title(title + when.replace(", ", "\n", 1))
-    return figure
+
+
+def field_pictures(found: Findings) -> Iterator[Plate]:
+    example = found.example
+    if example and set(example.equation.fields) <= set(found.catalog.item(example.run.item).arrays):
+        yield from [_on_plane(example, view)] if (view := view_of(example.space)) else _on_line(example)
