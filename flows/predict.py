@@ -32,7 +32,12 @@ _FEW = 8
 
 
 def predict_to_zarr(
-    request: Request, probes: Sequence[Any], output: Path, choice: ClusterChoice, check: int = 0
+    request: Request,
+    probes: Sequence[Any],
+    output: Path,
+    choice: ClusterChoice,
+    check: int = 0,
+    all_outputs: bool = False,
 ) -> list[Row]:
     """A row for each point. The output appears only when it is whole.
 
@@ -42,12 +47,15 @@ def predict_to_zarr(
     if check and request.learnt:
         raise InputError("--check: this model was learnt from snapshots, so there is no full model to run.")
     nodes = request.nearest_nodes(probes)
+    all_outputs |= not nodes  # Whole fields take a pass over all nodes anyway.
     draft = Item(output.parent, f".{output.name}.{uuid.uuid4().hex}")
     folder = output.parent / draft.name
     work = batches(request, nodes)
     with ExitStack() as stack:
         stack.callback(shutil.rmtree, folder, ignore_errors=True)
-        create_output(request, nodes, draft, {"method": request.method, "rank": request.model.rank})
+        create_output(
+            request, nodes, all_outputs, draft, {"method": request.method, "rank": request.model.rank}
+        )
         share: Any = map
         # A cluster takes longer to start than a few batches of probes to run.
         if choice.workers != 0 and (
@@ -62,7 +70,11 @@ def predict_to_zarr(
             share = partial(Pool(client, worker_count(choice)).map, label="predict")
         bars = stack.enter_context(progress_bars())
         parts = list(
-            bars.track(share(partial(predict_batch, nodes, draft), work), len(work), description="predict")
+            bars.track(
+                share(partial(predict_batch, nodes, all_outputs, draft), work),
+                len(work),
+                description="predict",
+            )
         )
         scores = {name: np.concatenate([part[name] for part in parts]) for name in SCORES}
         if check:

@@ -5,6 +5,7 @@ import Prefect or reach its server, and a killed worker cannot leave a task run 
 """
 
 import contextvars
+import threading
 from collections import defaultdict
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import suppress
@@ -17,14 +18,15 @@ from prefect.cache_policies import NO_CACHE
 from prefect.context import FlowRunContext
 from prefect.exceptions import MissingContextError
 
-from liftrom.flows.formatting import markdown_comparison
+from liftrom.flows.formatting import markdown_results
 from liftrom.flows.monitor import Monitor
 from liftrom.flows.runtime.workers import Pool
 from liftrom.flows.terminal import Advance, printable, progress_bars, say, stage_bar
+from liftrom.solvers.full_order import StepFailed
 from liftrom.store.catalog import Catalog
 from liftrom.store.items import DamagedItem
-from liftrom.tasks.execution import Failures, carry_out, make_items, noting_failure
-from liftrom.tasks.jobs import Job
+from liftrom.tasks.execution import carry_out, make_items
+from liftrom.tasks.jobs import Failures, Job
 from liftrom.tasks.plan import Plan
 
 
@@ -43,15 +45,19 @@ class _OnDask:
         name = first.group or first.label
 
         def work() -> None:
-            for job in make_items(plan, jobs, partial(self.pool.map, label=name)):
+            for done, failed in make_items(plan, jobs, partial(self.pool.map, label=name)):
+                failures.update(failed)
+                lines = [f"{job.item.name} is finished: {job.label}" for job in done if job.item.finished]
                 with suppress(MissingContextError):
-                    get_run_logger().info("%s is finished: %s", job.item.name, job.label)
-                advance()
+                    get_run_logger().info("%s", "\n".join([*lines, *failed.values()]))
+                advance(len(done))
+            if failures:  # So that Prefect shows the task as failed.
+                raise StepFailed("\n".join(failures.values()))
 
         as_task = partial(
             task, name=first.stage, task_run_name=_template(f"{first.stage}: {name}"), cache_policy=NO_CACHE
         )
-        with noting_failure(first, failures):
+        with suppress(StepFailed):
             self.monitor.recorded(as_task, work)
         return failures
 
@@ -60,18 +66,25 @@ class _OnDask:
         # Evaluations do not depend on each other, and the costliest stand last in the plan.
         for job in reversed(jobs) if stage == "evaluation" else jobs:
             groups[job.group or job.item.name].append(job)
-        progress = self.monitor.progress(stage)
+        progress, counting = self.monitor.progress(stage), threading.Lock()
+
+        def count(done: int) -> None:
+            with counting:
+                progress.percent = min(100.0, round(progress.percent + 100 * done / len(jobs), 9))
+            advance(done)
+
         futures: dict[str, Future[Failures]] = {}
         threads = ThreadPoolExecutor(3 if stage == "bases" else min(self.workers + 2, 512))
         try:
             for members in groups.values():
-                earlier = [futures[name] for job in members for name in job.inputs if name in futures]
-                group = partial(self._run_group, plan, members, earlier, advance)
+                needed = dict.fromkeys(name for job in members for name in job.inputs)
+                earlier = [futures[name] for name in needed if name in futures]
+                group = partial(self._run_group, plan, members, earlier, count)
                 future = threads.submit(contextvars.copy_context().run, group)
                 futures |= {job.item.name: future for job in members}
-            for count, future in enumerate(as_completed(set(futures.values())), 1):
+            for future in as_completed(set(futures.values())):
                 failures |= future.result()
-                progress.percent = 100 * count / len(groups)
+            progress.percent = 100.0
         except BaseException as error:
             if not isinstance(error, DamagedItem):
                 self.pool.cancel()
@@ -87,10 +100,8 @@ def _template(text: str) -> str:
 
 
 def publish_results(catalog: Catalog, monitor: Monitor) -> None:
-    if table := markdown_comparison(catalog):
-        monitor.publish(
-            partial(create_markdown_artifact, table, key="liftrom-results", description="Results")
-        )
+    text = markdown_results(catalog)
+    monitor.publish(partial(create_markdown_artifact, text, key="liftrom-results", description="Results"))
 
 
 def run_flow(plan: Plan, pool: Pool, workers: int, until: str) -> Plan:

@@ -10,14 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from liftrom.bases.svd import rank_warning
-from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import progress_bars, say, stage_bar
 from liftrom.store.catalog import REPORT, write_catalog
 from liftrom.store.location import locked, usable_root
-from liftrom.store.results import mean_over_parameters, result_rows, rom_rows, training_error
+from liftrom.store.verdict import verdict
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem
@@ -50,9 +48,7 @@ def _plan(
 def _check(study: Study, plan: Plan, until: str) -> None:
     if pending := plan.pending(until):
         needs.check_fits(plan, pending)
-        names = {job.item.name for job in pending}
-        runs = zip(plan.runs, plan.catalog.runs, strict=True)
-        check_runs(study, plan.problem, [run for run, entry in runs if entry.item in names])
+        check_runs(study, plan.problem, list(plan.unsolved.values()))
 
 
 @contextmanager
@@ -67,36 +63,11 @@ def _disk_errors(path: Path) -> Iterator[None]:
         raise LiftromError(f"{path}: {error}") from None
 
 
-def _warn_of_ranks(plan: Plan) -> None:
-    origin = plan.problem.origin
-    for rom in sorted(plan.catalog.roms, key=lambda rom: rom.rank)[-1:]:
-        basis = plan.catalog.item(plan.catalog.methods[rom.method].bases[STATE_BASIS])
-        if basis.finished and rom.rank > (found := basis.facts["numerical_rank"]):
-            warn(origin, "reduce", "ranks", rank_warning(rom.rank, found))
-    for rom in plan.catalog.roms if plan.catalog.tolerance and not plan.pending() else ():
-        if (error := training_error(plan.catalog, rom_rows(plan.catalog, rom))) > (
-            plan.catalog.tolerance or 0
-        ):
-            best = f"has a training error of {error:.3g}"
-            warn(origin, "reduce", "tolerance", f"no rank meets it. The best, {rom}, {best}. Raise max_rank.")
-
-
-def _warn_of_misfit(plan: Plan) -> None:
-    """Imported runs need not come from the stated equation, or from a step as large as their spacing."""
-    means = mean_over_parameters(result_rows(plan.catalog))
-    rows = [
-        row
-        for row in means
-        if (row["regime"], row["field"]) == ("train", plan.catalog.judged[0]) and row["error"]
-    ]
-    best = min(rows, key=lambda row: row["error"], default=None)
-    if best and best["error"] > max(20 * best["projection_error"], 3e-3):
-        message = (
-            f"the least training error, {best['error']:.2g}, is far above its projection error, "
-            f"{best['projection_error']:.2g}. Set [time] step to your solver's step, and check that the "
-            "potential, the grid and the times are your solver's too."
-        )
-        warn(plan.problem.origin, "snapshots", "", message)
+def _give_verdict(plan: Plan) -> None:
+    found = verdict(plan.catalog)
+    for message in found["warnings"]:
+        warn(plan.problem.origin, "", "", message)
+    say("\n".join(found["sentences"]))
 
 
 def _write_report(root: Path) -> None:
@@ -180,9 +151,7 @@ def run_study(
             plan = _compute_here(plan, until) if workers == 0 else _compute_on_dask(plan, root, choice, until)
         else:
             say(f"Nothing to compute: {root} holds all that the study needs.")
-        _warn_of_ranks(plan)
-        if loaded.snapshots:
-            _warn_of_misfit(plan)
         if until == STAGES[-1] and not (root / REPORT).exists():
             _write_report(root)
+        _give_verdict(plan)
     return root

@@ -9,11 +9,13 @@ if TYPE_CHECKING:
 
     from liftrom.tasks.jobs import Job
 
-Advance = Callable[[], None]
+Advance = Callable[[int], None]
 
 
 def printable(text: str) -> str:
     """With control characters spelt out, so that a user's text cannot steer the terminal."""
+    if text.replace("\n", "").isprintable():
+        return text
     return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
 
 
@@ -35,4 +37,4 @@ def stage_bar(bars: "Progress", jobs: Sequence["Job"]) -> Advance:
         bars.add_task(jobs[0].stage, total=0)
     (bar,) = (bar for bar in bars.tasks if bar.description == jobs[0].stage)
     bars.update(bar.id, total=bar.completed + len(jobs))
-    return lambda: bars.advance(bar.id)
+    return lambda count: bars.advance(bar.id, count)

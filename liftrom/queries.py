@@ -1,7 +1,7 @@
 """A store as users query it. Only finished items are shown, so it may be opened while a run goes on."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,18 +9,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from liftrom.arrays import Point, describe_point
+from liftrom.arrays import Array, Point, describe_point
+from liftrom.equations.meter import Meter
 from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
 from liftrom.prediction.datasets import Modes, Stored, lazy_dataset, reconstruct
+from liftrom.prediction.outputs import reduced_fields
 from liftrom.rom import Rom
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
 from liftrom.store import health, results
-from liftrom.store.catalog import Catalog, read_catalog
+from liftrom.store.catalog import Catalog, RomEntry, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
 from liftrom.store.location import Location
 from liftrom.store.lookup import find_result, find_rom, find_run
+from liftrom.store.outputs import full_outputs
+from liftrom.store.packing import unpack
 from liftrom.store.restore import (
     finished_array,
     read_equation,
@@ -29,6 +33,7 @@ from liftrom.store.restore import (
     read_system,
     read_trained,
 )
+from liftrom.store.verdict import verdict
 
 
 class Store:
@@ -88,9 +93,48 @@ class Store:
             dict.fromkeys((*results.MEASURES, "diverged_at"), float) | {"deim_points": "Int64"}
         )
 
+    def verdict(self) -> dict[str, Any]:
+        """Which `model` to use, as keywords for `rom`; its `worst_error` on unseen data, `speed_up` and
+        `break_even`; the full model's `step_error` and `full_runs`; all that in `sentences`; and `warnings`.
+
+        What the store cannot tell is None.
+        """
+        return verdict(self._catalog)
+
+    def outputs(
+        self,
+        method: str | None = None,
+        *,
+        rank: int | None = None,
+        integrator: str | None = None,
+        deim_points: int | None = None,
+        parameters: Point | None = None,
+        **values: float,
+    ) -> xr.Dataset:
+        """The study's [outputs] over (point, time): the full model's, unless a ROM is named.
+
+        The parameters, and each point's `regime`, are coordinates. Given values pick some of the points.
+        """
+        catalog, wanted = self._catalog, {**(parameters or {}), **values}
+        if not catalog.outputs:
+            raise InputError(
+                f'{catalog.root} has no outputs. Add some to the study, such as [outputs] peak = {{ max = "abs(q)" }}, '
+                "and run it again: that repeats no run."
+            )
+        if not (numbers := [n for n, run in enumerate(catalog.runs) if results.matches(run.point, wanted)]):
+            find_run(catalog, wanted)  # Which says what there is.
+        choice = method, rank, integrator, deim_points
+        if any(part is not None for part in choice):
+            return _outputs_dataset(catalog, _rom_outputs(catalog, find_rom(catalog, *choice), numbers))
+        return _outputs_dataset(catalog, full_outputs(catalog, numbers))
+
     def snapshots(self, parameters: Point | None = None, **values: float) -> xr.Dataset:
         """The full model's fields over (time, x, y, z) or (time, node), as Dask arrays."""
         catalog = self._catalog
+        if not catalog.keeps_snapshots:
+            raise InputError(
+                f'{catalog.root} keeps only outputs. For fields, run it without keep = "outputs".'
+            )
         run = catalog.runs[find_run(catalog, {**(parameters or {}), **values})]
         fields = {
             name: [Stored(finished_array(catalog, run.item, part)) for part in parts]
@@ -172,6 +216,41 @@ class Store:
         catalog = self._catalog
         trained = read_trained(catalog, find_rom(catalog, method, rank, integrator, deim_points))
         return Rom(trained.in_memory())
+
+
+def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: Collection[int]) -> dict[int, Array]:
+    """From its stored coordinates."""
+    model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
+    meter, found = Meter(equation, model.space, unpack(catalog.outputs)), dict[int, Array]()
+    for item, runs in rom.results.items():
+        places = [place for place, number in enumerate(runs) if number in numbers]
+        if places and catalog.item(item).finished:
+            states = {name: finished_array(catalog, item, name)[places] for name in equation.fields}
+            own = [runs[place] for place in places]
+            points, times = (
+                [catalog.runs[n].point for n in own],
+                Timeline(**catalog.runs[own[0]].timeline).times,
+            )
+            found |= zip(own, meter.read(reduced_fields(model, states), points, times), strict=True)
+    return found
+
+
+def _outputs_dataset(catalog: Catalog, found: Mapping[int, Array]) -> xr.Dataset:
+    """From each run's (outputs, times). Imported runs may differ in their times, and are NaN at the others'."""
+    names, runs = [output["name"] for output in catalog.outputs], [catalog.runs[n] for n in sorted(found)]
+    timelines = [Timeline(**run.timeline) for run in runs]
+    own = {timeline: timeline.times for timeline in set(timelines)}
+    times = np.unique(np.concatenate([np.empty(0), *own.values()]))
+    values = np.full((len(names), len(runs), len(times)), np.nan)
+    for place, (number, timeline) in enumerate(zip(sorted(found), timelines, strict=True)):
+        values[:, place, np.searchsorted(times, own[timeline])] = found[number]
+    coordinates: dict[str, Any] = {"time": times}
+    for name in catalog.parameters:
+        column = np.array([run.point[name] for run in runs], dtype=float)
+        coordinates[f"{name}_parameter" if name in ("time", "point") else name] = ("point", column)
+    if "regime" not in (*names, *coordinates):
+        coordinates["regime"] = ("point", np.array([run.regime for run in runs], dtype=str))
+    return xr.Dataset({n: (("point", "time"), v) for n, v in zip(names, values, strict=True)}, coordinates)
 
 
 def _find_basis(catalog: Catalog, name: str, method: str | None) -> tuple[str, int]:

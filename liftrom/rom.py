@@ -13,6 +13,7 @@ import xarray as xr
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.datasets import reconstruct
+from liftrom.prediction.outputs import PredictedOutputs, lazy_outputs
 from liftrom.prediction.requests import prepare
 from liftrom.prediction.trained import Trained
 from liftrom.store.exported import model_bytes, read_model_file
@@ -43,7 +44,7 @@ class Rom:
         estimate: bool = True,
         **values: Any,
     ) -> xr.Dataset:
-        """The fields over (time, space), reconstructed as they are read.
+        """The fields over (time, space) and the study's outputs over time, computed as they are read.
 
         `values` are parameters, such as mu=1.25, and starting fields, such as q0="sech(x)" or an array.
         The attribute `error_estimate` estimates the error relative to the motion, `energy_gap` is the largest
@@ -62,13 +63,15 @@ class Rom:
             warnings.warn(message, LiftromWarning, stacklevel=2)
         states = {name: state[0] for name, state in run.states.items()}
         fields = reconstruct(request.model, request.equation, states, request.timeline.times)
+        fields = fields.assign(lazy_outputs(request, run))
         return fields.assign_attrs(attributes, status="diverged" if diverged else "ok")
 
     def predict_many(
         self,
         points: Sequence[Point],
         *,
-        probes: Sequence[Any],
+        probes: Sequence[Any] = (),
+        all_outputs: bool = False,
         end: float | None = None,
         step: float | None = None,
         save_every: int | None = None,
@@ -78,10 +81,14 @@ class Rom:
         """The fields over (point, time, probe), and each point's `error_estimate`, `energy_gap` and `diverged_at`.
 
         A probe is a position, whose nearest node is taken, or a node's number where there are no positions.
+        The study's outputs are over (point, time). Integrals and extremes cost a pass over all nodes, so they
+        come only with `all_outputs`.
         """
         request = prepare(self._trained, points, starts, end, step, save_every, estimate)
-        nodes = request.nearest_nodes(probes)
-        parts = [request.at_nodes(request.points[some], nodes) for some in spans(len(points), request.batch)]
+        nodes, outputs = request.nearest_nodes(probes), PredictedOutputs(request, all_outputs)
+        parts = [
+            outputs.with_probes(request.points[some], nodes) for some in spans(len(points), request.batch)
+        ]
         dimensions = ("point", "time", "probe")
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         request.warn_of_doubts(joined)

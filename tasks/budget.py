@@ -8,6 +8,7 @@ from liftrom.bases.svd import sketch_width
 from liftrom.prediction.estimate import twin_rank
 from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.solvers.full_order import working_memory
+from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import node_chunk, row_blocks
 from liftrom.store.chunks import CHUNK_ENTRIES
@@ -20,6 +21,9 @@ USABLE = 0.8
 _MOST_BLOCKS = 64
 _NODE_STEPS_AT_RISK = 2e9
 """The work between two time chunks, which a killed run loses. It is about a minute."""
+_NODE_STEPS_AT_ONCE, _MOST_AT_ONCE = 4e8, 64
+"""Of leapfrog: a few tenths of a second, beside which a task's own cost is small."""
+_IMPLICIT_COST = 20
 
 
 def batch_size(snapshots: int, rank: int) -> int:
@@ -61,6 +65,14 @@ class Budget:
         by_size = min(CHUNK_ENTRIES / node_chunk(space), 512)
         longest = max(1, int(min(by_memory, by_risk, 1.3 * by_size)))
         return math.ceil(run.timeline.count / math.ceil(run.timeline.count / longest))
+
+    def runs_at_once(self, timeline: Timeline, runs: int) -> int:
+        """Of so many, in one task. Each worker still gets several tasks, so that they end together."""
+        problem = self.problem
+        steps = timeline.count * timeline.save_every * (1 if timeline.staggered else _IMPLICIT_COST)
+        by_memory = CHUNK_ENTRIES / (timeline.count * max(1, len(problem.outputs)))
+        by_work = _NODE_STEPS_AT_ONCE / (steps * problem.space.size)
+        return max(1, int(min(by_work, by_memory, runs / (8 * max(1, self.workers)), _MOST_AT_ONCE)))
 
     @property
     def _snapshots(self) -> int:
@@ -105,6 +117,9 @@ class Budget:
         nodes, rows = problem.space.size, row_blocks(problem.space)[0].stop
         longest = max(problem.runs, key=lambda run: run.timeline.count)
         needs = {"full model": self._stepping(longest) + self._snapshot(longest)}
+        if problem.measures_step and not longest.imported:
+            runs = 1 if problem.keeps_snapshots else 2
+            needs["the error of the step"] = runs * self._stepping(longest) + 2 * self._snapshot(longest)
         if reduction := problem.reduction:
             rank, systems, count = reduction.largest_rank, reduction.systems, longest.timeline.count
             fields = max(len(system.fields) for system in systems.values())

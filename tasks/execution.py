@@ -4,22 +4,19 @@ import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 
+from liftrom.arrays import spans
 from liftrom.bases.blocking import Blocking
 from liftrom.errors import LiftromError, LiftromWarning
-from liftrom.solvers.full_order import StepFailed
 from liftrom.store.catalog import SCRATCH, write_catalog
 from liftrom.store.items import DamagedItem
-from liftrom.tasks.jobs import STAGES, Job, run_in_blocks, run_whole
+from liftrom.tasks.jobs import STAGES, Failures, Job, run_in_blocks, run_together
 from liftrom.tasks.plan import Plan
 
-Failures = dict[str, str]
-"""For each item that cannot be made, why."""
 StageRunner = Callable[[Plan, list[Job]], Failures]
 """Makes the items of jobs of one stage. Each job stands after its inputs."""
 _REPAIRS = 5
@@ -41,36 +38,31 @@ def _empty_shelf(plan: Plan) -> Iterator[None]:
             shutil.rmtree(shelf, ignore_errors=True)
 
 
-def make_items(plan: Plan, jobs: list[Job], share: Callable[..., Iterator[Any]] = map) -> Iterator[Job]:
-    """Yields each of some like jobs when it is finished. `share` is a map that hands work to the workers."""
+def make_items(
+    plan: Plan, jobs: list[Job], share: Callable[..., Iterator[Any]] = map
+) -> Iterator[tuple[list[Job], Failures]]:
+    """Yields like jobs as they end, a few at once. `share` is a map that hands work to the workers."""
     if jobs[0].where == "blocks":
         blocking = Blocking(plan.budget.blocks, plan.budget.snapshot_memory, share, _shelf(plan))
-        done: Iterator[None] = map(partial(run_in_blocks, blocking=blocking), jobs)
+        for job in jobs:
+            run_in_blocks(job, blocking)
+            yield [job], {}
     else:
-        done = (share if jobs[0].where == "worker" else map)(run_whole, jobs)
-    return (job for job, _ in zip(jobs, done, strict=True))
+        parts = [jobs[some] for some in spans(len(jobs), jobs[0].together)]
+        yield from zip(parts, (share if jobs[0].where == "worker" else map)(run_together, parts), strict=True)
 
 
-@contextmanager
-def noting_failure(job: Job, failures: Failures) -> Iterator[None]:
-    """One point at which the full model fails does not stop the others."""
-    try:
-        yield
-    except StepFailed as error:
-        failures[job.item.name] = f"{job.label}: {error}"
-
-
-def run_here(plan: Plan, jobs: list[Job], advance: Callable[[], None] = lambda: None) -> Failures:
+def run_here(plan: Plan, jobs: list[Job], advance: Callable[[int], None] = lambda _: None) -> Failures:
     failures: Failures = {}
     for job in jobs:
-        with noting_failure(job, failures):
-            for _ in make_items(plan, [job]):
-                advance()
+        for done, failed in make_items(plan, [job]):
+            failures |= failed
+            advance(len(done))
     return failures
 
 
 def _training_failed(plan: Plan, failures: Failures) -> bool:
-    return any(run.train_count and run.item in failures for run in plan.catalog.runs)
+    return plan.catalog.reduces and any(run.train_count and run.item in failures for run in plan.catalog.runs)
 
 
 def _next_jobs(plan: Plan, until: str, failures: Failures) -> list[Job]:

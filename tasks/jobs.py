@@ -9,10 +9,13 @@ from typing import Any, Literal
 from numba.core.event import install_timer
 
 from liftrom.bases.blocking import Blocking
+from liftrom.solvers.full_order import StepFailed
 from liftrom.store.items import Item
 
 STAGES = ("sweep", "bases", "evaluation")
 Where = Literal["driver", "worker", "blocks"]
+Failures = dict[str, str]
+"""For each item that cannot be made, why."""
 
 
 @dataclass(frozen=True)
@@ -27,11 +30,24 @@ class Job:
     bytes: float = 0.0
     group: str | None = None
     """Jobs of one group are shown as one task."""
+    together: int = 1
+    """How many of its group a worker gets at once."""
 
 
-def run_whole(job: Job) -> None:
-    if not job.item.finished:  # Dask repeats a killed worker's finished tasks too.
-        job.work(job.item, job.label)
+def run_whole(*jobs: Job) -> Failures:
+    """One point at which the full model fails does not stop the others."""
+    failures: Failures = {}
+    for job in jobs:
+        try:
+            if not job.item.finished:  # Dask repeats a killed worker's finished tasks too.
+                failures |= job.work(job.item, job.label) or {}
+        except StepFailed as error:
+            failures[job.item.name] = f"{job.label}: {error}"
+    return failures
+
+
+def run_together(jobs: list[Job]) -> Failures:
+    return run_whole(*jobs)
 
 
 def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float, float]:

@@ -11,6 +11,8 @@ from liftrom.tasks.jobs import STAGES, Job, Where
 _PLACES: dict[str, tuple[str, Where]] = {
     "inputs": ("sweep", "driver"),
     "runs": ("sweep", "worker"),
+    "outputs": ("sweep", "worker"),
+    "checks": ("evaluation", "worker"),
     "results": ("evaluation", "worker"),
     "rounds": ("evaluation", "worker"),
 }
@@ -28,8 +30,10 @@ class Ledger:
         return replace(self.catalog, study={}, runs=[], roms=[], items={}, methods={})
 
     def add(self, kind: str, key: Any, label: str, inputs: Collection[str], work: Any, **more: Any) -> str:
-        stage, where = _PLACES.get(kind, ("bases", "blocks"))
-        name = f"{kind}/{digest(key, list(inputs))}"
+        return self.add_named(f"{kind}/{digest(key, list(inputs))}", label, inputs, work, **more)
+
+    def add_named(self, name: str, label: str, inputs: Collection[str], work: Any, **more: Any) -> str:
+        stage, where = _PLACES.get(name.partition("/")[0], ("bases", "blocks"))
         self.jobs.setdefault(
             name, Job(self.catalog.item(name), label, stage, tuple(inputs), where, work, **more)
         )

@@ -39,6 +39,8 @@ def describe(plan: Plan, jobs: list[Job], workers: int) -> str:
         listed = ", ".join(f"{kind}: {count}" for kind, count in kinds.items()) or "nothing"
         planned = sum(job.stage == stage for job in plan.jobs.values())
         lines.append(f"  {stage:<11} {kinds.total()} of {planned} to do ({listed})")
+    if problem.outputs and problem.keeps_snapshots:
+        lines.append("  The outputs of each run are added when it is finished.")
     if problem.ranges:
         lines.append(f"  This is one round. The search adds more, up to {problem.max_runs} runs in all.")
     elif plan.catalog.tolerance:
@@ -60,6 +62,10 @@ def check_fits(plan: Plan, jobs: list[Job]) -> None:
         way_out = (
             f"leave {method} out of [reduce] methods"
             if (method := stage.partition(",")[0]) in plan.catalog.methods
+            else "set [time] step_error = false"
+            if stage == "the error of the step"
+            else "use fewer nodes"
+            if stage == "full model"
             else "use fewer nodes or a lower rank, or set [reduce] estimate = false"
         )
         problems.append(

@@ -1,6 +1,7 @@
 """From a problem to its inputs and runs, and then to its reduced models."""
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cache, partial
@@ -10,19 +11,23 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from liftrom.arrays import Sliceable, describe_point
+from liftrom.arrays import Sliceable, for_point, spans
+from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
 from liftrom.store.catalog import Catalog, RunEntry
 from liftrom.store.items import digest
-from liftrom.store.location import Location
+from liftrom.store.location import Location, subfolders
+from liftrom.store.outputs import holders, output_keys
 from liftrom.store.packing import pack, pack_grid, pack_mesh
 from liftrom.study.problem import RunSpec
 from liftrom.symbolic.expressions import format_expression
-from liftrom.tasks import rounds, sweep
+from liftrom.tasks import checks, outputs, rounds, sweep
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.ledger import Ledger
 from liftrom.tasks.reductions import Reductions
 from liftrom.version import __version__
+
+Runs = list[tuple[RunSpec, RunEntry]]
 
 
 @cache
@@ -44,16 +49,25 @@ class Plan(Ledger):
                 space={}, start=None, lifting=reduction and reduction.lifting, runs=[], methods={}, roms=[],
                 items={}, statement=pack(equation), judged=list(equation.judged),
                 tolerance=reduction and reduction.tolerance, ranges={n: list(r) for n, r in problem.ranges.items()},
+                outputs=pack(problem.outputs), keeps_snapshots=problem.keeps_snapshots, reduces=bool(reduction),
             )
         )  # fmt: skip
         self._add_inputs()
         self._light = self.light
         search = rounds.Search(self, budget, self._source) if problem.ranges and reduction else None
         self.runs = search.runs if search else problem.runs
-        self.catalog.runs.extend(map(self._run, self.runs))
+        self._time_chunks = dict[Any, int]()
+        self.catalog.runs.extend(map(self._entry, self.runs))
+        runs = list(zip(self.runs, self.catalog.runs, strict=True))
+        self.unsolved = self._add_runs(runs) if problem.keeps_snapshots else {}
+        """The runs that are still to be solved or imported, by their items."""
+        runs = [(run, entry) for run, entry in runs if entry.item not in failed]
+        if problem.outputs:
+            self._add_outputs([(run, entry) for run, entry in runs if entry.item not in self.unsolved])
         if reduction:
             reductions = Reductions(self, problem, reduction, failed)
             search.plan(reductions) if search else reductions.plan()
+        self._add_checks([(run, entry) for run, entry in runs if not run.imported])
         self.catalog.items.update({name: job.label for name, job in self.jobs.items()})
 
     def _input(self, label: str, arrays: Mapping[str, Any]) -> dict[str, str]:
@@ -77,18 +91,82 @@ class Plan(Ledger):
         stated = self.catalog.statement if equation.identity is None else dict(equation.identity)
         self._source = [equation.name, stated, fields]
 
-    def _run(self, run: RunSpec) -> RunEntry:
-        catalog, equation = self.catalog, self.problem.equation
-        entry = RunEntry(
-            "", run.point, "train" if run.train_count else "test", run.timeline.to_json(), run.train_count
-        )
-        inputs = [part["item"] for part in (catalog.space, *(catalog.start or {}).values()) if "item" in part]
-        inputs = inputs[: "item" in catalog.space] if run.imported else inputs
-        key = [catalog.space, run.imported.key if run.imported else self._source, run.point, entry.timeline]
-        entry = replace(entry, item=f"runs/{digest(key, inputs)}")
-        label = f"{'import' if run.imported else 'full model'} {describe_point(run.point)}".strip()
-        task = partial(sweep.import_run, run.imported) if run.imported else sweep.solve_run
-        work = partial(task, self._light, entry, self.budget.time_chunk(run))
-        size = 8.0 * len(equation.fields) * (run.timeline.count + 1) * self.problem.space.size
-        self.add("runs", key, label, inputs, work, bytes=size)
-        return entry
+    def _inputs(self, run: RunSpec) -> list[str]:
+        parts = [self.catalog.space, *({} if run.imported else self.catalog.start or {}).values()]
+        return [part["item"] for part in parts if "item" in part]
+
+    def _entry(self, run: RunSpec) -> RunEntry:
+        source, timeline = run.imported.key if run.imported else self._source, run.timeline.to_json()
+        name = f"runs/{digest([self.catalog.space, source, run.point, timeline], self._inputs(run))}"
+        return RunEntry(name, run.point, "train" if run.train_count else "test", timeline, run.train_count)
+
+    def _time_chunk(self, run: RunSpec) -> int:
+        """Once for like runs, of which a sweep may have thousands."""
+        if (key := (run.timeline, bool(run.imported))) not in self._time_chunks:
+            self._time_chunks[key] = self.budget.time_chunk(run)
+        return self._time_chunks[key]
+
+    def _add_runs(self, runs: Runs) -> dict[str, RunSpec]:
+        for run, entry in runs:
+            task = partial(sweep.import_run, run.imported) if run.imported else sweep.solve_run
+            together = 1 if run.imported else self.budget.runs_at_once(run.timeline, len(runs))
+            self.add_named(
+                entry.item,
+                sweep.label_of(entry, run.imported),
+                self._inputs(run),
+                partial(task, self._light, entry, self._time_chunk(run)),
+                bytes=8.0
+                * len(self.problem.equation.fields)
+                * (run.timeline.count + 1)
+                * self.problem.space.size,
+                group=f"full model at {len(runs)} points" if together > 1 else None,
+                together=together,
+            )
+        pending = {job.item.name for job in self.pending()}
+        return {entry.item: run for run, entry in runs if entry.item in pending}
+
+    def _add_outputs(self, runs: Runs) -> None:
+        """Any item that has a run's outputs serves, so that other points or workers repeat nothing."""
+        catalog, alike = self.catalog, defaultdict[Timeline, dict[str, tuple[RunSpec, RunEntry]]](dict)
+        stored = (catalog.item(f"outputs/{key}") for key in subfolders(catalog.root / "outputs") or ())
+        held = holders(catalog, [item for item in stored if item.finished])
+        for item in dict.fromkeys(held[entry.item][0] for _, entry in runs if entry.item in held):
+            self.add_named(item.name, item.attributes["label"], (), None)
+        for run, entry in runs:
+            if entry.item not in held:
+                alike[run.timeline][entry.item] = run, entry
+        for timeline, members in alike.items():
+            due, size = list(members.values()), self.budget.runs_at_once(timeline, len(members))
+            for batch in (due[some] for some in spans(len(due), size)):
+                (run, first), more = batch[0], f" and {len(batch) - 1} more" * (len(batch) > 1)
+                sources = [(entry, spec.imported) for spec, entry in batch]
+                self.add(
+                    "outputs",
+                    [output_keys(catalog), [entry.item for _, entry in batch]],
+                    f"outputs{for_point(first.point)}{more}",
+                    self._inputs(run),
+                    partial(outputs.measure_runs, self._light, sources, self._time_chunk(run)),
+                    bytes=8.0 * len(batch) * len(catalog.outputs) * timeline.count,
+                    group=f"outputs at {len(due)} points" if size > 1 else None,
+                )
+            if not catalog.keeps_snapshots:
+                self.unsolved |= {name: run for name, (run, _) in members.items()}
+
+    def _add_checks(self, runs: Runs) -> None:
+        """Of the full model itself, at training points if there are any."""
+        if not (entries := [e for _, e in runs if e.train_count] or [e for _, e in runs]):
+            return
+        problem, inputs = self.problem, self._inputs(runs[0][0])
+
+        def add(label: str, check: Any, chosen: list[RunEntry], *more: Any) -> None:
+            names = [entry.item for entry in chosen]
+            work = partial(check, self._light, chosen, *more)
+            needed = inputs + names * problem.keeps_snapshots
+            self.add("checks", [check.__name__, names], label, needed, work)
+
+        if isinstance(problem.space, Grid):
+            spread = dict.fromkeys((0, len(entries) // 2, len(entries) - 1))
+            add("the grid and the ends", checks.check_grid, [entries[number] for number in spread])
+        if problem.measures_step:  # The centre of ranges stays from round to round.
+            entry, chunk = entries[0 if problem.ranges else -1], max(1, self._time_chunk(runs[0][0]) // 2)
+            add(f"error of the step{for_point(entry.point)}", checks.check_step, [entry], chunk)

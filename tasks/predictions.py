@@ -7,6 +7,7 @@ from typing import Any
 from liftrom.arrays import Array, spans
 from liftrom.prediction.batches import SCORES, Request
 from liftrom.prediction.datasets import spatial_coordinates
+from liftrom.prediction.outputs import PredictedOutputs
 from liftrom.store.chunks import CHUNK_ENTRIES, StoredArray, create_array, write_array
 from liftrom.store.items import Item, write_group
 
@@ -21,7 +22,9 @@ def _times(request: Request) -> int:
     return CHUNK_ENTRIES // min(request.model.space.size, 8192)
 
 
-def create_output(request: Request, nodes: list[int], out: Item, attributes: dict[str, Any]) -> None:
+def create_output(
+    request: Request, nodes: list[int], all_outputs: bool, out: Item, attributes: dict[str, Any]
+) -> None:
     """Over (point, time, probe) if there are probe nodes, or else over (point, time, space)."""
     space, coordinates = request.model.space, request.coordinates(nodes)
     sizes = {"point": len(request.points), "time": request.timeline.count}
@@ -41,24 +44,36 @@ def create_output(request: Request, nodes: list[int], out: Item, attributes: dic
         write_array(out, name, [dimension], values)
     for name, parts in request.equation.measured.items():
         create_array(out, name, sizes, chunks, float if len(parts) == 1 else complex)
+    for name in PredictedOutputs(request, all_outputs).named:
+        along = {key: sizes[key] for key in ("point", "time")}
+        create_array(out, name, along, [_batch(request, nodes), request.timeline.count])
+
+
+def _batch(request: Request, nodes: list[int]) -> int:
+    return request.batch if nodes else min(request.batch, 8)
 
 
 def batches(request: Request, nodes: list[int]) -> list[tuple[slice, Request]]:
-    size = request.batch if nodes else min(request.batch, 8)
+    size = _batch(request, nodes)
     return [
         (some, replace(request, points=request.points[some])) for some in spans(len(request.points), size)
     ]
 
 
-def predict_batch(nodes: list[int], out: Item, batch: tuple[slice, Request]) -> dict[str, Array]:
+def predict_batch(
+    nodes: list[int], all_outputs: bool, out: Item, batch: tuple[slice, Request]
+) -> dict[str, Array]:
     """Writes the fields, and returns the scores."""
     some, request = batch
+    outputs = PredictedOutputs(request, all_outputs)
     if nodes:
-        values = request.at_nodes(request.points, nodes)
-        for name in request.equation.measured:
+        values = outputs.with_probes(request.points, nodes)
+        for name in (*request.equation.measured, *outputs.named):
             StoredArray(out, name)[some] = values[name]
         return {name: values[name] for name in SCORES}
     space, (run, scores) = request.model.space, request.run(request.points)
+    for name, history in outputs.of(run, request.points).items():
+        StoredArray(out, name)[some] = history
     across = space.size // space.shape[0]
     for slabs, times in product(
         spans(space.shape[0], _slabs(request)), spans(request.timeline.count, _times(request))

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, describe_point
 from liftrom.solvers.full_order import solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import node_chunk
@@ -21,6 +22,10 @@ def write_input(arrays: Mapping[str, Any], item: Item, label: str) -> None:
     for name, values in arrays.items():
         write_array(item, name, [f"{name}_entry"], values)
     item.finish(seconds=None)
+
+
+def label_of(run: RunEntry, imported: Imported | None) -> str:
+    return f"{'import' if imported else 'full model'} {describe_point(run.point)}".strip()
 
 
 def _resumable(item: Item, names: tuple[str, ...]) -> tuple[dict[str, Any], list[Array]] | None:
@@ -68,14 +73,21 @@ def _stream(
     return {key: progress[key] for key in ("seconds", "time_chunk", "resumed_at")}
 
 
+def solved_chunks(
+    catalog: Catalog, run: RunEntry, size: int, done: int = 0, last: Any = None
+) -> Iterator[Array]:
+    """From the start, or from the `last` of the snapshots that are `done`."""
+    space = read_space(catalog)
+    state = read_start(catalog).state(space, run.point) if last is None else last
+    return solve_in_chunks(
+        read_equation(catalog), space, run.point, Timeline(**run.timeline), state, size, done
+    )
+
+
 def solve_run(catalog: Catalog, run: RunEntry, chunk: int, item: Item, label: str) -> None:
-    space, timeline = read_space(catalog), Timeline(**run.timeline)
-
-    def chunks(size: int, done: int, last: Any) -> Iterator[Array]:
-        state = read_start(catalog).state(space, run.point) if last is None else last
-        return solve_in_chunks(read_equation(catalog), space, run.point, timeline, state, size, done)
-
-    item.finish(parameters=run.point, **_stream(catalog, run, label, chunk, chunks))
+    item.finish(
+        parameters=run.point, **_stream(catalog, run, label, chunk, partial(solved_chunks, catalog, run))
+    )
 
 
 def import_run(source: Imported, catalog: Catalog, run: RunEntry, chunk: int, item: Item, label: str) -> None:

@@ -36,6 +36,7 @@ def _root(_: Annotated[bool, Option("--version", callback=_print_version, is_eag
 
 app.command()(running.run)
 app.command()(reading.results)
+app.command()(reading.outputs)
 app.command()(reading.summary)
 app.command()(reading.verify)
 app.command()(running.studies)

@@ -65,6 +65,9 @@ def predict(
     probe: Annotated[
         list[str] | None, Option(metavar="X,Y", help="Write this position only, not whole fields.")
     ] = None,
+    all_outputs: Annotated[
+        bool, Option("--all-outputs", help="With --probe: also integrals and extremes, which take all nodes.")
+    ] = False,
     estimate: Annotated[bool, Option(help="Estimate each error, with a twin model of higher rank.")] = True,
     check: Annotated[
         int, Option(min=0, metavar="N", help="Run the full model at the N largest estimates.")
@@ -99,6 +102,7 @@ def predict(
         local_path(output, "output").absolute(),
         choice,
         check,
+        all_outputs,
     )
     say(f"Wrote {output}")
     say(formatting.formatted(rows, list(rows[0]), form), data=True)

@@ -1,5 +1,6 @@
 """Commands that show what a store holds."""
 
+import math
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -21,8 +22,13 @@ from liftrom.flows.cli.options import (
 from liftrom.flows.terminal import say
 from liftrom.store import health
 from liftrom.store import results as rows_of
-from liftrom.store.catalog import read_catalog
+from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.location import local_path
+
+
+def _mention_unfinished(catalog: Catalog) -> None:
+    if missing := health.unfinished(catalog):
+        say(f"{len(missing)} of the study's {len(catalog.items)} items are not finished.")
 
 
 def results(
@@ -51,12 +57,47 @@ def results(
         for point in parse_points(parameters)
         for row in rows_of.select(every, point, regime=regime, field=field, **filters)
     ]
-    if missing := health.unfinished(catalog):
-        say(f"{len(missing)} of the study's {len(catalog.items)} items are not finished.")
+    _mention_unfinished(catalog)
+    if not catalog.reduces:
+        say(
+            "This study sweeps the full model alone, so it has no results. `liftrom outputs` prints its outputs."
+        )
     say(
         formatting.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form),
         data=True,
     )
+
+
+def outputs(
+    store: StoreArgument,
+    form: FormatOption = Format.csv,
+    parameters: Parameters = None,
+    method: Annotated[str | None, Option(help="Default: the full model.")] = None,
+    rank: Rank = None,
+    integrator: Integrator = None,
+    deim_points: DeimPoints = None,
+) -> None:
+    """Print the study's outputs, with a row for each parameter point and time."""
+    from liftrom.queries import Store
+
+    opened, rows = Store(store), []
+    for point in parse_points(parameters):
+        found = opened.outputs(
+            method, rank=rank, integrator=integrator, deim_points=deim_points, parameters=point
+        )
+        names = [str(name) for name, along in found.coords.items() if along.dims == ("point",)]
+        columns = [
+            *(name for name in names if found[name].dtype == float),
+            "time",
+            *map(str, found.data_vars),
+        ]
+        table = found.to_dataframe(["point", "time"]).reset_index()[columns].to_numpy().tolist()
+        rows += [
+            {c: v if math.isfinite(v) else None for c, v in zip(columns, row, strict=True)} for row in table
+        ]
+    _mention_unfinished(read_catalog(store))
+    # Three digits would not tell neighbouring points or times apart.
+    say(formatting.formatted(rows, columns, form, digits=6), data=True)
 
 
 def summary(store: StoreArgument, form: FormatOption = Format.table) -> None:

@@ -1,10 +1,11 @@
 """A reduced model to use, with what it takes from its training where a prediction is silent."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 from liftrom.arrays import Point, columns_of
+from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.reduction.reduced import ReducedModel
@@ -28,6 +29,7 @@ class Trained:
     predates_estimates: bool
     learnt: bool
     """Then there is no full model behind it."""
+    outputs: tuple[Output, ...] = field(default=(), kw_only=True)
 
     @property
     def equation(self) -> Equation:

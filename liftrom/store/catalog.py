@@ -86,12 +86,23 @@ class Catalog:
     """The finished ones, in order."""
     scheme_errors: dict[str, float | None] = field(default_factory=dict)
     """Where imported runs named no scheme: a ROM's training error with each."""
+    outputs: list[dict[str, Any]] = field(default_factory=list)
+    keeps_snapshots: bool = True
+    """If not, a run's `item` only names it among the items of outputs."""
+    reduces: bool = True
+    """False for a sweep of the full model alone."""
 
     def item(self, name: str) -> Item:
         return Item(self.root, name)
 
+    def finished(self, kind: str) -> list[Item]:
+        """Of the study's items."""
+        items = (self.item(name) for name in self.items if name.startswith(f"{kind}/"))
+        return [item for item in items if item.finished]
+
     def to_json(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(replace(self, root=Path())).items() if key != "root"}
+        data = asdict(replace(self, root=Path(), runs=[])) | {"runs": list(map(vars, self.runs))}
+        return {key: value for key, value in data.items() if key != "root"}
 
 
 def read_catalog(store: str | os.PathLike[str] | Location) -> Catalog:

@@ -65,6 +65,7 @@ def model_bytes(rom: Trained) -> bytes:
         "ranges": dict(rom.ranges),
         "tolerance": rom.tolerance,
         "learnt": rom.learnt,
+        "outputs": pack(rom.outputs),
         "predates_estimates": rom.predates_estimates,
     }
     arrays = {
@@ -107,6 +108,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
         header.get("tolerance"),
         header.get("predates_estimates", True),
         header.get("learnt", False),
+        outputs=unpack(header.get("outputs", [])),
     )
 
 

@@ -7,7 +7,18 @@ from liftrom.store.catalog import Catalog
 from liftrom.store.items import DamagedItem, Item
 from liftrom.store.location import stored_bytes, subfolders
 
-KINDS = ("inputs", "runs", "bases", "operators", "projections", "samples", "results", "rounds")
+KINDS = (
+    "inputs",
+    "runs",
+    "outputs",
+    "bases",
+    "operators",
+    "projections",
+    "samples",
+    "results",
+    "rounds",
+    "checks",
+)
 
 
 def stored_items(catalog: Catalog) -> list[Item]:

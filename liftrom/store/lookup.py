@@ -22,6 +22,11 @@ def find_rom(
     catalog: Catalog, method: str | None, rank: int | None, integrator: str | None, deim_points: int | None
 ) -> RomEntry:
     roms = catalog.roms
+    if not catalog.reduces:
+        raise InputError(
+            f"{catalog.root} is a sweep of the full model alone, and has no reduced model. "
+            "Add [reduce] to the study and run it again, or read this one with `liftrom outputs`."
+        )
     if not roms:
         raise LiftromError(f"{catalog.root} has no reduced model yet. Run the study to its end.")
     wanted = {"method": method, "integrator": integrator, "rank": rank, "deim_points": deim_points}

@@ -4,6 +4,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+from sympy import Expr
+
 from liftrom.bases.snapshots import Run
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
@@ -66,12 +68,18 @@ def read_system(catalog: Catalog, method: str) -> System:
     )
 
 
+@lru_cache(maxsize=16)
+def _parsed_start(text: str, parameters: tuple[str, ...]) -> Expr:
+    """Once for all the runs of a sweep."""
+    return parse_saved_start(text, parameters)
+
+
 def read_start(catalog: Catalog) -> Start:
     assert catalog.start is not None
     fields = {
         name: finished_array(catalog, field["item"], "values")
         if "item" in field
-        else parse_saved_start(field["expression"], catalog.parameters)
+        else _parsed_start(field["expression"], tuple(catalog.parameters))
         for name, field in catalog.start.items()
     }
     return Start(read_equation(catalog), fields)
@@ -132,4 +140,5 @@ def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:
         catalog.tolerance,
         predates_estimates=catalog.statement is None,
         learnt=bool(catalog.methods[rom.method].learnt),
+        outputs=unpack(catalog.outputs),
     )

@@ -134,11 +134,10 @@ def comparison(catalog: Catalog, rows: list[Row]) -> list[Row]:
     lines: dict[tuple[Any, ...], Row] = {}
     for row in mean_over_parameters([row for row in rows if row["field"] in catalog.judged]):
         key = {name: row[name] for name in (*ROM_KEYS, "field")}
-        blank = dict.fromkeys(
-            ("train_error", "test_error", "energy_error", "lifted_energy_drift", "speed_up")
-        )
+        errors = (f"{regime}_{name}" for name in ("motion_error", "error") for regime in ("train", "test"))
+        blank = dict.fromkeys((*errors, "energy_error", "lifted_energy_drift", "speed_up"))
         line = lines.setdefault(tuple(key.values()), key | blank | {"status": "ok"})
-        line[f"{row['regime']}_error"] = row["error"]
+        line |= {f"{row['regime']}_{name}": row[name] for name in ("motion_error", "error")}
         for name in ("energy_error", "lifted_energy_drift"):
             line[name] = max((value for value in (line[name], row[name]) if value is not None), default=None)
         if row["regime"] == "train" and row["fom_seconds"] and row["status"] == "ok":

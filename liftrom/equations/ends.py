@@ -1,0 +1,62 @@
+"""A field along one axis of a grid, between its nodes and up to the ends, where its conditions hold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from sympy import Expr
+
+from liftrom.arrays import Array
+from liftrom.equations.statement import Condition, Equation
+from liftrom.equations.system import TIME
+from liftrom.spaces.grid import Grid
+from liftrom.symbolic.expressions import symbol
+
+
+def condition_at(equation: Equation, grid: Grid, field: str, axis: int, side: int) -> Condition:
+    """Stated or not. A velocity has the rate of its field's."""
+    position = {velocity: name for name, velocity in equation.velocities.items()}.get(field, field)
+    for end in equation.conditions:
+        if (end.field, end.axis) == (position, axis) and (end.side == side or end.kind == "periodic"):
+            value = end.value if position == field else end.value.diff(symbol(TIME))
+            return Condition(field, axis, side, end.kind, value)
+    return Condition(field, axis, side, grid.axes[axis].ends[side])  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """At some sites: matrix × the nodal values, plus each end's shares × its value."""
+
+    matrix: sparse.csr_array
+    ends: tuple[tuple[Array, Expr], ...]
+
+
+def interpolation(
+    equation: Equation, grid: Grid, field: str, axis: int, sites: Array, slope: bool
+) -> Interpolation:
+    """To second order: values on a line through two nodes, and slopes on a parabola through three.
+
+    `sites` count spacings from the first node. The ends stand in for the nodes -1 and n.
+    """
+    own, ends = grid.axes[axis], [condition_at(equation, grid, field, axis, side) for side in (0, 1)]
+    n, h, periodic = own.points, own.spacing, own.boundary == "periodic"
+    first = (np.round(sites) - 1 if slope else np.floor(sites)).astype(int)
+    nodes = (first if periodic else np.clip(first, -1, n - 1 - slope))[:, None] + np.arange(2 + slope)
+    beyond, places = (nodes < 0, nodes >= n), nodes.astype(float)
+    for side, end in enumerate(ends):
+        if (end.kind, own.ends[side]) == ("dirichlet", "neumann"):  # It is held at the cell's face.
+            places[beyond[side]] += 0.5 - side
+    a, b = np.roll(places, 1, axis=1), np.roll(places, 2, axis=1)
+    at = sites[:, None]
+    weights = (2 * at - a - b) / ((places - a) * (places - b) * h) if slope else (at - a) / (places - a)
+    shares = []
+    for side, end in enumerate(ends):
+        factor = {"dirichlet": 1, "neumann": (2 * side - 1) * h, "periodic": 2 * side - 1}[end.kind]
+        if end.value != 0 and (share := factor * (weights * beyond[side]).sum(axis=1)).any():
+            shares.append((share, end.value))
+        if end.kind == "dirichlet":
+            weights[beyond[side]] = 0
+    rows, columns = np.indices(nodes.shape)[0], nodes % n if periodic else np.clip(nodes, 0, n - 1)
+    matrix = sparse.csr_array((weights.ravel(), (rows.ravel(), columns.ravel())), (len(sites), n))
+    matrix.eliminate_zeros()
+    return Interpolation(matrix, tuple(shares))

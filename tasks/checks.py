@@ -1,0 +1,95 @@
+"""The full model's own errors: of its step, of its grid, and of a start against its ends."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from liftrom.arrays import Array, spans
+from liftrom.bases.scatter import Scatter
+from liftrom.equations.faults import Roughness, contradictions
+from liftrom.solvers.full_order import SCHEMES, StepFailed
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.grid import Grid
+from liftrom.spaces.space import ALL, InnerProduct
+from liftrom.store.catalog import Catalog, RunEntry
+from liftrom.store.items import Item
+from liftrom.store.restore import read_equation, read_run, read_space, read_start
+from liftrom.tasks.sweep import solved_chunks
+
+_ASYMPTOTIC_BELOW = 0.02
+"""An error this small falls by the scheme's order when the step is halved. A larger one need not."""
+_TIMES = 4
+
+
+def _stored_chunks(catalog: Catalog, run: RunEntry, times: tuple[slice, ...]) -> Iterator[Array]:
+    fields = read_run(catalog, run, run.timeline["count"]).fields.values()
+    return (np.stack([field[some] for field in fields]) for some in times)
+
+
+def check_grid(catalog: Catalog, runs: list[RunEntry], item: Item, label: str) -> None:
+    item.begin(label)
+    equation, grid, coarse, ends = read_equation(catalog), read_space(catalog), list[Any](), list[Any]()
+    assert isinstance(grid, Grid)
+    for run in runs:
+        start, roughness = read_start(catalog).state(grid, run.point), Roughness(equation, grid)
+        ends += [end | {"point": run.point} for end in contradictions(equation, grid, start, run.point)]
+        roughness.add(start)
+        later = np.linspace(0, run.timeline["count"] - 1, _TIMES).astype(int)[1:].tolist()
+        if catalog.keeps_snapshots:
+            for snapshot in _stored_chunks(catalog, run, tuple(slice(n, n + 1) for n in later)):
+                roughness.add(snapshot[:, 0])
+        coarse += [found | {"point": run.point} for found in roughness.found()]
+    item.finish(wavelengths=coarse, contradictions=ends)
+
+
+def _step_error(
+    catalog: Catalog,
+    run: RunEntry,
+    own: Iterator[Array],
+    chunk: int,
+    factor: int,
+    roughness: Roughness | None,
+) -> float | None:
+    """On the motion, for the worst of the judged fields, from a run at a step `factor` times smaller."""
+    equation, timeline = read_equation(catalog), Timeline(**run.timeline)
+    finer = replace(timeline, step=timeline.step / factor, save_every=timeline.save_every * factor)
+    inner, names = InnerProduct(read_space(catalog), "mass"), [n for p in equation.judged.values() for n in p]
+    errors, motions = dict.fromkeys(names, 0.0), {name: Scatter() for name in names}
+    for coarse, fine in zip(
+        own, solved_chunks(catalog, replace(run, timeline=finer.to_json()), chunk), strict=True
+    ):
+        for name, index in zip(names, map(equation.fields.index, names), strict=True):
+            errors[name] += float(np.linalg.norm(inner.to_euclidean(coarse[index] - fine[index], ALL))) ** 2
+            motions[name].add(inner.to_euclidean(fine[index].copy(), ALL))
+        if roughness:
+            roughness.add(coarse[:, -1])
+    distances = [
+        math.sqrt(sum(errors[name] for name in parts) / motion)
+        for parts in equation.judged.values()
+        if (motion := sum(motions[name].squares for name in parts))
+        > 1e-24 * sum(motions[n].whole for n in parts)
+    ]
+    # Richardson: the finer run has a share of the error too.
+    return max(distances) / (1 - factor ** -SCHEMES[timeline.scheme].order) if distances else None
+
+
+def check_step(catalog: Catalog, runs: list[RunEntry], chunk: int, item: Item, label: str) -> None:
+    """With at most two more runs. Where no snapshots are kept, one of them repeats the study's own."""
+    item.begin(label)
+    (run,), space, kept = runs, read_space(catalog), catalog.keeps_snapshots
+    roughness = Roughness(read_equation(catalog), space) if isinstance(space, Grid) and not kept else None
+    facts: dict[str, Any] = {"point": run.point, "timeline": run.timeline}
+    try:
+        for factor in (2, 4) if kept else (4,):
+            times = spans(run.timeline["count"], chunk)
+            own = _stored_chunks(catalog, run, times) if kept else solved_chunks(catalog, run, chunk)
+            facts["step_error"] = _step_error(catalog, run, own, chunk, factor, roughness)
+            if (facts["step_error"] or 0) < _ASYMPTOTIC_BELOW:
+                break
+    except StepFailed:
+        facts |= {"step_error": None, "failed": True}
+    found = roughness.found() if roughness else ()
+    item.finish(wavelengths=[own | {"point": run.point} for own in found], **facts)

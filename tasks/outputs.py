@@ -1,0 +1,112 @@
+"""The full model's outputs for a batch of runs: from their snapshots, or as they are solved."""
+
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from liftrom.arrays import Array
+from liftrom.equations.meter import Meter
+from liftrom.solvers.full_order import StepFailed
+from liftrom.solvers.timeline import Timeline
+from liftrom.store.catalog import Catalog, RunEntry
+from liftrom.store.chunks import StoredArray, write_array
+from liftrom.store.items import DamagedItem, Item
+from liftrom.store.location import remove
+from liftrom.store.outputs import output_keys
+from liftrom.store.packing import unpack
+from liftrom.store.restore import read_equation, read_run, read_space
+from liftrom.study.problem import Imported
+from liftrom.tasks.jobs import Failures
+from liftrom.tasks.sweep import label_of, solved_chunks
+
+SECONDS_AT_RISK = 2.0
+"""The least work between two checkpoints."""
+
+
+@dataclass
+class _Progress:
+    values: Array
+    """(outputs, times)"""
+    done: int = 0
+    seconds: float = 0.0
+    last: Array | None = None
+    slot: int = 0
+    """Checkpoints take turns in two slots, so that an interruption spoils only the unfinished one."""
+
+    def resume(self, item: Item) -> bool:
+        if item.status == "partial" and (saved := item.attributes.get("progress")):
+            with suppress(DamagedItem):
+                values, self.last = (
+                    StoredArray(item, f"{n}{saved['slot']}")[...] for n in ("values", "state")
+                )
+                self.done, self.seconds, self.slot = saved["done"], saved["seconds"], saved["slot"]
+                self.values[:, : self.done] = values
+        return self.done > 0
+
+    def save(self, item: Item, state: Array) -> None:
+        self.slot = 1 - self.slot
+        write_array(item, f"values{self.slot}", ["output", "saved_time"], self.values[:, : self.done])
+        write_array(item, f"state{self.slot}", ["field", "node"], state)
+        item.update(progress={"done": self.done, "seconds": self.seconds, "slot": self.slot})
+
+
+@dataclass(frozen=True)
+class _Measuring:
+    catalog: Catalog
+    meter: Meter
+    times: Array
+    chunk: int
+    checkpoints: Item | None
+
+    def run(self, run: RunEntry, imported: Imported | None, progress: _Progress) -> None:
+        catalog = self.catalog
+        if catalog.keeps_snapshots or catalog.item(run.item).finished:
+            stored = read_run(catalog, run, len(self.times)).fields
+            progress.values[:] = self.meter.read_run(stored, run.point, self.times)
+            return
+        names, interval = read_equation(catalog).fields, SECONDS_AT_RISK
+        if imported:
+            chunks = imported.chunks(self.chunk)
+        else:
+            chunks = solved_chunks(catalog, run, self.chunk, progress.done, progress.last)
+        saved, began = time.monotonic(), time.thread_time()
+        for snapshots in chunks:
+            progress.seconds += time.thread_time() - began
+            when = slice(progress.done, progress.done + snapshots.shape[1])
+            fields = dict(zip(names, snapshots, strict=True))
+            progress.values[:, when] = self.meter.read_run(fields, run.point, self.times[when])
+            progress.done, now = when.stop, time.monotonic()
+            if self.checkpoints and not imported and now - saved >= interval and when.stop < len(self.times):
+                progress.save(self.checkpoints, snapshots[:, -1])
+                saved = time.monotonic()
+                interval = max(SECONDS_AT_RISK, 20 * (saved - now))
+            began = time.thread_time()
+
+
+def measure_runs(
+    catalog: Catalog, runs: list[tuple[RunEntry, Imported | None]], chunk: int, item: Item, label: str
+) -> Failures:
+    """The runs share their times. A long one is a batch of its own, and resumes from its last checkpoint."""
+    meter = Meter(read_equation(catalog), read_space(catalog), unpack(catalog.outputs))
+    times = Timeline(**runs[0][0].timeline).times
+    measuring = _Measuring(catalog, meter, times, chunk, item if len(runs) == 1 else None)
+    progress = {run.item: _Progress(np.empty((len(meter.outputs), len(times)))) for run, _ in runs}
+    first, failures = progress[runs[0][0].item], Failures()
+    if not first.resume(item):
+        item.begin(label)
+    facts: dict[str, Any] = {"outputs": output_keys(catalog), "resumed_at": first.done}
+    for run, imported in runs:
+        try:
+            measuring.run(run, imported, progress[run.item])
+        except StepFailed as error:
+            failures[run.item] = f"{label_of(run, imported)}: {error}"
+            del progress[run.item]
+    for name in item.arrays:
+        remove(item.folder / name)
+    if progress:
+        write_array(item, "values", ["point", "output", "time"], [own.values for own in progress.values()])
+        item.finish(runs=list(progress), seconds=sum(own.seconds for own in progress.values()), **facts)
+    return failures
