@@ -7,6 +7,7 @@ rubbish in the ghosts, which are then set. A slab is all the nodes with one inde
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 from numba import types
 
 from liftrom.arrays import Array, Indices
@@ -88,13 +89,14 @@ def _level(s: Leaps, step: int, slab: int) -> Pointer:
     return at(first(s.levels), (step & 1) * s.levels.shape[1] * s.levels.shape[2] + s.origin + slab * s.slab)
 
 
-@inlined
+@part
 def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
     for ghost in range(len(s.ghosts)):
         place, node, factor = s.ghosts[ghost, 0], s.ghosts[ghost, 1], float(s.ghosts[ghost, 2])
-        for slab in range(begin, end):
-            q = _level(s, step, slab)
+        q = _level(s, step, begin)
+        for _ in range(begin, end):
             q[place] = factor * q[node] if factor else 0.0
+            q = at(q, s.slab)
     for field in range(len(s.ends)):
         for side in range(2):
             if s.ends[field, side, 1] and begin <= s.ends[field, side, 0] < end:
@@ -105,7 +107,7 @@ def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
                     target[i] = factor * source[i]
 
 
-@inlined
+@part
 def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
     """These slabs, from this step to the next."""
     s.parameters[s.clock] = s.start + step * s.dt
@@ -151,16 +153,12 @@ def _leap_and_save(s: Leaps, step: int, begin: int, end: int, out: Array, save: 
 
 
 @kernel
-def probe(s: Leaps, step: int) -> None:
-    """One leap from values that the caller has put in place."""
-    close(s, step)
-    _leap(s, step, 0, s.slabs)
-
-
-@kernel
-def close(s: Leaps, step: int) -> None:
+def close(s: Leaps, step: int, and_leap: bool) -> None:
     """Set the ghosts of values that the caller has put in place."""
-    _set_ghosts(s, step, 0, s.slabs)
+    begin = np.int64(0)  # numba would compile the parts once more for a literal.
+    _set_ghosts(s, step, begin, s.slabs)
+    if and_leap:
+        _leap(s, step, begin, s.slabs)
 
 
 @kernel

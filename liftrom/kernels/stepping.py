@@ -65,7 +65,7 @@ def _evaluate(m: Model, t: float, new_time: bool) -> None:
 
 @kernel
 def evaluate_residual(m: Model, t: float) -> None:
-    _evaluate(m, t, True)
+    _evaluate(m, t, np.bool_(True))
 
 
 @part
@@ -212,7 +212,7 @@ def leapfrog_steps(
     """
     control, reached = flush_subnormals(), step
     for now in range(step + 1, stop + 1):
-        _evaluate(m, m.start + now * m.dt, True)
+        _evaluate(m, m.start + now * m.dt, np.bool_(True))
         substitute(inverse, first(m.residual))
         if now % every:
             _kick(m, inverse, m.dt, m.dt)

@@ -14,7 +14,7 @@ from sympy import Expr
 from liftrom.arrays import Array, Indices, Point, spans
 from liftrom.equations.system import TIME, Term
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
-from liftrom.kernels.leaps import Leaps, Update, close, leap, probe
+from liftrom.kernels.leaps import Leaps, Update, close, leap
 from liftrom.solvers.derivation import Subject, hoisted, once, parameters_of
 from liftrom.solvers.scheme import Run, negligible
 from liftrom.spaces.forms import Form
@@ -29,6 +29,13 @@ _NEAR_CACHE, _FAR_CACHE = 40_000, 400_000
 _LEAST_BLOCK, _MOST_DEPTH = 1000, 32
 
 
+def _sum(parts: dict[Expr, Expr], q: Expr) -> Expr:
+    """Of coefficient × function, with q taken out of its powers."""
+    powers = [f for f in parts if f == q or (f.is_Pow and f.base == q and f.exp.is_Integer and f.exp > 0)]
+    rest = (c * f for f, c in parts.items() if f not in powers)
+    return sympy.Add(q * sympy.Add(*(parts[f] * f / q for f in powers)), *rest)
+
+
 class Stencil:
     """q'' = force - damping × q' for each position, in its neighbours and in symbols for nodal `arrays`."""
 
@@ -38,6 +45,7 @@ class Stencil:
         self.sources = {name: ("now", index, 0, 0) for index, name in enumerate(self.positions)}
         self.held = defaultdict[str, tuple[End, ...]](tuple)
         self.forces, self.dampings = list[dict[Expr, Expr]](), list[Expr]()
+        self._sums, self.rounded = set[Expr](), dict[str, Expr]()
         system = subject.system
         for position, velocity in system.velocities.items():
             damping = [term for term in system.rates[velocity] if term.fields == (velocity,)]
@@ -92,28 +100,42 @@ class Stencil:
                     yield -term.coefficient * self._array(partial(self._conductance, form, end)), difference
                 else:
                     sums[grid.axes[end[0]].spacing] += difference
+            self._sums |= set(sums.values())
             for spacing, differences in sums.items():
                 yield -term.coefficient * form.profile * sympy.Rational(spacing) ** -2, differences
+
+    def _leap(self, position: str, force: dict[Expr, Expr], damping: Expr) -> Expr:
+        """q at the next step. The loop is bound by its arithmetic, so this spares what it can."""
+        dt, q, before = symbol(_STEP), symbol(position), symbol(f"{position} before")
+        brake = 1 + damping * dt / 2
+        if self._varies(damping):  # One array, and not one for each part.
+            return before + (2 * (q - before) + _sum({f: dt**2 * c for f, c in force.items()}, q)) / brake
+        parts, inertia = {f: dt**2 / brake * c for f, c in force.items()}, 2 * q
+        if sums := [f for f in parts if f in self._sums and not self._varies(parts[f])]:
+            # All multiples of q join in one. Its rounding would act as a force of eps q / dt², even on a
+            # constant field. So it is rounded beforehand, and one coupling makes up the difference.
+            counts, rounded = {f: -f.coeff(q) for f in sums}, symbol(f"{position} rounded")
+            linear = parts.pop(q) if q in parts and not self._varies(parts[q]) else 0
+            rest = sum(counts[f] * parts[f] for f in sums[1:]) - linear
+            self.rounded[rounded.name] = counts[sums[0]] * parts[sums[0]] + rest
+            parts[sums[0]] = (rounded - rest) / counts[sums[0]]
+            parts = {f + counts.get(f, 0) * q: c for f, c in parts.items()}
+            parts[q], inertia = parts.get(q, 0) + 2 - rounded, 0
+        return _sum(parts, q) + inertia - before + (2 - 2 / brake) * (before - q)
 
     @cached_property
     def update(self) -> tuple[Update, dict[str, Expr]]:
         """And the constants that it takes. Those that vary over the nodes are inputs, after the fields."""
-        dt, sources, outputs = symbol(_STEP), dict(self.sources), []
-        for index, (position, force, damping) in enumerate(
-            zip(self.positions, self.forces, self.dampings, strict=True)
-        ):
-            q, before, brake = symbol(position), symbol(f"{position} before"), 1 + damping * dt / 2
-            sources[before.name] = ("out", index, 0, 0)
-            if self._varies(damping):  # One array, and not one for each part.
-                push = sympy.Add(*(dt**2 * c * function for function, c in force.items()))
-                outputs.append(before + (2 * (q - before) + push) / brake)
-            else:
-                push = sympy.Add(*(dt**2 / brake * c * function for function, c in force.items()))
-                outputs.append(q + (2 - brake) / brake * (q - before) + push)
-        expressions, constants = hoisted(outputs, sources)
+        sources = self.sources | {f"{q} before": ("out", i, 0, 0) for i, q in enumerate(self.positions)}
+        outputs, constants = hoisted(map(self._leap, self.positions, self.forces, self.dampings), sources)
         varying = [name for name, value in constants.items() if self._varies(value)]
         sources |= {name: ("constants", index, 0, 0) for index, name in enumerate(varying)}
-        return Update(tuple(sources), expressions, tuple(sources.values())), constants
+        return Update(tuple(sources), outputs, tuple(sources.values())), constants
+
+    def scalars(self, run: Run) -> dict[str, float]:
+        """What the update's constants are made of, beside the `blocks`."""
+        point = {**run.point, _STEP: run.dt}
+        return point | {name: 2 - (2 - float(evaluate(f, point))) for name, f in self.rounded.items()}
 
     def _varies(self, f: Expr) -> bool:
         return bool(names_in(f) & {*self.grid.axis_names, *self.arrays})
@@ -183,7 +205,7 @@ class Fused:
         self.shape, self.origin = (grid.shape[0], *inner), padded(slab) + LANES
         stride = padded(self.origin + (grid.shape[0] + 1) * slab) + LANES
         varying = [name for name in function.inputs if name in constants]
-        point = {**run.point, _STEP: run.dt}
+        point = stencil.scalars(run)
         parameters, clock = parameters_of(function, constants, point)
         block, depth = _blocking(grid.shape[0], slab, 2 * fields + len(varying))
         ghosts, ends = self._ghosts(stride)
@@ -209,7 +231,7 @@ class Fused:
             dt=run.dt,
             floor=negligible(state),
         )
-        self._start(run, state, [constants[name] for name in varying])
+        self._start(run, point, state, [constants[name] for name in varying])
 
     def _nodes(self, flat: Array) -> Array:
         """A view of (fields, stride), as (fields, *grid.shape)."""
@@ -236,21 +258,21 @@ class Fused:
             ghosts.append(np.column_stack([*pair, np.full(len(pair[0]), factor)]))
         return np.concatenate(ghosts), ends
 
-    def _start(self, run: Run, state: Array, varying: list[Expr]) -> None:
+    def _start(self, run: Run, point: Point, state: Array, varying: list[Expr]) -> None:
         """A leap from rest moves q by dt² f / (1 + R dt/2), from which the first step follows."""
         s, stencil, h = self.leaps, self.stencil, run.dt / 2
         now, later = (self._nodes(s.levels[(self.step + ahead) % 2]) for ahead in (0, 1))
         q, p = state.reshape(2, *now.shape)
-        for slabs, values in stencil.blocks(run.point) if varying else ():
+        for slabs, values in stencil.blocks(point) if varying else ():
             for constant, value in zip(self._nodes(s.constants), varying, strict=True):
-                constant[slabs] = evaluate(value, values | {_STEP: run.dt})
+                constant[slabs] = evaluate(value, values)
         now[:] = later[:] = q
-        probe(s, self.step)
+        close(s, self.step, True)
         for slabs, values in stencil.blocks(run.point):
             for field, damping in enumerate(stencil.dampings):
                 at, loss = (field, slabs), h * evaluate(damping, values) if damping else 0.0
                 later[at] = q[at] + (later[at] - q[at]) * ((1 + loss) / 2) + p[at] * (run.dt * (1 - loss))
-        close(s, self.step + 1)
+        close(s, self.step + 1, False)
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         self.step = leap(self.leaps, self.step, stop, every, out, shift)
