@@ -3,11 +3,13 @@
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
+import numpy as np
 import sympy
 from sympy import Expr, S
 
 from liftrom.equations.statement import Condition, Equation, Pair
 from liftrom.equations.system import STATE_BASIS, TIME, Field, Local, Reading, System, Term
+from liftrom.errors import InputError
 from liftrom.spaces.forms import MASS, STIFFNESS, WEIGHTS, Form
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.sites import END_MARKS
@@ -78,6 +80,41 @@ def _on_edges(energy: Expr, equation: Equation, space: Space) -> tuple[Local, ..
     return (Local(energy.xreplace(whole), readings, on_edges=True),)
 
 
+def _stated_slopes(equation: Equation, side: int) -> dict[Expr, Expr]:
+    return {
+        symbol(slope): end.value
+        for slope, name in equation.slopes.items()
+        for end in equation.conditions
+        if (end.field, end.side, end.kind) == (name, side, "neumann")
+    }
+
+
+def _half_edges(energy: Expr, equation: Equation, space: Space) -> Expr:
+    """From a last node to an end that holds only some of the fields, as a potential at that node."""
+    total = S.Zero
+    for side, outward in enumerate((-1, 1)):
+        held = {
+            slope: end
+            for slope, name in equation.slopes.items()
+            for end in equation.conditions
+            if (end.field, end.side) == (name, side) and (0, side) in _stiffness(equation, name, space).ends
+        }
+        if held and isinstance(space, Grid):
+            (axis,), node = space.axes, side * (space.size - 1)
+            half, place = axis.spacing / 2, axis.positions(np.array([node]))
+            share = half * space.areas(0, place + outward * half) / space.weights(slice(node, node + 1))
+            inner_face = sympy.Rational(place[0] - outward * half)
+            last = sympy.Heaviside(outward * (symbol(space.axis_names[0]) - inner_face))
+            slopes = _stated_slopes(
+                replace(equation, conditions=tuple(_conditions(equation, space))), side
+            ) | {
+                symbol(slope): last * outward * (end.value - symbol(end.field)) / sympy.Rational(half)
+                for slope, end in held.items()
+            }
+            total += last * sympy.Rational(share[0]) * energy.xreplace(slopes)
+    return total
+
+
 def _stiffness(equation: Equation, name: str, space: Space) -> Form:
     held = [
         (end.axis, end.side)
@@ -96,19 +133,19 @@ def _end_terms(end: Condition, equation: Equation, edge_energy: Expr, space: Spa
         (end.axis, end.side),
     )
     if end.kind == "neumann":
-        slopes = {
-            symbol(slope): other.value
-            for slope, name in equation.slopes.items()
-            for other in equation.conditions
-            if (other.field, other.side) == (name, end.side)
-        }
         flux = gradient * end.value + sum(
-            edge_energy.diff(symbol(slope)).xreplace(slopes)
+            edge_energy.diff(symbol(slope)).xreplace(_stated_slopes(equation, end.side))
             for slope, name in equation.slopes.items()
             if name == end.field
         )
-        if names_in(flux) & set(equation.fields):  # No stated slope fixes it, so the end is a free one.
-            flux = gradient * end.value
+        if names_in(flux) & {*equation.fields, *equation.slopes}:
+            if end.value != 0:
+                raise InputError(
+                    f"boundary: the slope of {end.field} at the {('low', 'high')[end.side]} end cannot be "
+                    "set, since the force that would hold it depends on the fields. Give a value there, or "
+                    "the slope 0, which leaves the end free."
+                )
+            flux = S.Zero
         return _spread(-outward * flux, (end.field,), Form("flux", ends=(place,)), space)
     tie = Form("tie", ends=(place,))
     terms = _spread(-gradient * end.value, (end.field,), tie, space)
@@ -203,6 +240,7 @@ def system_of(equation: Equation, space: Space) -> System:
     """The equation as it stands. Quadratic terms of the potential join the linear part."""
     quadratic, nodal, edge_energy = _split_potential(equation, space)
     linear, terms = linear_system(equation, space), polynomial_terms(quadratic, equation.fields, space)
+    nodal += _half_edges(edge_energy, equation, space)
     potential = on_nodes(nodal, equation.fields) + _on_edges(edge_energy, equation, space)
     forces = tuple(part for part in potential if part.readings)
     return replace(

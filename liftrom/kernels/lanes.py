@@ -4,6 +4,7 @@ LLVM's own vectoriser spends the short loops of a reduced model (r = 20) in set-
 remainders. These vectors map to one AVX-512 register, and LLVM splits them on other processors.
 """
 
+import math
 import operator
 from typing import Any, TypeAlias
 
@@ -30,7 +31,7 @@ def padded(length: int) -> int:
 
 def aligned_zeros(*shape: int) -> Array:
     """Zeros that start on a cache line: a vector that straddles two lines takes two loads."""
-    size = int(np.prod(shape))
+    size = math.prod(shape)
     raw = np.zeros(size + LANES)
     skip = -raw.ctypes.data // 8 % LANES
     return raw[skip : skip + size].reshape(shape)

@@ -113,15 +113,14 @@ class Inverse(NamedTuple):
     """Where each row of L finds its entry of b."""
     targets: NDArray[np.uint32]
     """Where each row of U puts its result."""
-    work: Array
     scale: Array
     """Left to the caller, who has a pass to make anyway."""
 
 
 @part
-def substitute(inverse: Inverse, b: Pointer) -> None:
-    """Forwards and backwards, in place."""
-    z, size = first(inverse.work), len(inverse.pivots)
+def substitute(inverse: Inverse, b: Pointer, z: Pointer) -> None:
+    """Forwards and backwards, in place, with z as room to work."""
+    size = len(inverse.pivots)
     for i in range(size):
         z[i] = b[inverse.sources[i]] - _row_product(inverse.lower, i, z)
     for i in range(size - 1, -1, -1):

@@ -29,6 +29,7 @@ class Model(NamedTuple):
     matrix: Sliced
     constant: Array
     residual: Array
+    scratch: Array
     read: Sliced
     """From the fields to the readings on edges."""
     readings: int
@@ -159,7 +160,7 @@ def _settle(m: Model, s: Implicit, t: float, patience: int, rate: float) -> tupl
     verdict, sweep, previous = GOING, 0, 0.0
     while verdict == GOING and sweep < patience:
         _evaluate(m, t, sweep == 0)
-        substitute(s.inverse, first(m.residual))
+        substitute(s.inverse, first(m.residual), first(m.scratch))
         change, size = _relax(m, s)
         verdict, rate = judge(sweep, change, previous, size, rate)
         if sweep > 0 and previous <= change <= s.noise * _EPSILON * size < math.inf:
@@ -213,7 +214,7 @@ def leapfrog_steps(
     control, reached = flush_subnormals(), step
     for now in range(step + 1, stop + 1):
         _evaluate(m, m.start + now * m.dt, np.bool_(True))
-        substitute(inverse, first(m.residual))
+        substitute(inverse, first(m.residual), first(m.scratch))
         if now % every:
             _kick(m, inverse, m.dt, m.dt)
             continue

@@ -18,7 +18,6 @@ from liftrom.solvers.linear import exact_inverse
 from liftrom.solvers.rates import rates_of
 from liftrom.solvers.scheme import Run, Scheme, Stepper
 from liftrom.solvers.stencil import Fused, stencil_of
-from liftrom.spaces.mesh import symmetric_factors
 from liftrom.symbolic.evaluation import evaluate
 
 _DENSE_UP_TO, _LANCZOS_UP_TO, _LANCZOS_TOLERANCE = 300, 300_000, 1e-3
@@ -27,14 +26,17 @@ _DENSE_UP_TO, _LANCZOS_UP_TO, _LANCZOS_TOLERANCE = 300, 300_000, 1e-3
 class _General:
     def __init__(self, run: Run, state: Array) -> None:
         rates, n, h = rates_of(run.subject), run.space.size, run.dt / 2
-        linear, mass = rates.linear(run.point), rates.mass.tocsr()
-        self.step, self.model = run.first_step, model_of(run, rates, linear, state, implicit=False)
-        self.inverse = exact_inverse(mass - h * (linear @ rates.own), n)
+        self.step, self.model = run.first_step, model_of(run, rates, state, implicit=False)
+        self.inverse = rates.kept(
+            "leapfrog",
+            run.point,
+            lambda: exact_inverse(rates.mass - h * rates.linear(run.point) @ rates.own, n),
+            h,
+        )
         evaluate_residual(self.model, run.time)
-        push = self.model.residual.reshape(len(rates.driven), -1)[:, :n].ravel()
-        push = push / mass.diagonal() if run.space.diagonal_mass else symmetric_factors(mass).solve(push)
+        push = self.model.residual.reshape(len(rates.driven), -1)[:, :n]
         q, p = self.model.work[: len(state) * self.model.width].reshape(2, len(rates.driven), -1)[..., :n]
-        p += h * push.reshape(p.shape)
+        p += h * np.array([rates.solve_mass(field) for field in push])
         q += run.dt * p
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:

@@ -18,8 +18,7 @@ _GOOD_ENOUGH = 0.03
 def _scaling(diagonal: Array, nodes: int) -> Inverse:
     scale = aligned_zeros(len(diagonal) // nodes, whole_slices(nodes))
     scale[:, :nodes] = 1 / diagonal.reshape(-1, nodes)
-    nowhere, nothing = _NO_ROWS.columns, _NO_ROWS.values
-    return Inverse(_NO_ROWS, _NO_ROWS, nothing, nowhere, nowhere, nothing, scale.ravel())
+    return Inverse(_NO_ROWS, _NO_ROWS, _NO_ROWS.values, _NO_ROWS.columns, _NO_ROWS.columns, scale.ravel())
 
 
 def _substitution(factors: SuperLU, nodes: int) -> Inverse:
@@ -31,7 +30,6 @@ def _substitution(factors: SuperLU, nodes: int) -> Inverse:
         pivots,
         at[np.argsort(factors.perm_r)],
         at[np.argsort(factors.perm_c)],
-        np.zeros(size),
         _scaling(np.ones(size), nodes).scale,
     )
 

@@ -6,6 +6,7 @@ from scipy import sparse
 from liftrom.arrays import Array
 from liftrom.kernels.iteration import HISTORY, MAX_SWEEPS
 from liftrom.kernels.lanes import aligned_zeros
+from liftrom.kernels.sparse import Inverse
 from liftrom.kernels.stepping import Implicit, midpoint_steps
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import near_inverse
@@ -22,24 +23,20 @@ class _General:
     def __init__(self, run: Run, state: Array) -> None:
         self.run, self.rates = run, rates_of(run.subject)
         self.step, self.patience, self.renewed = run.first_step, MAX_SWEEPS // 4, -1
-        linear = self.rates.linear(run.point)
-        self.model = model_of(run, self.rates, linear, state, implicit=True)
+        self.model = model_of(run, self.rates, state, implicit=True)
         self.state = aligned_zeros(len(state), self.model.width)
         self.state[:, : run.space.size] = state
-        self.history = aligned_zeros(HISTORY, len(self.model.residual))
-        self.iteration = self._iteration(linear)
+        inverse, noise = self.rates.kept(
+            "midpoint", run.point, lambda: self._inverted(self.rates.linear(run.point)), run.dt
+        )
+        unknowns = self.model.work[-len(self.model.residual) :]
+        self.iteration = Implicit(self.state, unknowns, aligned_zeros(HISTORY, len(unknowns)), inverse, noise)
 
-    def _iteration(self, jacobian: sparse.csr_array) -> Implicit:
+    def _inverted(self, jacobian: sparse.csr_array) -> tuple[Inverse, float]:
         rates, h = self.rates, self.run.dt / 2
         matrix = rates.mass.tocsr() - jacobian @ (h * rates.own + h * h * rates.moved)
         noise = (abs(matrix).sum(axis=1) / rates.mass.diagonal()).max()
-        return Implicit(
-            self.state,
-            self.model.work[-len(self.model.residual) :],
-            self.history,
-            near_inverse(matrix, self.run.space.size),
-            float(np.fmin(noise, _MOST_NOISE)),
-        )
+        return near_inverse(matrix, self.run.space.size), float(np.fmin(noise, _MOST_NOISE))
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         run = self.run
@@ -56,7 +53,8 @@ class _General:
                 # More patience each time, so that a problem that is just slow is not factorised at each step.
                 self.renewed, self.patience = self.step, min(MAX_SWEEPS, self.patience + 5)
                 y, t = self.state[:, : run.space.size].ravel(), run.start + self.step * run.dt
-                self.iteration = self._iteration(self.rates.jacobian(y, run.point, t))
+                inverse, noise = self._inverted(self.rates.jacobian(y, run.point, t))
+                self.iteration = self.iteration._replace(inverse=inverse, noise=noise)
 
 
 def _stepper(run: Run, state: Array) -> Stepper:

@@ -1,9 +1,9 @@
 """An equation on a space as matrices, for the stacked fields y:  M y' = A y + b + forces(y, t)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,10 @@ from liftrom.spaces.sites import edges
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
+
+_T = TypeVar("_T")
+_KEPT_UP_TO = 20_000
+"""Nodes. The matrices of more would take room from later tasks, to save little of a long run."""
 
 
 @dataclass(frozen=True)
@@ -48,16 +52,12 @@ class Force:
     def jacobian(self, y: Array, point: Point) -> sparse.csr_array:
         readings = (y if self.read is None else self.read @ y).reshape(-1, self.sites)
         values = {**point, **self.places, **dict(zip(self.readings, readings, strict=True))}
-        slopes = finite_part(np.array([[evaluate(slope, values) for slope in row] for row in self._slopes]))
-        output, reading, site = np.nonzero(slopes)
+        slopes = np.array([[evaluate(slope, values) for slope in row] for row in self._slopes])
+        # A force may be continuous where it has no slope, as |q|^(1/2) is.
+        output, reading, site = np.nonzero(np.isfinite(slopes) & (slopes != 0))
         entries = (slopes[output, reading, site], (output * self.sites + site, reading * self.sites + site))
         spread = self.spread.tocsr() @ sparse.csr_array(entries, shape=(self.spread.shape[1], readings.size))
         return spread if self.read is None else spread @ self.read
-
-
-def finite_part(slopes: Array) -> Array:
-    """A force may be continuous where it has no slope, as |q|^(1/2) is."""
-    return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
 class Rates:
@@ -73,6 +73,15 @@ class Rates:
             for _, term in self._terms(1)
             if not term.form.varies_with(self.space)
         }
+        held = names_in(*(part for _, t in self._terms(1) for part in (t.coefficient, t.form.profile)))
+        self._parameters, self._kept = sorted(held - set(self.space.axis_names)), dict[str, Any]()
+
+    def kept(self, name: str, point: Point, make: Callable[[], _T], *settings: float) -> _T:
+        """What follows from A and these settings alone. Many sweeps vary nothing that A holds."""
+        key = (*(point[parameter] for parameter in self._parameters), *settings)
+        if not (last := self._kept.get(name)) or last[0] != key:
+            last = self._kept[name] = key, make()
+        return last[1]
 
     def pick(self, name: str, among: tuple[str, ...]) -> sparse.csr_array:
         """From these fields, stacked, to that one."""
@@ -85,6 +94,9 @@ class Rates:
 
     def linear(self, point: Point) -> sparse.csr_array:
         """A."""
+        return self.kept("linear", point, lambda: self._assembled(point))
+
+    def _assembled(self, point: Point) -> sparse.csr_array:
         n, entries = self.space.size, list[Any]([(np.zeros(0), np.zeros(0, int), np.zeros(0, int))])
         for name, term in self._terms(1):
             block = self._fixed.get(term.form)
@@ -147,6 +159,14 @@ class Rates:
         return sum(parts, self.linear(point))
 
     @cached_property
+    def solve_mass(self) -> Callable[[Array], Array]:
+        """For one field."""
+        if not self.space.diagonal_mass:
+            return self.space.solver(1, 0, 0)
+        diagonal = self.mass.diagonal()[: self.space.size]
+        return lambda right_side: right_side / diagonal
+
+    @cached_property
     def own(self) -> sparse.csr_array:
         """Puts the driven fields in their places in y."""
         return sparse.vstack([self.pick(name, self.fields) for name in self.driven]).T.tocsr()
@@ -159,4 +179,8 @@ class Rates:
         return sum(parts, sparse.csr_array(self.shape[::-1]))
 
 
-rates_of = once(Rates)
+_small_rates = once(Rates)
+
+
+def rates_of(subject: Subject) -> Rates:
+    return _small_rates(subject) if subject.space.size <= _KEPT_UP_TO else Rates(subject)

@@ -101,7 +101,7 @@ RUNS = [
 def rates(system, space, y, t):
     """y', term by term."""
     point = POINT | {"t": t}
-    fields, totals = dict(zip(system.fields, y, strict=True)), dict.fromkeys(system.fields, 0 * y[0])
+    fields, totals = dict(zip(system.fields, y, strict=True)), dict(zip(system.fields, 0 * y, strict=True))
     for name, terms in system.rates.items():
         for term in terms:
             totals[name] += evaluate(term.coefficient, point) * (

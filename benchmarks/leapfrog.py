@@ -1,0 +1,99 @@
+"""Leapfrog against a plain loop and against Devito, and matrices against the same problem on a grid.
+
+The equation is q_tt = Δq - q - mu q³ between Dirichlet ends. Our times include setting up each run.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numba
+import numpy as np
+
+from benchmarks.timing import Row, against, relative, timed
+from liftrom.arrays import Array
+from liftrom.equations.waves import waves
+from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.grid import Axis, Grid
+from liftrom.spaces.mesh import checked_mesh
+from liftrom.spaces.space import ALL, Space
+from liftrom.symbolic.expressions import parse_expression
+
+EQUATION, MU = waves(parse_expression("q^2/2 + mu*q^4/4", None)), 0.8
+
+
+def ours(space: Space, q: Array, dt: float, steps: int, scheme: str = "leapfrog") -> Array:
+    timeline, state = Timeline(dt, 2, steps, scheme=scheme), np.stack([q.ravel(), np.zeros(q.size)])
+    return next(solve_in_chunks(EQUATION, space, {"mu": MU}, timeline, state, 2))[0, 1].reshape(q.shape)
+
+
+@numba.njit(fastmath=True)
+def _plain_step(q: Array, other: Array, h: float, dt: float, mu: float) -> None:
+    coupling, dt2 = 1 / h**2, dt**2
+    for i in range(1, q.shape[0] - 1):
+        for j in range(1, q.shape[1] - 1):
+            u = q[i, j]
+            laplacian = coupling * (q[i - 1, j] + q[i + 1, j] + q[i, j - 1] + q[i, j + 1] - 4 * u)
+            other[i, j] = 2 * u - other[i, j] + dt2 * (laplacian - u - mu * u**3)
+
+
+@numba.njit
+def plain(start: Array, h: float, dt: float, steps: int) -> Array:
+    """`start` has a border of zeros."""
+    q, before = start.copy(), start.copy()
+    _plain_step(q, before, h, dt / np.sqrt(2), MU)  # From rest, the step before is like the next.
+    for _ in range(steps):
+        _plain_step(q, before, h, dt, MU)
+        q, before = before, q
+    return q[1:-1, 1:-1]
+
+
+def devito_run(start: Array, h: float, dt: float, steps: int) -> Callable[[], Array]:
+    import devito  # Only here, since importing it runs the C compiler.
+
+    devito.configuration["log-level"], devito.configuration["language"] = "ERROR", "C"
+    n = len(start) - 2
+    grid = devito.Grid((n, n), extent=((n - 1) * h,) * 2, dtype=np.float64)
+    # Its halo stays zero, which makes the ends Dirichlet ones.
+    u = devito.TimeFunction(name="u", grid=grid, time_order=2, space_order=2)
+    update = devito.Eq(u.forward, 2 * u - u.backward + dt**2 * (u.laplace - u - MU * u**3))
+    operator, first = devito.Operator([update], subs=grid.spacing_map), plain(start, h, dt, 1)
+
+    def run() -> Array:
+        u.data[0], u.data[1] = start[1:-1, 1:-1], first
+        operator.apply(time_m=1, time_M=steps - 1)
+        return np.asarray(u.data[steps % 3])
+
+    return run
+
+
+def _row(work: str, own: tuple[float, Array], peer: tuple[float, Array], must: float) -> Row:
+    gap = relative(own[1], peer[1])
+    return against(work, own[0], peer[0], f"{gap:.0e} apart", must=must, agree=gap < 1e-9)
+
+
+def _pulse(points: int, axes: int) -> tuple[Grid, Array]:
+    """Its tails stay far above the subnormal numbers, which would slow the plain loop."""
+    grid = Grid((Axis(-10, 10, points, "dirichlet"),) * axes)
+    return grid, 2 / np.cosh(np.sqrt(sum(x**2 for x in grid.coordinates(ALL).values()))).reshape(grid.shape)
+
+
+def grid_rows() -> Iterator[Row]:
+    for points, steps in ((100, 5000), (400, 1000), (1000, 500)):
+        grid, q = _pulse(points, 2)
+        h = grid.axes[0].spacing
+        arguments = (np.pad(q, 1), h, h / 2, steps)
+        peers = {"a plain numba loop": (partial(plain, *arguments), 1.2)}
+        peers |= {"Devito": (devito_run(*arguments), 0.7)} if points > 100 else {}
+        own, *others = timed(partial(ours, grid, q, h / 2, steps), *(peer for peer, _ in peers.values()))
+        for (name, (_, must)), other in zip(peers.items(), others, strict=True):
+            yield _row(f"leapfrog, {points}², {steps} steps: {name}", own, other, must)
+
+
+def matrix_rows() -> Iterator[Row]:
+    grid, q = _pulse(1000, 1)
+    mesh = checked_mesh(grid.stiffness_rows(ALL), grid.mass_rows(ALL))
+    for scheme in ("midpoint", "leapfrog"):
+        runs = (partial(ours, space, q, grid.axes[0].spacing / 2, 5000, scheme) for space in (mesh, grid))
+        own, peer = timed(*runs, repeats=15)
+        yield _row(f"[matrices], 1000 nodes, 5000 steps, {scheme}: the same on a grid", own, peer, 0.2)
