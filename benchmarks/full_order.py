@@ -1,4 +1,4 @@
-"""The full models, against the same scheme, first guess and stopping rule in SciPy sparse."""
+"""The full models. The midpoint rule meets the same scheme, guess and stopping rule in SciPy sparse."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,24 +9,25 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from benchmarks.leapfrog import grid_rows, matrix_rows
 from benchmarks.timing import Row, against, relative, timed
 from liftrom.arrays import Array
-from liftrom.flows import run_study
+from liftrom.equations.kgz import kgz
+from liftrom.equations.statement import Equation
+from liftrom.equations.waves import waves
 from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, judge
 from liftrom.solvers.full_order import solve_in_chunks
 from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.space import ALL
-from liftrom.store.catalog import read_catalog
-from liftrom.store.restore import finished_array
-from liftrom.study.loading import load_study
-from liftrom.study.problem import make_problem
+from liftrom.symbolic.expressions import parse_expression
 
 
 def sine_gordon(d: Any, u: Array) -> Array:
     return (d @ u[0] - np.sin(u[0]))[None]
 
 
-def kgz(d: Any, u: Array) -> Array:
+def zakharov(d: Any, u: Array) -> Array:
     density = u[2] + u[0] * u[0] + u[1] * u[1]
     factor = 1 + density
     return np.stack([d @ u[0] - factor * u[0], d @ u[1] - factor * u[1], d @ density])
@@ -54,19 +55,22 @@ def midpoint(
     return base - dt / 2 * rate
 
 
-def _row(name: str, store: Path, accelerate: Any, steps: int) -> Row:
-    problem, catalog = make_problem(load_study(name)), read_catalog(store)
-    dt, space, fields = problem.runs[0].timeline.step, problem.space, problem.equation.fields
-    state = np.array([finished_array(catalog, catalog.runs[0].item, field)[200] for field in fields])
+def _row(name: str, equation: Equation, space: Grid, start: list[Array], accelerate: Any, steps: int) -> Row:
+    """On the grid of that bundled study, and from its state at t = 2."""
+    dt = 0.01
+
+    def ours(state: Array, count: int) -> Array:
+        return next(solve_in_chunks(equation, space, {}, Timeline(dt, 2, count), state, 2))[:, 1]
+
+    state = ours(np.array(start), 200)
     d = -space.stiffness_rows(ALL) / space.weights(ALL)[0]
     u, rate = np.split(state.copy(), 2)
-    if name == "kgz-2d":
+    if not equation.second_order:
         rate[-1] = d @ state[-1]
     lu = splu((sparse.eye_array(space.size) - dt**2 / 4 * d).tocsc(), "MMD_AT_PLUS_A").solve
-    dynamics = problem.equation.dynamics({})
     peer = partial(midpoint, partial(accelerate, d))
-    (ours, found), (sweeps, expected) = timed(
-        lambda: next(solve_in_chunks(dynamics, space, Timeline(dt, 2, steps), state, 2))[: len(u), 1],
+    (own, found), (sweeps, expected) = timed(
+        lambda: ours(state, steps)[: len(u)],
         lambda: peer(None, u, rate, dt, steps),
         repeats=3,
     )
@@ -74,8 +78,8 @@ def _row(name: str, store: Path, accelerate: Any, steps: int) -> Row:
     gap = relative(found, expected)
     note = f"sweeps {sweeps:.3g} s, LU about {10 * tenth:.2g} s; {gap:.0e} apart"
     return against(
-        f"full model, {name}, {steps} steps: SciPy sparse",
-        ours,
+        f"midpoint, {name}, {steps} steps: SciPy sparse",
+        own,
         min(sweeps, 10 * tenth),
         note,
         must=4,
@@ -83,6 +87,18 @@ def _row(name: str, store: Path, accelerate: Any, steps: int) -> Row:
     )
 
 
+def _square(reach: float, points: int) -> tuple[Grid, Array, Array]:
+    grid = Grid((Axis(-reach, reach, points, "periodic"),) * 2)
+    return grid, grid.coordinates(ALL)["x"], grid.coordinates(ALL)["y"]
+
+
 def rows(folder: Path) -> Iterator[Row]:
-    for name, accelerate, steps in (("sine-gordon-2d", sine_gordon, 1000), ("kgz-2d", kgz, 100)):
-        yield _row(name, run_study(name, folder / f"{name}.zarr", until="sweep"), accelerate, steps)
+    grid, x, y = _square(7, 100)
+    ring, equation = 4 * np.arctan(np.exp(3 - np.hypot(x, y))), waves(parse_expression("1 - cos(q)", None))
+    yield _row("sine-gordon-2d", equation, grid, [ring, 0 * x], sine_gordon, 1000)
+    grid, x, y = _square(20, 400)
+    with np.errstate(over="ignore"):
+        humps = 1 / np.cosh((x - 2) ** 2 + y**2) + 1 / np.cosh(x**2 + (y - 2) ** 2)
+    yield _row("kgz-2d", kgz(), grid, [humps, 0 * x, humps, 0 * x, 0 * x, 0 * x], zakharov, 100)
+    yield from grid_rows()
+    yield from matrix_rows()

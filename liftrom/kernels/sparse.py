@@ -1,4 +1,4 @@
-"""Sparse matrices and their triangular factors, as kernels apply them."""
+"""Sparse matrices and their inverses, as kernels apply them."""
 
 from typing import Any, NamedTuple
 
@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from liftrom.arrays import Array, Indices
-from liftrom.kernels.cache import inlined, part
-from liftrom.kernels.lanes import LANES, Pointer, aligned_zeros, first, load, store
+from liftrom.kernels.cache import inlined, kernel, part
+from liftrom.kernels.lanes import LANES, Pointer, aligned_zeros, at, first, load, splat, store
 
 SLICE = 2 * LANES
 _LEAST_FILL = 4
@@ -102,8 +102,8 @@ def multiply(matrix: Sliced, x: Pointer, offset: Pointer, out: Pointer) -> None:
         out[matrix.rest_rows[index]] += _row_product(matrix.rest, index, x)
 
 
-class Inverse(NamedTuple):
-    """b ↦ scale × (L U)⁻¹ b, where L and U have unit diagonals. Without them it is only the scale."""
+class Factors(NamedTuple):
+    """L and U, without their unit diagonals."""
 
     lower: Rows
     upper: Rows
@@ -113,16 +113,52 @@ class Inverse(NamedTuple):
     """Where each row of L finds its entry of b."""
     targets: NDArray[np.uint32]
     """Where each row of U puts its result."""
+
+
+class Inverse(NamedTuple):
+    """b ↦ scale × (I - G)⁻¹ (L U)⁻¹ b. The factors may be empty, and so may the weights."""
+
+    factors: Factors
+    remainder: Sliced
+    """G."""
+    weights: Array
+    """One for each sweep of Chebyshev's iteration for (I - G)⁻¹."""
     scale: Array
     """Left to the caller, who has a pass to make anyway."""
 
 
-@part
-def substitute(inverse: Inverse, b: Pointer, z: Pointer) -> None:
-    """Forwards and backwards, in place, with z as room to work."""
-    size = len(inverse.pivots)
-    for i in range(size):
-        z[i] = b[inverse.sources[i]] - _row_product(inverse.lower, i, z)
-    for i in range(size - 1, -1, -1):
-        z[i] = inverse.pivots[np.uint64(i)] * z[i] - _row_product(inverse.upper, i, z)
-        b[inverse.targets[np.uint64(i)]] = z[i]
+SCRATCH = 3
+"""Vectors that `solve` needs as room to work."""
+
+
+@inlined
+def _substitute(f: Factors, b: Pointer, z: Pointer) -> None:
+    for i in range(len(f.pivots)):
+        z[i] = b[f.sources[i]] - _row_product(f.lower, i, z)
+    for i in range(len(f.pivots) - 1, -1, -1):
+        z[i] = f.pivots[np.uint64(i)] * z[i] - _row_product(f.upper, i, z)
+        b[f.targets[np.uint64(i)]] = z[i]
+
+
+@inlined
+def _iterate(inverse: Inverse, b: Pointer, scratch: Pointer) -> None:
+    """x[k + 1] = x[k - 1] + weight × (b + G x[k] - x[k - 1]), from 0 and b."""
+    size = len(inverse.scale)
+    before, now, swept = scratch, at(scratch, size), at(scratch, 2 * size)
+    for i in range(0, size, LANES):
+        store(before, i, splat(0.0))
+        store(now, i, load(b, i))
+    for sweep in range(len(inverse.weights)):
+        multiply(inverse.remainder, now, b, swept)
+        weight, after = splat(inverse.weights[sweep]), before if sweep + 1 < len(inverse.weights) else b
+        for i in range(0, size, LANES):
+            store(after, i, load(before, i) + weight * (load(swept, i) - load(before, i)))
+        before, now = now, after
+
+
+@kernel
+def solve(inverse: Inverse, b: Array, scratch: Array) -> None:
+    """In place, and but for the scale."""
+    _substitute(inverse.factors, first(b), first(scratch))
+    if len(inverse.weights):
+        _iterate(inverse, first(b), first(scratch))

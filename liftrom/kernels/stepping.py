@@ -13,7 +13,7 @@ from liftrom.kernels.cache import inlined, kernel, part
 from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
 from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store, total
 from liftrom.kernels.pointwise import call_pointwise
-from liftrom.kernels.sparse import Inverse, Sliced, multiply, substitute
+from liftrom.kernels.sparse import Inverse, Sliced, multiply, solve
 from liftrom.kernels.subnormals import flush_subnormals, restore_subnormals, tidy
 
 _EXTRAPOLATION = tuple(map(tuple, EXTRAPOLATION))
@@ -160,7 +160,7 @@ def _settle(m: Model, s: Implicit, t: float, patience: int, rate: float) -> tupl
     verdict, sweep, previous = GOING, 0, 0.0
     while verdict == GOING and sweep < patience:
         _evaluate(m, t, sweep == 0)
-        substitute(s.inverse, first(m.residual), first(m.scratch))
+        solve(s.inverse, m.residual, m.scratch)
         change, size = _relax(m, s)
         verdict, rate = judge(sweep, change, previous, size, rate)
         if sweep > 0 and previous <= change <= s.noise * _EPSILON * size < math.inf:
@@ -214,7 +214,7 @@ def leapfrog_steps(
     control, reached = flush_subnormals(), step
     for now in range(step + 1, stop + 1):
         _evaluate(m, m.start + now * m.dt, np.bool_(True))
-        substitute(inverse, first(m.residual), first(m.scratch))
+        solve(inverse, m.residual, m.scratch)
         if now % every:
             _kick(m, inverse, m.dt, m.dt)
             continue

@@ -6,7 +6,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Indices
 from liftrom.kernels.lanes import aligned_zeros
-from liftrom.kernels.sparse import Sliced, sliced, whole_slices
+from liftrom.kernels.sparse import SCRATCH, Sliced, sliced, whole_slices
 from liftrom.kernels.stepping import Model
 from liftrom.solvers.derivation import parameters_of
 from liftrom.solvers.rates import Rates
@@ -19,7 +19,7 @@ def places(count: int, length: int, start: int = 0) -> Indices:
     return (start + whole_slices(length) * np.arange(count)[:, None] + np.arange(length)).ravel()
 
 
-def _sliced(blocks: list[tuple[Any, Indices, Indices]], height: int) -> Sliced:
+def sliced_blocks(blocks: list[tuple[Any, Indices, Indices]], height: int) -> Sliced:
     """Of sparse matrices, each with the places of its rows and of its columns."""
     entries = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
     for matrix, rows, columns in blocks:
@@ -62,14 +62,17 @@ def model_of(run: Run, rates: Rates, state: Array, implicit: bool) -> Model:
     starts = {name: index * width for index, name in enumerate(rates.fields)}
     moves = {velocity: starts[position] for position, velocity in rates.system.velocities.items()}
     matrix, read = rates.kept(
-        "layout", run.point, lambda: (_sliced(blocks, height), _sliced(reads, read_height)), implicit
+        "layout",
+        run.point,
+        lambda: (sliced_blocks(blocks, height), sliced_blocks(reads, read_height)),
+        implicit,
     )
     return Model(
         work=work,
         matrix=matrix,
         constant=constant,
         residual=aligned_zeros(height),
-        scratch=np.zeros(height),
+        scratch=aligned_zeros(SCRATCH * height),
         read=read,
         readings=readings,
         zeros=aligned_zeros(read_height),

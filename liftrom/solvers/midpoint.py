@@ -36,7 +36,7 @@ class _General:
         rates, h = self.rates, self.run.dt / 2
         matrix = rates.mass.tocsr() - jacobian @ (h * rates.own + h * h * rates.moved)
         noise = (abs(matrix).sum(axis=1) / rates.mass.diagonal()).max()
-        return near_inverse(matrix, self.run.space.size), float(np.fmin(noise, _MOST_NOISE))
+        return near_inverse(matrix, self.run.space), float(np.fmin(noise, _MOST_NOISE))
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         run = self.run
