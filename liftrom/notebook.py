@@ -10,6 +10,7 @@ from scipy import sparse
 
 from liftrom.arrays import Array, Point, spans
 from liftrom.bases.svd import rank_warning
+from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS
 from liftrom.equations.waves import waves
@@ -20,10 +21,12 @@ from liftrom.reduction.methods import METHODS
 from liftrom.rom import Rom
 from liftrom.solvers.full_order import SCHEMES, check_scheme, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
-from liftrom.spaces.mesh import Mesh, checked_mesh
+from liftrom.spaces.mesh import Mesh
 from liftrom.store.location import in_memory
 from liftrom.store.restore import read_trained
 from liftrom.study.differences import time_derivative
+from liftrom.study.held import hold
+from liftrom.study.matrices import assembled_mesh, fixed_nodes
 from liftrom.study.problem import Problem, RunSpec
 from liftrom.study.reduction import plan_reduction
 from liftrom.study.schema import ReduceTable
@@ -55,7 +58,8 @@ def _fields(name: str, values: Any, mesh: Mesh, dimensions: int) -> Array:
 def _model(potential: str, stiffness: Any, mass: Any, point: Point) -> tuple[Equation, Mesh]:
     for name in point:
         check_parameter_name(name)
-    mesh = checked_mesh(_matrix("stiffness", stiffness), None if mass is None else _matrix("mass", mass))
+    stiffness, mass = _matrix("stiffness", stiffness), None if mass is None else _matrix("mass", mass)
+    mesh = assembled_mesh(stiffness, mass, fixed_nodes(stiffness, mass, None, "stiffness"))
     return waves(parse_expression(potential, ["q", *point])), mesh
 
 
@@ -77,6 +81,9 @@ def simulate(
     state = np.stack(
         [_fields("q0", q0, mesh, 1), np.zeros(mesh.size) if p0 is None else _fields("p0", p0, mesh, 1)]
     )
+    if len(mesh.fixed):
+        state[1, mesh.fixed] = 0
+        equation, mesh, *_ = hold(equation, mesh, Start.of_state(equation, state), [point])
     timeline = checked_timeline(Timeline(1.0, 2, scheme=scheme), end, step, 1)
     check_scheme(equation, mesh, point, timeline, state)
     q, p = next(solve_in_chunks(equation, mesh, point, timeline, state, timeline.count))
@@ -105,6 +112,8 @@ def _runs(
         positions = _fields("q", positions, mesh, 2)
         if len(positions) < 3 or (rates is not None and np.shape(rates) != positions.shape):
             raise InputError("Each run needs at least 3 snapshots, and as many of p as of q.")
+        if np.ptp(positions[:, mesh.fixed], axis=0).max(initial=0) > 0.01 * abs(positions).max():
+            raise InputError("q moves at nodes that the stiffness fixes. Check the order of the nodes.")
         rates = time_derivative(positions, timeline.step) if rates is None else _fields("p", rates, mesh, 2)
         yield RunSpec(
             point, replace(timeline, count=len(rates)), len(rates), _Arrays(number, (positions, rates))
@@ -149,6 +158,12 @@ def reduce(
         raise InputError(f"rank: {rank} is not from 1 to {limit}, which the nodes and snapshots allow.")
     if deim_factor is not None and deim_factor < 1:
         raise InputError(f"deim_factor: {deim_factor} must be 1 or more.")
+    if len(mesh.fixed):
+        firsts = [
+            Start.of_state(equation, next(run.imported.chunks(1))[:, 0]) for run in runs if run.imported
+        ]
+        equation, mesh, _, offset = hold(equation, mesh, None, points, firsts)
+        basis = basis or ("balanced" if offset else None)
     settings: dict[str, Any] = {
         "ranks": (int(rank),),
         "methods": (method,),

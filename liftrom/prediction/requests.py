@@ -12,6 +12,7 @@ from liftrom.arrays import Point, describe_point
 from liftrom.equations.system import TIME
 from liftrom.errors import InputError, LiftromWarning, warn
 from liftrom.prediction.batches import Request
+from liftrom.prediction.held import check_fixed_nodes
 from liftrom.prediction.trained import Trained
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.expressions import parse_expression
@@ -154,6 +155,7 @@ def prepare(
     if len(rom.starts) > 1 and next(iter(rom.equation.starts)) not in fields:
         _warn_of_borrowed_starts(request)
     if fields:
+        check_fixed_nodes(request, rom.starts)
         _warn_of_a_start_outside_the_bases(request)
     _warn_of_late_loads(rom, request.timeline)
     if estimate and rom.predates_estimates:

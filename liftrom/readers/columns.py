@@ -64,7 +64,9 @@ def _long_form(labels: dict[str, Any], values: Any, lines: Any) -> Labelled:
     if any((place != place[0]).any() for place in places):
         raise FormatError("its times do not all list the same nodes in the same order. Sort the rows.")
     coordinates = {axis: labels[axis][rows[0]] for axis in SPACE if axis in labels}
-    return labelled(values[rows], ("time", "node", ""), times=times.copy, coordinates=coordinates)
+    return labelled(
+        values[rows], ("time", "node", ""), times=times.copy, coordinates=coordinates, trimmed=True
+    )
 
 
 def table_array(table: Table, column: str | None = None) -> Labelled:
@@ -86,7 +88,9 @@ def table_array(table: Table, column: str | None = None) -> Labelled:
     if "time" in labels or "step" in labels:
         if set(SPACE) & set(labels):
             raise FormatError("it has a column of positions, but only one row for each time.")
-        return labelled(values, ("time", ""), times=labels["time"].copy if "time" in labels else None)
+        return labelled(
+            values, ("time", ""), times=labels["time"].copy if "time" in labels else None, trimmed=True
+        )
     rows = _by_node(labels["node"], lines) if "node" in labels else slice(None)
     # A column headed id or index may as well count the times.
     is_node = placed and (set(labels) != {"node"} or "node" in titles[roles.index("node")].lower())
@@ -94,6 +98,7 @@ def table_array(table: Table, column: str | None = None) -> Labelled:
         values[rows],
         ("node" * is_node, ""),
         is_table=not labels,
+        trimmed=bool(labels),
         times=_times_in([titles[n] for n in data]) if is_node else None,
         coordinates={axis: labels[axis][rows] for axis in SPACE if axis in labels},
     )

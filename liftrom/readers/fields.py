@@ -76,9 +76,10 @@ def read_mesh(source: Source, size: int | None = None) -> tuple[Array, dict[str,
     )
 
 
-def read_positions(source: Source, size: int) -> Array:
-    """(size, d)"""
-    return read_mesh(source, size)[0]
+def read_numbers(source: Source) -> Array:
+    """All that an array holds, in any shape."""
+    with open_variable(source) as variable:
+        return dense_values(source, labelled(variable)).ravel()
 
 
 def carried_times(source: Source, array: Labelled) -> Array | None:
@@ -114,8 +115,8 @@ def _rounding(times: Array) -> float:
     return max(printed, 2 * float(np.finfo(np.float32).eps) * largest * single)
 
 
-def check_even_times(times: Array, where: str) -> float:
-    """Their spacing. A time may be off by 0.1% of it, or by up to 20% if rounding explains that."""
+def even_spacing(times: Array, where: str) -> float | None:
+    """None if they are uneven: off by over 0.1% of the spacing, or up to 20% if rounding explains that."""
     times = np.asarray(times, float)
     if len(times) < 2 or not np.isfinite(times).all():
         raise InputError(f"{where}: at least two times are needed, all of them finite.")
@@ -127,12 +128,4 @@ def check_even_times(times: Array, where: str) -> float:
             f"{times[late - 1]:.10g}. Sort the run, or save its times with more digits."
         )
     tolerance = np.clip(_rounding(times), 1e-3 * spacing, 0.2 * spacing)
-    if (off := abs(times - np.linspace(times[0], times[-1], len(times))) > tolerance).any():
-        # One odd gap shifts the whole line, so it is the better thing to name.
-        odd = abs(gaps - np.median(gaps)) > 2 * tolerance
-        first = int(odd.argmax() + 1 if odd.any() else off.argmax())
-        raise InputError(
-            f"{where}: the times are uneven: entry {first + 1} is {times[first]:.10g}, after a gap of "
-            f"{gaps[first - 1]:g}, and the usual gap is {np.median(gaps):g}. Resample the run at even times."
-        )
-    return spacing
+    return None if abs(times - np.linspace(times[0], times[-1], len(times))).max() > tolerance else spacing

@@ -27,6 +27,8 @@ class Labelled:
     """Why the steps do not seem evenly spaced."""
     is_table: bool = False
     """Text with no names for its columns, of which some may yet be labels."""
+    trimmed: bool = False
+    """Whether columns of labels were taken out."""
 
     def __getitem__(self, key: Key) -> Any:
         return self.read(key)

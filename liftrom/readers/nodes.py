@@ -17,6 +17,8 @@ class Arrangement:
     shape: Shape
     arrange: Callable[[Any], Any]
     """From (times, the file's axes) to (times, *shape)."""
+    by_labels: bool
+    """Whether names or positions have moved the nodes."""
 
 
 def squeezed(shape: Sequence[int]) -> Shape:
@@ -46,20 +48,27 @@ def _lattice(array: Labelled) -> tuple[Shape, Any] | None:
     return (shape, np.lexsort(ranks[::-1])) if len(shape) > 1 and math.prod(shape) == size else None
 
 
+def x_first(array: Labelled) -> list[int]:
+    """Its axes, with those that are named in the order of their names."""
+    by_name = iter(
+        sorted((n for n, axis in enumerate(array.axes) if axis in SPACE), key=array.axes.__getitem__)
+    )
+    return [next(by_name) if axis in SPACE else n for n, axis in enumerate(array.axes)]
+
+
 def node_arrangement(
     array: Labelled, shapes: Sequence[Shape], order: Literal["C", "F"]
 ) -> Arrangement | None:
     """For one snapshot. Named axes and positions decide where there are any, and `order` elsewhere."""
     named = [n for n, axis in enumerate(array.axes) if axis in SPACE]
-    by_name = iter(sorted(named, key=lambda n: array.axes[n]))
-    axes = [next(by_name) if n in named else n for n in range(len(array.shape))]
+    axes = x_first(array)
     if not (shape := matching_shape([array.shape[n] for n in axes], shapes)):
         return None
     if len(squeezed(shape)) > 1 and len(squeezed(array.shape)) == 1 and (lattice := _lattice(array)):
         if not (grid := matching_shape(lattice[0], shapes)):
             return None
         return Arrangement(
-            grid, lambda block: block.reshape(len(block), -1)[:, lattice[1]].reshape(-1, *grid)
+            grid, lambda block: block.reshape(len(block), -1)[:, lattice[1]].reshape(-1, *grid), True
         )
     ends = {n: array.coordinates.get(array.axes[n], [0]) for n in named if len(named) > 1}
     falling = tuple(n + 1 for n, values in ends.items() if values[0] > values[-1])
@@ -68,4 +77,4 @@ def node_arrangement(
         block = np.flip(block, falling).transpose(0, *(n + 1 for n in axes))
         return block.reshape(len(block), *shape, order=order)
 
-    return Arrangement(shape, arrange)
+    return Arrangement(shape, arrange, bool(falling) or axes != sorted(axes))

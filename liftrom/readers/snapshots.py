@@ -12,7 +12,7 @@ from liftrom.arrays import Array
 from liftrom.readers.fields import carried_times
 from liftrom.readers.formats import checked_values, open_variable
 from liftrom.readers.labelled import Labelled, labelled
-from liftrom.readers.nodes import Arrangement, node_arrangement
+from liftrom.readers.nodes import Arrangement, node_arrangement, squeezed, x_first
 from liftrom.readers.selection import INDEX_HINT, selected
 from liftrom.readers.source import Source, reading
 from liftrom.readers.variables import Shape, describe_shapes
@@ -45,6 +45,12 @@ class SnapshotFile:
         columns = [values for values in self.array.coordinates.values() if values.shape == self.node_shape]
         return np.column_stack(columns).astype(float) if columns else None
 
+    @property
+    def relabelled(self) -> bool:
+        """Whether it would be read otherwise without its labels."""
+        stated = {"time-by-node": 0, "node-by-time": len(self.array.shape) - 1, None: self.time_axis}
+        return self.array.trimmed or self.nodes.by_labels or stated[self.source.layout] != self.time_axis
+
     def read(self, start: int, stop: int) -> Any:
         """(stop - start, *node_shape), finite. With `allow_complex`, always complex."""
         key = [slice(None)] * len(self.array.shape)
@@ -66,6 +72,27 @@ def _time_axes(array: Labelled) -> list[tuple[str | None, int]]:
     ends: list[tuple[str | None, int]] = [("time-by-node", 0), ("node-by-time", last)] if last >= 0 else []
     # Some tools call the axes of any table y and x.
     return [end for end in ends if not array.axes[end[1]]] or ([] if "node" in array.axes else ends)
+
+
+def snapshot_shape(source: Source, count: int | None) -> Shape:
+    """Of the nodes, where only the file tells it. `count` is the number of times, if they are listed."""
+
+    def shapes(array: Labelled) -> list[Shape]:
+        axes = [axis for layout, axis in _time_axes(array) if not layout or source.layout in (None, layout)]
+        found = (array.pick(axis, 0) for axis in axes if count in (None, array.shape[axis]))
+        return list(
+            dict.fromkeys(filter(None, (squeezed([one.shape[n] for n in x_first(one)]) for one in found)))
+        )
+
+    with open_variable(source) as variable:
+        array = selected(source, whole := labelled(variable), lambda view: bool(shapes(view)))
+        if array and len(found := shapes(array)) == 1:
+            return found[0]
+    size = describe_shapes(whole.shape)
+    if array and found:
+        cause = f"its size is {size}, so time could run along the first axis or the last."
+        raise source.error(f'{cause} Set `layout` to "time-by-node" or "node-by-time".')
+    raise source.error(f"its size is {size}, which does not fit {count or 'several'} snapshots of a field.")
 
 
 @contextmanager

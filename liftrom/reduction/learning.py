@@ -3,6 +3,9 @@
 With F what the known terms leave of -q'', the symmetric K that minimises |K Q + b - F| solves the Lyapunov
 equation K QQᵀ + QQᵀ K = F Qᵀ + Q Fᵀ. It needs only sums over the snapshots, and those of a smaller rank are
 their leading slices. Any symmetric K gives a conserving model. b is the pull of the mean, if there is one.
+
+Differences magnify noise. The equation is linear in K, so it holds just as well for Q and F averaged over a
+window of time. There are sums for several windows, and the fit takes the narrowest that tames the noise.
 """
 
 from collections.abc import Iterable, Mapping
@@ -23,6 +26,9 @@ REACH = 4
 """Snapshots at either end of a run for which the differences, of eighth order, are not taken."""
 _SECOND = np.array([-9, 128, -1008, 8064, -14350, 8064, -1008, 128, -9]) / 5040
 _FIRST = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / 840
+_WINDOWS = (0, 3, 6, 12, 24, 48)
+"""Snapshots on either side, but at most an eighth of a run."""
+_GOOD_FIT = 0.02
 
 
 def stiffness_term(system: System) -> Term | None:
@@ -36,6 +42,13 @@ def stiffness_term(system: System) -> Term | None:
 
 def _difference(weights: Array, q: Array) -> Array:
     return np.lib.stride_tricks.sliding_window_view(q, len(weights), axis=0) @ weights
+
+
+def _window_sums(known: Array, left: Array, acceleration: Array, reach: int) -> dict[str, Array]:
+    bump = (1 - (np.arange(-reach, reach + 1) / (reach + 1)) ** 2) ** 4
+    known, left, acceleration = (_difference(bump / bump.sum(), x) for x in (known, left, acceleration))
+    squares = np.square([left, acceleration]).sum(axis=1)
+    return {"gram": known.T @ known, "cross": known.T @ left, "squares": squares}
 
 
 def _gradient(model: ReducedModel, q: Array, point: Point, rows: slice) -> Array:
@@ -55,7 +68,7 @@ def _gradient(model: ReducedModel, q: Array, point: Point, rows: slice) -> Array
 def learning_sums(
     model: ReducedModel, runs: Iterable[tuple[Point, Array, Array]], blocking: Blocking
 ) -> dict[str, Array]:
-    """From each run's point, times and coordinates. The first row of `gram` and `cross` is for b."""
+    """From each run's point, times and coordinates, for each window. Row 0 of `gram` and `cross` is for b."""
     (pair,), learnt = model.system.pairs, stiffness_term(model.system)
     assert learnt
     sums: dict[str, Array] = {}
@@ -74,20 +87,15 @@ def learning_sums(
                 evaluate(drive.function.outputs[0], {**point, **places, TIME: inner}) @ drive.operator[0].T
             )
         known = -operators.coefficient(learnt.coefficient) * np.hstack([np.ones_like(inner), q])
-        parts = {
-            "gram": known.T @ known,
-            "cross": known.T @ left,
-            "squares": np.square([left, acceleration]).sum(axis=1),
-        }
-        sums = {name: sums.get(name, 0) + part for name, part in parts.items()}
+        parts = [_window_sums(known, left, acceleration, min(reach, len(q) // 8)) for reach in _WINDOWS]
+        sums = {name: sums.get(name, 0) + np.array([part[name] for part in parts]) for name in parts[0]}
     return sums
 
 
-def fit(sums: Mapping[str, Array], rank: int, affine: bool) -> tuple[Array, Array, float]:
-    """K, b, and the misfit: the residual's norm over that of the acceleration.
+def _fit_window(sums: Mapping[str, Array], rank: int, affine: bool) -> tuple[Array, Array, float]:
+    """Where modes barely move, K is drawn towards the stiffest that the data show.
 
-    Where modes barely move, K is drawn towards the stiffest that the data show, as far as the residual
-    leaves it in doubt. No eigenvalue is left negative.
+    That goes as far as the residual leaves it in doubt. No eigenvalue is left negative.
     """
     whole, crossed, (left, acceleration) = (
         sums["gram"],
@@ -116,6 +124,16 @@ def fit(sums: Mapping[str, Array], rank: int, affine: bool) -> tuple[Array, Arra
     noise = solved(floor, stiffest)[1] / rank
     stiffness, residual = solved(max(floor, noise / (stiffest or np.inf) ** 2 / 100), stiffest)
     return stiffness, mean_f - stiffness @ mean_q, float(np.sqrt(residual / (acceleration or 1)))
+
+
+def fit(sums: Mapping[str, Array], rank: int, affine: bool) -> tuple[Array, Array, float]:
+    """K, b, and the misfit: the residual's norm over that of the acceleration.
+
+    A wider window removes noise, but hardly the misfit of a wrong potential or too small a rank.
+    """
+    fits = [_fit_window({name: sums[name][n] for name in sums}, rank, affine) for n in range(len(_WINDOWS))]
+    enough = max(_GOOD_FIT, 3 * min(misfit for *_, misfit in fits))
+    return next((each for each in fits if each[2] <= enough), fits[0])
 
 
 def with_learnt_stiffness(model: ReducedModel, sums: Mapping[str, Array]) -> ReducedModel:

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from liftrom.arrays import Array, Indices
 from liftrom.errors import InputError, LiftromWarning
+from liftrom.spaces.fixed import Coupling, decoupled
 
 _ROUNDING = 1e-8
 """Relative. Matrices are often saved as text, with fewer digits than a double has."""
@@ -22,12 +23,15 @@ class Mesh:
     stiffness: sparse.csr_array
     mass: sparse.csr_array
     nodal_weights: Array
+    """Zero at fixed nodes, which nothing moves: their rows and columns are empty but for a mass."""
     positions: Array
     """(n, d), and (n, 0) where the user gave none."""
     given: Mapping[str, Any] = field(default_factory=dict)
     """Further matrices and load vectors, by the names that the equation calls them."""
     cells: Mapping[str, Indices] = field(default_factory=dict)
     """(cells, corners), by meshio's name of their kind. They are only drawn."""
+    couplings: Mapping[str, Coupling] = field(default_factory=dict)
+    """Of the fixed nodes, in K ("") or in each given stiffness, until the equation states their pull."""
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -40,6 +44,10 @@ class Mesh:
     @property
     def shape(self) -> tuple[int, ...]:
         return (self.size,)
+
+    @cached_property
+    def fixed(self) -> Indices:
+        return np.flatnonzero(self.nodal_weights == 0)
 
     @cached_property
     def diagonal_mass(self) -> bool:
@@ -105,7 +113,7 @@ def symmetrised(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
         raise InputError(
             f"{where} is not symmetric: entry ({i + 1}, {j + 1}) is {matrix[i, j]:.6g} and "
             f"({j + 1}, {i + 1}) is {matrix[j, i]:.6g}, counting from 1. "
-            + ("Save both triangles." if triangular else "Remove fixed nodes' columns as well as their rows.")
+            + ("Save both triangles." if triangular else "List any fixed nodes in [matrices] fixed.")
         )
     return sparse.csr_array((matrix + matrix.T) / 2)
 
@@ -129,6 +137,7 @@ def checked_mesh(
     weights: Array | None = None,
     positions: Array | None = None,
     *,
+    fixed: Indices | None = None,
     describe: Callable[[str], str] = "the {}".format,
 ) -> Mesh:
     """A Mesh, or the reason why these matrices have no conserved energy.
@@ -142,6 +151,11 @@ def checked_mesh(
             f"{describe('mass')} is {mass.shape[0]} × {mass.shape[1]}, but {describe('stiffness')} is "
             f"{size} × {size}. Their sizes must match."
         )
+    fixed = np.zeros(0, np.int64) if fixed is None else fixed
+    free = ~np.isin(np.arange(size), fixed)
+    if len(fixed):
+        own = sparse.diags_array(np.median(mass.diagonal()[free]) * ~free)
+        stiffness, mass = decoupled(stiffness, fixed), sparse.csr_array(decoupled(mass, fixed) + own)
     stiffness, mass = symmetrised(stiffness, describe("stiffness")), symmetrised(mass, describe("mass"))
     if not _is_definite(mass, 1e-11):
         raise InputError(
@@ -154,7 +168,11 @@ def checked_mesh(
             + ("has the wrong sign: it is negative semidefinite" if negated else "has negative eigenvalues")
             + ". In M q'' = -K q - g'(q), K is positive semidefinite, like minus the Laplacian."
         )
-    weights = _default_weights(mass, describe("mass")) if weights is None else weights
-    if (weights <= 0).any():
-        raise InputError(f"{describe('weights')}: entry {np.argmax(weights <= 0) + 1} is not positive.")
-    return Mesh(stiffness, mass, weights, np.empty((size, 0)) if positions is None else positions)
+    if weights is None:
+        weights = np.zeros(size)
+        weights[free] = _default_weights(mass[free][:, free] if len(fixed) else mass, describe("mass"))
+    if (bad := (weights <= 0) & free).any():
+        raise InputError(f"{describe('weights')}: entry {bad.argmax() + 1} is not positive.")
+    return Mesh(
+        stiffness, mass, np.where(free, weights, 0.0), np.empty((size, 0)) if positions is None else positions
+    )

@@ -52,7 +52,8 @@ class InnerProduct:
         if mesh := self._coupled():
             root, factors = mesh.mass_factors
             return factors.solve(root.T @ fields.T).T
-        return fields / self._root(rows)
+        root = self._root(rows)
+        return fields / np.where(root > 0, root, np.inf)  # Fixed nodes have no weight.
 
 
 def node_chunk(space: Space) -> int:

@@ -26,7 +26,7 @@ _PARTS = ("data", "indices", "indptr")
 
 
 def pack(value: Any) -> Any:
-    """An Equation, a System or an Output. Attributes at their defaults are left out, so new ones change no key."""
+    """An Equation, a System or an Output. Defaults are left out, so new attributes change no key."""
     if isinstance(value, Expr):
         return {"expression": format_expression(value), "symbols": sorted(names_in(value))}
     if type(value).__name__ in _KINDS:

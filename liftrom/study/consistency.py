@@ -26,9 +26,7 @@ def check_study(study: Study) -> None:
     _check_purpose(study)
     _check_learning(study)
     check_constants(study)
-    if study.snapshots:
-        _check_imported_times(study)
-    else:
+    if not study.snapshots:
         _check_swept_times(study)
         _warn_of_unused_parameters(study)
     snapshots = math.inf if study.snapshots else study.time.train_count * len(study.train_points)
@@ -38,8 +36,6 @@ def check_study(study: Study) -> None:
 def _check_kgz(study: Study) -> None:
     if study.matrices:
         raise study.error("matrices", "", 'equation = "kgz" runs on a grid only. Give [grid] instead.')
-    if study.snapshots:
-        raise study.error("snapshots", "", 'equation = "kgz" cannot import runs. Remove these tables.')
     for method, reason in _NOT_FOR_KGZ.items():
         if study.reduce and method in (study.reduce.methods or ()):
             cause = f'{method} does not apply to equation = "kgz": {reason}, which KGZ lacks.'
@@ -120,13 +116,6 @@ def _check_learning(study: Study) -> None:
     if matrices and not matrices.stiffness and (declined or not study.snapshots):
         way_out = "Give it or [grid], or let [reduce] learn it from [[snapshots]]."
         raise study.error("matrices", "stiffness", f"missing. {way_out}")
-
-
-def _check_imported_times(study: Study) -> None:
-    for number, run in enumerate(study.snapshots, 1):
-        if run.times is None and study.time.step is None:
-            way_out = "Give a file, a list or a range such as { step = 0.1 }, or set [time] step."
-            raise study.error(f"snapshots #{number}", "times", f"missing. {way_out}")
 
 
 def _check_swept_times(study: Study) -> None:

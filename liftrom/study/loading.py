@@ -82,13 +82,23 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
     def table(kind: type[_Table], key: str) -> _Table:
         return _validate(kind, document.get(key, {}), key, origin, scope)
 
+    kind = _model_kind(document["model"], origin)
+    if kind is KgzModel and document.get("snapshots"):
+        raise InputError(
+            locate(origin, "snapshots", "", 'equation = "kgz" cannot import runs. Remove these tables.')
+        )
     snapshots = tuple(
-        _validate(SnapshotTable, run, f"snapshots #{number}", origin, scope)
+        _validate(
+            SnapshotTable,
+            run,
+            f"snapshots #{number}",
+            origin,
+            _with_fields(kind, document["model"], origin, scope),
+        )
         for number, run in enumerate(document.get("snapshots", ()), 1)
     )
     parameters = table(ParametersTable, "parameters")
     train, test = _imported_points(snapshots, origin) if snapshots else _swept_points(parameters, origin)
-    kind = _model_kind(document["model"], origin)
     scope = replace(scope, parameters=tuple(train[0]), complex_ends=kind is SchrodingerModel)
     grid = table(GridTable, "grid") if "grid" in document else None
     matrices = None if grid else table(MatricesTable, "matrices")
@@ -213,6 +223,8 @@ def _validate(
         table += f".{keys.pop(0)}"
     elif kind is WaveModel and len(keys) > 1 and keys[0] == "fields":
         table, keys = f"model.fields.{keys[1]}", keys[2:]
+    elif kind is SnapshotTable and found["loc"][:1] == ("files",):
+        keys = keys[1:]
     elif kind is ParametersTable and keys:
         message += " A parameter goes under [parameters.train], [parameters.test] or [parameters.range]."
     raise InputError(locate(origin, table, ".".join(keys), message))

@@ -1,22 +1,27 @@
 """From [matrices] to a mesh."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from liftrom.arrays import Array, Point, columns_of, for_point
-from liftrom.readers.fields import read_field, read_mesh
+from liftrom.arrays import Array, Indices, Point, columns_of, for_point
+from liftrom.errors import InputError, warn
+from liftrom.readers.digits import printed_digits, rounding_errors
+from liftrom.readers.fields import read_field, read_mesh, read_numbers
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.source import Source
+from liftrom.spaces.fixed import coupling_of, decoupled, detect_fixed
 from liftrom.spaces.mesh import Mesh, checked_mesh, is_semidefinite, symmetrised
 from liftrom.study.schema import Study
 from liftrom.study.settings import parts
 from liftrom.symbolic.evaluation import evaluate
 
 _MOST_SUMS = 16
+_PRINTED = range(3, 9)
+"""Digits. Fewer are those of exact entries, and more need no mending."""
 
 
 def _coefficients(study: Study, key: str, points: Sequence[Point]) -> Array:
@@ -58,42 +63,120 @@ def check_sums(study: Study, given: Mapping[str, Any], points: Sequence[Point]) 
                     raise study.error("matrices", key, f"{cause} {way_out}")
 
 
+def _mended(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
+    """If it is semidefinite only to its printed digits: with its diagonal moved within those."""
+    if (digits := printed_digits(matrix.data)) not in _PRINTED or is_semidefinite(
+        matrix := symmetrised(matrix, where)
+    ):
+        return matrix
+    slack = sparse.csr_array((rounding_errors(matrix.data), matrix.indices, matrix.indptr), matrix.shape).sum(
+        axis=1
+    )
+    sums = matrix.sum(axis=1)
+    # A Laplacian's rows sum to zero, so restoring that is the best guess.
+    for shift in (-sums * (abs(sums) <= slack), *(slack / 4**n for n in (3, 2, 1, 0))):
+        if is_semidefinite(mended := sparse.csr_array(matrix + sparse.diags_array(shift))):
+            warn(
+                f"{where} is semidefinite only to its {digits} printed digits, so its diagonal was moved "
+                "within their rounding. Save it with more digits."
+            )
+            return mended
+    return matrix
+
+
+def _nodes(numbers: Indices) -> str:
+    return ", ".join(map(str, numbers[:6])) + f" and {len(numbers) - 6:,} more" * (len(numbers) > 6)
+
+
+def fixed_nodes(
+    stiffness: sparse.csr_array, mass: sparse.csr_array | None, listed: Indices | None, where: str
+) -> Indices:
+    """Those listed and those detected. An empty list means that there are none."""
+    mass = sparse.eye_array(stiffness.shape[0], format="csr") if mass is None else mass
+    fixed = np.zeros(0, np.int64) if listed is None else listed
+    if mass.shape == stiffness.shape and (listed is None or len(listed)):
+        for how, nodes in detect_fixed(stiffness, mass).items():
+            if len(nodes := np.setdiff1d(nodes, fixed)):
+                warn(
+                    f"{where}: {len(nodes):,} nodes are fixed by {how}, and keep their starting values: "
+                    f"{_nodes(nodes)}, counting from 0."
+                )
+                fixed = np.union1d(fixed, nodes)
+    if len(fixed) == stiffness.shape[0]:
+        raise InputError(f"{where}: every node is fixed, so nothing moves. Check the list of fixed nodes.")
+    return fixed
+
+
+def assembled_mesh(
+    stiffness: sparse.csr_array,
+    mass: sparse.csr_array | None,
+    fixed: Indices,
+    weights: Array | None = None,
+    positions: Array | None = None,
+    describe: Callable[[str], str] = "the {}".format,
+) -> Mesh:
+    """From matrices as a solver saved them."""
+    free = _mended(decoupled(stiffness, fixed), describe("stiffness"))
+    mesh = checked_mesh(free, mass, weights, positions, fixed=fixed, describe=describe)
+    return (
+        replace(mesh, couplings={"": coupling_of(stiffness, fixed, mesh.positions)}) if len(fixed) else mesh
+    )
+
+
 def _listed_matrices(study: Study, size: int | None) -> dict[str, sparse.csr_array]:
     matrices = {}
     for key in ("stiffness", "damping"):
         for name, part in parts(study, key).items():
-            matrix = read_matrix(part.source)
-            if (rows := matrix.shape[0]) != (size := size or rows):
+            matrices[name] = read_matrix(part.source)
+            if (rows := matrices[name].shape[0]) != (size := size or rows):
                 cause = f"{part.source} is {rows} × {rows}, but there are {size} nodes."
                 raise study.error("matrices", key, f"{cause} The sizes must match.")
-            matrices[name] = symmetrised(matrix, str(study.error("matrices", key, str(part.source))))
     return matrices
 
 
-def mesh_of(study: Study, nodes: int | None) -> Mesh:
+def _listed_nodes(study: Study, size: int) -> Indices | None:
+    if (stated := study.matrices and study.matrices.fixed) is None:
+        return None
+    numbers = read_numbers(stated) if isinstance(stated, Source) else np.array(stated, dtype=float)
+    if (bad := (numbers != numbers.round()) | (numbers < 0) | (numbers >= size)).any():
+        cause = f"{numbers[bad][0]:.15g} is not a node's number. They count from 0 to {size - 1}."
+        raise study.error("matrices", "fixed", cause)
+    if len(numbers) == size > 2 and numbers.max() <= 1:  # A mask.
+        return np.flatnonzero(numbers)
+    return np.unique(numbers.astype(np.int64))
+
+
+def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
+    """A stiffness that is to be learnt is zero."""
     files, points = study.matrices, study.known_points
     assert files
     stiffness = read_matrix(files.stiffness) if isinstance(files.stiffness, Source) else None
     mass = read_matrix(files.mass) if files.mass else None
-    given: dict[str, Any] = _listed_matrices(study, None if stiffness is None else stiffness.shape[0])
-    check_sums(study, given, points)
-    if listed := [given[name] for name in parts(study, "stiffness")]:
-        stiffness = _sum(_coefficients(study, "stiffness", points[:1])[0], listed)
-    if stiffness is None:  # It is to be learnt.
-        sizes = [matrix.shape[0] for matrix in (*given.values(), mass) if matrix is not None]
-        if not (nodes := sizes[0] if sizes else nodes):
-            raise study.error(
-                "matrices", "mass", "missing, so the nodes cannot be counted. Give it, or [grid]."
-            )
-        stiffness = sparse.csr_array((nodes, nodes))
-    size = stiffness.shape[0]
-    given |= {name: read_field(part.source, [(size,)]) for name, part in parts(study, "load").items()}
+    saved = _listed_matrices(study, None if stiffness is None else stiffness.shape[0])
+    known = [matrix for matrix in (stiffness, *saved.values(), mass) if matrix is not None]
+    size, terms = known[0].shape[0] if known else count_nodes(study), parts(study, "stiffness")
+    if stiffness is None:
+        stiffness = sum((saved[name] for name in terms), sparse.csr_array((size, size)))
 
     def describe(key: str) -> str:
         source = getattr(files, key)
         return f"the {key} in {source}" if isinstance(source, Source) else f"the {key}"
 
+    fixed = fixed_nodes(
+        stiffness, mass, _listed_nodes(study, size), str(study.error("matrices", "stiffness", ""))
+    )
+    given = dict[str, Any]()
+    for key in ("stiffness", "damping"):
+        for name, part in parts(study, key).items():
+            where = str(study.error("matrices", key, str(part.source)))
+            given[name] = symmetrised(_mended(decoupled(saved[name], fixed), where), where)
+    check_sums(study, given, points)
+    if terms:
+        stiffness = _sum(_coefficients(study, "stiffness", points[:1])[0], [given[name] for name in terms])
+    for name, part in parts(study, "load").items():
+        given[name] = np.where(np.isin(np.arange(size), fixed), 0.0, read_field(part.source, [(size,)]))
     weights = read_field(files.weights, [(size,)]) if files.weights else None
     positions, cells = read_mesh(files.coordinates, size) if files.coordinates else (None, {})
-    mesh = checked_mesh(stiffness, mass, weights, positions, describe=describe)
-    return replace(mesh, given=given, cells=cells)
+    mesh = assembled_mesh(stiffness, mass, fixed, weights, positions, describe)
+    couplings = {name: coupling_of(saved[name], fixed, mesh.positions) for name in terms if len(fixed)}
+    return replace(mesh, given=given, cells=cells, couplings=couplings or mesh.couplings)

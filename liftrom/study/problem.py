@@ -1,7 +1,9 @@
 """A study, resolved once into the library's objects. Nothing below this sees the study again."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,24 +12,29 @@ from liftrom.arrays import Array, Point, describe_point
 from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
-from liftrom.errors import InputError
+from liftrom.errors import InputError, LiftromWarning
 from liftrom.reduction.learning import REACH
 from liftrom.reduction.methods import UNIVERSAL
 from liftrom.solvers.full_order import SCHEMES, check_scheme
 from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 from liftrom.study.coefficients import check_coefficients
 from liftrom.study.consistency import check_ranks
-from liftrom.study.imported import open_run
+from liftrom.study.held import Held, hold
+from liftrom.study.imported import ImportedRun, open_run
 from liftrom.study.messages import warn
 from liftrom.study.reduction import CannotReduce, Reduction, plan_reduction
 from liftrom.study.resolution import equation_of, outputs_of, space_of, starts_of
 from liftrom.study.schema import Study
 from liftrom.study.settings import starts
+from liftrom.study.solving import check_solves
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in
 
 SEARCHED_RANKS, RANKS_FOR_RANGES, RUNS_FOR_RANGES = 40, 100, 30
+_MOST_CHECKED = 50
+"""Imported runs that are put into the equation."""
 
 
 class Imported(Protocol):
@@ -69,7 +76,7 @@ class Problem:
     """The study as it was written, which the store keeps for its readers."""
 
 
-def _runs(study: Study, space: Space) -> list[RunSpec]:
+def _runs(study: Study, equation: Equation, space: Space) -> list[RunSpec]:
     time = study.time
     if not study.snapshots:
         timeline = Timeline(
@@ -79,19 +86,20 @@ def _runs(study: Study, space: Space) -> list[RunSpec]:
         return training + [RunSpec(dict(point), timeline, 0) for point in study.test_points]
     runs = []
     for number, table in enumerate(study.snapshots, 1):
-        run = open_run(study, table, f"snapshots #{number}", space)
+        run = open_run(study, table, f"snapshots #{number}", equation, space)
         count = min(run.timeline.count, run.timeline.count_until(time.train_until or run.timeline.times[-1]))
         if table.regime == "train" and count == 0:
-            raise study.error("time", "train_until", f"it is before the first snapshot of {table.q}.")
-        if table.p is None:
-            message = f"{table.q} comes without velocities, so they are derived by finite differences."
-            warn(study.origin, f"snapshots #{number}", "p", message)
-        point = {name: table.parameters[name] for name in study.parameter_names}
-        runs.append(RunSpec(point, run.timeline, count if table.regime == "train" else 0, run))
+            raise study.error("time", "train_until", f"it is before the first snapshot of {run.source}.")
+        if run.derived:
+            message = f"{run.source} comes without velocities, so they are derived by finite differences."
+            warn(study.origin, f"snapshots #{number}", ", ".join(run.derived), message)
+        runs.append(RunSpec(dict(run.point), run.timeline, count if table.regime == "train" else 0, run))
     return runs
 
 
-def _reduction(study: Study, equation: Equation, space: Space, runs: list[RunSpec]) -> Reduction | None:
+def _reduction(
+    study: Study, equation: Equation, space: Space, runs: list[RunSpec], offset: bool
+) -> Reduction | None:
     if (table := study.reduce) is None:
         return None
     snapshots = sum(run.train_count for run in runs)
@@ -105,6 +113,8 @@ def _reduction(study: Study, equation: Equation, space: Space, runs: list[RunSpe
             raise study.error(
                 "reduce", "estimate", "[parameters.range] chooses its runs by it. Remove this key."
             )
+    if offset and not table.basis:
+        table = table.model_copy(update={"basis": "balanced"})
     if study.learns:
         table = table.model_copy(update={"learn": True})
         if (fewest := min(run.train_count for run in runs if run.train_count)) <= 2 * REACH + 1:
@@ -122,17 +132,32 @@ def _reduction(study: Study, equation: Equation, space: Space, runs: list[RunSpe
         raise study.error("reduce", error.key, error.message) from None
 
 
+def _held(study: Study, equation: Equation, mesh: Mesh, start: Start | None, runs: list[RunSpec]) -> Held:
+    firsts = [Start.of_state(equation, next(run.imported.chunks(1))[:, 0]) for run in runs if run.imported]
+    points = [run.point for run in runs] if firsts else study.known_points
+    for point in points[:1] if start else ():
+        _checked_start(study, equation, mesh, start, point)
+    try:
+        return hold(equation, mesh, start, points, firsts)
+    except InputError as error:
+        raise study.error("matrices", "fixed", str(error)) from None
+
+
 def make_problem(study: Study) -> Problem:
     space = space_of(study)
-    equation, runs = equation_of(study, space), _runs(study, space)
+    equation = equation_of(study, space)
+    runs = _runs(study, equation, space)
     check_coefficients(study, equation, space, study.known_points)
     fields = starts_of(study, equation, space)
+    start, offset = None if fields is None else Start(equation, fields), False
+    if isinstance(space, Mesh) and len(space.fixed):
+        equation, space, start, offset = _held(study, equation, space, start, runs)
     return Problem(
         equation,
         space,
-        None if fields is None else Start(equation, fields),
+        start,
         runs,
-        _reduction(study, equation, space, runs),
+        _reduction(study, equation, space, runs, offset),
         study.ranges,
         (study.reduce and study.reduce.max_runs) or RUNS_FOR_RANGES,
         outputs_of(study, equation, space),
@@ -144,8 +169,7 @@ def make_problem(study: Study) -> Problem:
     )
 
 
-def _checked_start(study: Study, problem: Problem, start: Start, point: Point) -> Array:
-    equation, space = problem.equation, problem.space
+def _checked_start(study: Study, equation: Equation, space: Space, start: Start, point: Point) -> Array:
     try:
         state = start.state(space, point)
     except InputError as error:
@@ -163,17 +187,50 @@ def _checked_start(study: Study, problem: Problem, start: Start, point: Point) -
     return state
 
 
+def _check_values(run: ImportedRun, space: Space, locate: Callable[[str], InputError]) -> None:
+    chunk, fixed = max(1, 2**22 // space.size), space.fixed if isinstance(space, Mesh) else []
+    held = [n for n, name in enumerate(run.equation.fields) if name not in run.equation.velocities.values()]
+    first, moved, largest = None, 0.0, 0.0
+    for fields in run.chunks(chunk):
+        if len(fixed):
+            values = fields[:, :, fixed][held]
+            first = values[:, :1] if first is None else first
+            moved, largest = max(moved, abs(values - first).max()), max(largest, abs(fields[held]).max())
+    if moved > 0.01 * largest:
+        raise locate(
+            f"the fixed nodes move by {moved:.3g} in {run.source}. Check which are fixed, and that the nodes "
+            "are in the matrices' order."
+        )
+    if run.uneven:
+        message = (
+            f"the times of {run.source} are uneven, so it is resampled at a spacing of "
+            f"{run.timeline.spacing:.4g}. The interpolation error is about "
+            f"{run.interpolation_error(chunk):.1g} of the motion."
+        )
+        warnings.warn(str(locate(message)), LiftromWarning, stacklevel=2)
+
+
+def _check_imports(study: Study, problem: Problem, runs: Sequence[RunSpec]) -> None:
+    """A run that is imported already may not solve an equation that has changed."""
+    pending, solves = {id(run) for run in runs}, not study.learns
+    for number, run in enumerate(problem.runs):
+        if isinstance(run.imported, ImportedRun):
+            locate = partial(study.error, f"snapshots #{number + 1}", "")
+            if id(run) in pending:
+                _check_values(run.imported, problem.space, locate)
+            if solves and number % (len(problem.runs) // _MOST_CHECKED + 1) == 0:
+                solves = check_solves(problem.equation, problem.space, run.imported, locate)
+
+
 def check_runs(study: Study, problem: Problem, runs: Sequence[RunSpec]) -> None:
     """Look at every value that these runs will start from or import, and at their scheme's step."""
-    for run in (run for run in runs if run.imported):
-        for _ in run.imported.chunks(max(1, 2**22 // problem.space.size)) if run.imported else ():
-            pass
+    _check_imports(study, problem, runs)
     if not (start := problem.start) or not (solved := [run for run in runs if not run.imported]):
         return
     last, state = None, np.empty(0)
     for point in study.known_points if study.ranges else [run.point for run in solved]:
         if (key := [value for name, value in point.items() if name in start.symbols]) != last:
-            last, state = key, _checked_start(study, problem, start, point)
+            last, state = key, _checked_start(study, problem.equation, problem.space, start, point)
         try:
             check_scheme(problem.equation, problem.space, point, solved[0].timeline, state)
         except InputError as error:

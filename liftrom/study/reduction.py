@@ -102,7 +102,7 @@ def plan_reduction(
     }
     learning = (twin.balanced() if balanced else twin) if table.learn else None
     if learning and not stiffness_term(learning):
-        cause = "only the stiffness of one wave field is learnt, with no wave_speed in the axes or boundary values."
+        cause = "it serves one wave field, with no boundary values and no wave_speed in the axes."
         raise CannotReduce("learn", f"{cause} Give a grid or a stiffness, and no learn.")
     lifting = next(filter(None, (found[name][1] for name in METHODS if name in found)), None)
     return Reduction(

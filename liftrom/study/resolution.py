@@ -11,13 +11,13 @@ from liftrom.equations.outputs import Output
 from liftrom.equations.schrodinger import schrodinger
 from liftrom.equations.statement import Condition, Equation, Given
 from liftrom.equations.waves import WaveField, waves
-from liftrom.readers.fields import read_field
 from liftrom.readers.source import Source
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.space import Space
-from liftrom.study.imported import read_nodal_field
+from liftrom.study.imported import count_nodes
 from liftrom.study.matrices import mesh_of
 from liftrom.study.outputs import parts_of
+from liftrom.study.placement import read_start
 from liftrom.study.schema import KgzModel, SchrodingerModel, Study
 from liftrom.study.settings import boundaries, expressions, field_names, layouts, parts, setting, starts
 from liftrom.symbolic.expressions import names_in, symbol
@@ -25,8 +25,7 @@ from liftrom.symbolic.expressions import names_in, symbol
 MAX_NODES = 10**10
 
 
-def space_of(study: Study, nodes: int | None = None) -> Space:
-    """A stiffness that is to be learnt is zero. `nodes` is then the size, if no matrix tells it."""
+def space_of(study: Study) -> Space:
     if grid := study.grid:
         if (size := math.prod(grid.points)) > MAX_NODES:
             raise study.error(
@@ -34,7 +33,7 @@ def space_of(study: Study, nodes: int | None = None) -> Space:
             )
         axes = zip(grid.domain, grid.points, layouts(study), strict=True)
         return Grid(tuple(Axis(*bounds, points, ends) for bounds, points, ends in axes), grid.symmetry)
-    mesh = mesh_of(study, nodes)
+    mesh = mesh_of(study, count_nodes)
     for each in expressions(study):
         if lacking := sorted(names_in(each.value) & set("xyz") - set(mesh.axis_names)):
             raise study.error(each.table, each.key, f"the coordinates have no column for {lacking[0]}.")
@@ -86,21 +85,14 @@ def _slopes(fields: Collection[str], space: Space, used: Collection[str]) -> dic
     }
 
 
-def _read_start(source: Source, equation: Equation, space: Space, allow_complex: bool) -> Array:
-    """A file may also hold the nodes on the boundary, but only between plain, like ends."""
-    if equation.conditions or (isinstance(space, Grid) and any(len(set(a.ends)) > 1 for a in space.axes)):
-        return read_field(source, [space.shape], allow_complex).ravel()
-    return read_nodal_field(source, space, allow_complex)
-
-
 def starts_of(study: Study, equation: Equation, space: Space) -> dict[str, Expr | Array] | None:
     """None if only the imported runs have one. KGZ has one of phi_t0 and varphi0."""
     stated = {name: each.value for name, each in starts(study).items() if each.value is not None}
     if next(iter(equation.starts)) not in stated:
         return None
     return {
-        name: _read_start(start, equation, space, kind is complex) if isinstance(start, Source) else start
-        for name, kind in equation.starts.items()
+        name: read_start(start, space, equation, name, {"t": 0.0}) if isinstance(start, Source) else start
+        for name in equation.starts
         if (start := stated.get(name)) is not None
     }
 

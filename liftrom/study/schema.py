@@ -19,7 +19,7 @@ from liftrom.arrays import Point
 from liftrom.errors import InputError
 from liftrom.readers.source import Source
 from liftrom.solvers.timeline import Timeline
-from liftrom.study.boundaries import Ends, for_each_axis, layout, to_boundary
+from liftrom.study.boundaries import Ends, for_each_axis, to_boundary
 from liftrom.study.document import Document
 from liftrom.study.messages import locate, quote
 from liftrom.study.outputs import OutputTable
@@ -44,6 +44,7 @@ from liftrom.study.values import (
     Table,
     WaveSpeed,
     expression_in,
+    refuse_unknown_keys,
     scope_of,
     to_expression,
     to_number,
@@ -153,11 +154,6 @@ class GridTable(Table):
     )
     """None if every field has its own."""
 
-    @property
-    def boundary(self) -> tuple[str, ...]:
-        """The kinds of `ends`. Fields with their own may change the grid's: see settings.layouts."""
-        return tuple(layout(low.kind, high.kind) for low, high in self.ends or ())
-
     def within(self, scope: Scope) -> Scope:
         return _on_grid(scope, self.domain, self.symmetry)
 
@@ -206,6 +202,12 @@ def _stiffness(value: Any, info: ValidationInfo) -> Source | tuple[Part, ...]:
     return to_parts(value, info) if listed else to_source(value, info)
 
 
+def _fixed(value: Any, info: ValidationInfo) -> Source | tuple[float, ...]:
+    if isinstance(value, dict | str):
+        return to_source(value, info)
+    return tuple(map(to_number, value if isinstance(value, list) else [value]))
+
+
 class MatricesTable(Table):
     """A user's own discretisation: mass q'' + damping q' = -stiffness q - weights∘g'(q) + load."""
 
@@ -216,6 +218,7 @@ class MatricesTable(Table):
     coordinates: File | None = None
     damping: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info))] = ()
     load: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info, ("t",)))] = ()
+    fixed: Annotated[Source | tuple[float, ...], PlainValidator(_fixed)] | None = None
 
 
 class TimeTable(Table):
@@ -296,28 +299,39 @@ def _times(value: Any, info: ValidationInfo) -> Source | tuple[float, ...] | Tim
 class SnapshotTable(Table):
     """One run from the user's own solver."""
 
-    q: File
-    p: File | None = None
+    files: dict[str, File]
+    """By the names of the fields and then of any velocities; or one `state`, which stacks them all."""
     times: Annotated[Source | tuple[float, ...] | TimeRange, PlainValidator(_times)] | None = None
     parameters: dict[Name, Number] = Field(default_factory=dict)
     regime: Literal["train", "test"] = "train"
 
     @classmethod
     def key_names(cls) -> list[str]:
-        return super().key_names() + FileTable.key_names()
+        return ["state", *(key for key in super().key_names() if key != "files"), *FileTable.key_names()]
 
     @model_validator(mode="before")
     @classmethod
-    def _gather_q(cls, table: Any) -> Any:
-        """The keys of q's file table may stand in the run's own table."""
-        if not isinstance(table, dict):
-            return table
-        loose = {key: table[key] for key in FileTable.key_names() if key in table}
-        if loose and "q" in table:
+    def _check_keys(cls, table: Any, info: ValidationInfo) -> Any:
+        """The keys of the first field's file table may stand in the run's own table."""
+        scope = scope_of(info)
+        fields, first = scope.fields, scope.fields[0]
+        names = {
+            name.lower(): name for name in (*fields, *scope.velocities) if name.lower() not in cls.key_names()
+        }
+        refuse_unknown_keys(table, [*names, *cls.key_names()])
+        files = {name: table[key] for key, name in (names | {"state": "state"}).items() if key in table}
+        if loose := {key: table[key] for key in FileTable.key_names() if key in table}:
+            if rival := next((name for name in (first, "state") if name in files), None):
+                way_out = f'Move it inside: {rival} = {{ file = "...", ... }}.'
+                raise Refusal(next(iter(loose)), f"cannot stand beside {rival}. {way_out}")
+            files = {first: loose} | files
+        if "state" in files and len(files) > 1:
             raise Refusal(
-                next(iter(loose)), 'cannot stand beside q. Move it inside: q = { file = "...", ... }.'
+                "state", f"it holds every field, so it cannot stand beside {next(iter(files))}. Keep one."
             )
-        return table | {"q": loose} if loose else table
+        if "state" not in files and (lacking := [name for name in fields if name not in files]):
+            raise Refusal(lacking[0], "missing. Give its file, or a `state` that stacks all the fields.")
+        return {key: value for key, value in table.items() if key in cls.model_fields} | {"files": files}
 
 
 class ReduceTable(Table):

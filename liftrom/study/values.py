@@ -19,6 +19,8 @@ from pydantic import (
 from sympy import Expr, S
 
 from liftrom.readers.source import FILE_NAME, Source
+from liftrom.readers.steps import is_pattern, numbered_files
+from liftrom.readers.variables import FormatError
 from liftrom.study.messages import quote, suggest
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import parse_expression
@@ -60,6 +62,15 @@ class Refusal(ValueError):
         self.key = key
 
 
+def refuse_unknown_keys(table: Any, keys: list[str]) -> Any:
+    if not isinstance(table, dict):
+        raise ValueError(f"{quote(table)} is not a table. Its keys are {', '.join(keys)}.")
+    for key in table:
+        if key not in keys:
+            raise Refusal(key, f"unknown key. {suggest(key, keys)}")
+    return table
+
+
 class Table(BaseModel):
     """A TOML table with a fixed set of keys."""
 
@@ -67,13 +78,8 @@ class Table(BaseModel):
 
     @model_validator(mode="before")
     @classmethod
-    def _refuse_unknown_keys(cls, table: Any) -> Any:
-        if not isinstance(table, dict):
-            raise ValueError(f"{quote(table)} is not a table. Its keys are {', '.join(cls.key_names())}.")
-        for key in table:
-            if key not in cls.key_names():
-                raise Refusal(key, f"unknown key. {suggest(key, cls.key_names())}")
-        return table
+    def _check_keys(cls, table: Any, info: ValidationInfo) -> Any:
+        return refuse_unknown_keys(table, cls.key_names())
 
     @classmethod
     def key_names(cls) -> list[str]:
@@ -150,8 +156,10 @@ def _existing_path(value: Any, info: ValidationInfo) -> Path:
         raise ValueError(f'{quote(value)} is not a path. Write one, such as "K.mtx".')
     try:
         path = scope_of(info).folder / Path(value).expanduser()
-        if path.exists():
+        if path.exists() or (is_pattern(path) and numbered_files(path)):
             return path.resolve()
+    except FormatError as error:
+        raise ValueError(f"{quote(value)}: {error}") from None
     except (OSError, RuntimeError) as error:
         raise ValueError(f"{quote(value)} cannot be reached ({error}). Check the path.") from None
     if re.search(r"[\\\x00-\x1f]", value):
@@ -166,6 +174,7 @@ class FileTable(Table):
     variable: str | None = None
     layout: Literal["time-by-node", "node-by-time"] | None = None
     order: Literal["C", "F"] = "C"
+    index: Annotated[int, whole(0)] | None = None
 
 
 def to_source(value: Any, info: ValidationInfo) -> Source:

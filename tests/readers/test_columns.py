@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from liftrom.errors import InputError, LiftromWarning
-from liftrom.readers.fields import read_field, read_positions, read_times
+from liftrom.readers.fields import read_field, read_mesh, read_times
 from liftrom.readers.source import Source
 from support.array_files import whole_run
 
@@ -26,12 +26,12 @@ def table(tmp_path, text, **options):
     ],
 )
 def test_node_numbers_order_the_positions_and_are_none_themselves(tmp_path, text):
-    assert read_positions(table(tmp_path, text), 3).tolist() == [[x] for x in X]
+    assert read_mesh(table(tmp_path, text), 3)[0].tolist() == [[x] for x in X]
 
 
 def test_an_unnamed_column_that_counts_is_dropped_with_a_warning(tmp_path):
     with pytest.warns(LiftromWarning, match="nodes' numbers"):
-        assert read_positions(table(tmp_path, "1 0.5\n2 0.7\n3 0.8\n4 2\n"), 4).shape == (4, 1)
+        assert read_mesh(table(tmp_path, "1 0.5\n2 0.7\n3 0.8\n4 2\n"), 4)[0].shape == (4, 1)
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from liftrom.errors import InputError
-from liftrom.readers.fields import check_even_times, read_field, read_positions, read_times
+from liftrom.readers.fields import even_spacing, read_field, read_mesh, read_times
 from liftrom.readers.source import Source
 from support.array_files import TWO_AXES, saved
 
@@ -29,9 +29,9 @@ def test_a_wrong_size_gives_both_sizes(tmp_path):
 
 def test_positions_have_a_row_for_each_node(tmp_path):
     source = Source(saved(tmp_path, "a.npy", FIELD))
-    assert np.array_equal(read_positions(source, 4), FIELD.T)
+    assert np.array_equal(read_mesh(source, 4)[0], FIELD.T)
     with pytest.raises(InputError, match="5 nodes"):
-        read_positions(source, 5)
+        read_mesh(source, 5)
 
 
 def test_times_are_a_row_or_a_column(tmp_path):
@@ -50,20 +50,25 @@ def test_times_are_a_row_or_a_column(tmp_path):
     ],
 )
 def test_rounded_times_count_as_even(rounded):
-    assert check_even_times(rounded(np.arange(500) / 30), "t") == pytest.approx(1 / 30, rel=1e-3)
+    assert even_spacing(rounded(np.arange(500) / 30), "t") == pytest.approx(1 / 30, rel=1e-3)
 
 
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        (np.delete(np.arange(100) / 10, [40, 70]), "uneven: entry 41 is 4.1"),
-        ([0, 0.1, 0.2, 0.31, 0.4], "uneven: entry 4 is 0.31"),
-        (np.linspace(0, 1, 50) ** 1.001, "uneven"),
         ([0, 1, 1, 2], "do not increase: entry 3"),
         ([2, 1, 0], "do not increase: entry 2"),
         ([0], "at least two"),
     ],
 )
-def test_uneven_times_name_the_first_entry_at_fault(times, message):
+def test_times_out_of_order_name_the_first_entry_at_fault(times, message):
     with pytest.raises(InputError, match=f"t.csv: .*{message}"):
-        check_even_times(times, "t.csv")
+        even_spacing(times, "t.csv")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [np.delete(np.arange(100) / 10, [40, 70]), [0, 0.1, 0.2, 0.31, 0.4], np.linspace(0, 1, 50) ** 1.001],
+)
+def test_uneven_times_have_no_spacing(times):
+    assert even_spacing(times, "t.csv") is None

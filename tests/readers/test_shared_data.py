@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import eigh
 
 from liftrom.errors import InputError
-from liftrom.readers.fields import check_even_times, read_field, read_mesh, read_times
+from liftrom.readers.fields import even_spacing, read_field, read_mesh, read_times
 from liftrom.readers.matrices import read_matrix
 from liftrom.readers.snapshots import open_snapshots
 from liftrom.readers.source import Source
@@ -21,7 +21,7 @@ def test_klein_gordon_starts_from_its_gaussian_once_the_layout_is_stated():
     with open_snapshots(Source(path, "usol", "node-by-time"), shapes) as file:
         x = read_field(Source(path, "x"), shapes)
         assert file.read(0, 1)[0] == pytest.approx(np.exp(-20 * x**2), abs=1e-8)
-    assert check_even_times(read_times(Source(path, "t")), "t") == pytest.approx(3 / 200)
+    assert even_spacing(read_times(Source(path, "t")), "t") == pytest.approx(3 / 200)
 
 
 def test_schroedinger_is_refused_as_a_real_field():

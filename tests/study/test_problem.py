@@ -3,7 +3,8 @@ import pytest
 
 from liftrom.errors import InputError
 from liftrom.study.loading import load_study
-from liftrom.study.problem import check_runs, make_problem
+from liftrom.study.problem import make_problem
+from support.problems import checked
 
 K = 2 * np.eye(5) - np.eye(5, k=1) - np.eye(5, k=-1)
 Q = np.outer(np.arange(8.0), np.ones(5))
@@ -21,7 +22,7 @@ FILES = {"K": K, "M": np.eye(5), "q": Q, "t": np.arange(8.0)}
         ("q", Q[:, :4], "nodes"),
         ("q", np.where(Q == 3, np.nan, Q), "NaN"),
         ("q", Q + 1j, "complex"),
-        ("t", np.arange(8.0) ** 2, "even"),
+        ("t", np.arange(8.0) % 5, "increase"),
     ],
 )
 def test_a_bad_file_is_named_with_the_cause(name, values, cause, tmp_path, monkeypatch):
@@ -35,8 +36,7 @@ def test_a_bad_file_is_named_with_the_cause(name, values, cause, tmp_path, monke
         "reduce": {"ranks": [2]},
     }
     with pytest.raises(InputError, match=rf"{name}\.npy.*{cause}"):
-        problem = make_problem(load_study(study))
-        check_runs(problem, problem.runs)
+        checked(study)
 
 
 @pytest.mark.parametrize(("boundary", "extra"), [("periodic", (0, 1)), ("dirichlet", (1, 1))])

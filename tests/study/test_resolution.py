@@ -230,7 +230,9 @@ def test_learning_is_implied_without_a_stiffness():
     mesh = space_of(study)
     assert (study.learns, mesh.size, mesh.stiffness.nnz) == (True, 5, 0)
     assert starts_of(study, equation_of(study, mesh), mesh) is None
-    assert space_of(load_study(LEARNT), nodes=5).size == 5
+    assert space_of(load_study(LEARNT, ["snapshots=[{q='q.npy',times={step=1,count=8}}]"])).size == 5
+    with pytest.raises(InputError, match="Set `layout`"):
+        space_of(load_study(LEARNT))
     assert not load_study(LEARNT, ["matrices.stiffness=K.npy"]).learns
 
 

@@ -78,7 +78,10 @@ def data_file(tmp_path, monkeypatch):
         (IMPORTED, "model.q0=x", r"\[model\] q0: .*coordinates"),
         (IMPORTED, "parameters.train.a=1", r"\[parameters\]: .*come from the runs"),
         (IMPORTED, "snapshots={q='data.mat'}", r"\[\[snapshots\]\]"),
-        (IMPORTED, "snapshots=[{q='data.mat'}]", r"\[snapshots #1\] times: missing"),
+        (IMPORTED, "snapshots=[{p='data.mat'}]", r"\[snapshots #1\] q: missing"),
+        (IMPORTED, "snapshots=[{q='data.mat',state='data.mat'}]", "state: .*beside q"),
+        (IMPORTED, "snapshots=[{q='data*.npy'}]", r"#1\] q: .*no file matches"),
+        (IMPORTED, "snapshots=[{q={file='data.mat',index=-1}}]", r"#1\] q.index: "),
         (IMPORTED, "snapshots=[{q='data.mat',regime='test'}]", "every run is a test"),
         (IMPORTED, "snapshots=[{q='data.mat',variable='u'}]", "variable: cannot stand beside q"),
         (IMPORTED, "snapshots=[{q='data.mat',times=[0,2,1]}]", "times: .*increasing"),
@@ -113,7 +116,8 @@ def test_any_value_loads_or_is_refused(data):
 
 def test_a_grid_has_one_entry_for_each_axis():
     grid = load_study(WAVE, ['grid.domain=[[0, "2*pi"], [0, 1], [0, 1]]', "grid.points=8"]).grid
-    assert (grid.domain[0], grid.points, grid.boundary) == ((0, 2 * math.pi), (8,) * 3, ("periodic",) * 3)
+    assert (grid.domain[0], grid.points) == ((0, 2 * math.pi), (8,) * 3)
+    assert [low.kind for low, _ in grid.ends] == ["periodic"] * 3
 
 
 @pytest.mark.parametrize(
@@ -174,6 +178,6 @@ def test_imported_runs_bring_their_own_points():
     study = load_study(IMPORTED | {"snapshots": runs})
     assert (study.train_points, study.test_points) == ([{"a": 1, "b": 2}], [{"a": 3, "b": 2}])
     file = Path("data.mat").resolve()
-    assert study.snapshots[0].q == Source(file, "U", "node-by-time")
+    assert study.snapshots[0].files["q"] == Source(file, "U", "node-by-time")
     ranged, listed, filed = (run.times for run in study.snapshots)
     assert ((ranged.start, ranged.stop), listed, filed) == ((1, 2), (0, 0.5), Source(file))
