@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test lint lowest validate bench
 
 demo: $(VENV)/installed-demo
 	$(BIN)/liftrom run klein-gordon-2d
@@ -18,6 +18,9 @@ lint: $(VENV)/installed-lint
 	cp -r liftrom build/staged/ && cp -r flows tasks build/staged/liftrom/
 	cd build/staged && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../mypy liftrom
 	cd build/staged && $(abspath $(BIN))/lint-imports --config ../../pyproject.toml --no-cache
+
+lowest:
+	PYTHON=$(PYTHON) bash .ci/lowest
 
 validate: $(VENV)/installed-demo
 	$(BIN)/python -m benchmarks.validate
