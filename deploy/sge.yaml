@@ -4,7 +4,7 @@ kind: sge
 jobs: 4                  # a fixed cluster; for an adaptive one, give minimum and maximum instead
 cores: 8                 # of one job; each core gets a worker
 memory: 32GB             # of one job; block sizes follow memory / cores
-walltime: "04:00:00"
+walltime: "04:00:00"     # of one job; a longer study gets new jobs
 log_directory: logs
 resource_spec: m_mem_free=4G
 job_extra_directives: ["-pe smp 8"]   # the parallel environment of your site
@@ -13,3 +13,4 @@ job_extra_directives: ["-pe smp 8"]   # the parallel environment of your site
 # job_script_prologue: ["module load python"]
 # security: false        # TLS is on unless you say so
 # shared_temp_directory: ~/scratch   # where the jobs read the TLS keys; by default the current folder
+# scheduler_options: {dashboard_address: "127.0.0.1:8787"}   # by default, any free port on loopback

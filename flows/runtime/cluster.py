@@ -2,39 +2,33 @@
 
 import json
 import logging
+import math
+import os
+import socket
 import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from liftrom.errors import InputError, LiftromError
 from liftrom.flows.runtime.child import child_process
+from liftrom.flows.runtime.environment import ANY_LOOPBACK_PORT, WORKER_ENVIRONMENT
 from liftrom.flows.runtime.memory import memory_limit
 from liftrom.flows.runtime.sizes import parse_size
+from liftrom.flows.terminal import say
 
 if TYPE_CHECKING:
     from distributed import Client
 
     from liftrom.flows.runtime.queues import Queue
 
-_ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _CONNECT_SECONDS, _FIRST_WORKER_SECONDS = 5, 120
 _UNSTATED_MEMORY = 2 * 10**9
 _NOISY = ("distributed", "distributed.client", "tornado", "tornado.application", "asyncio", "bokeh")
-_WORKER_ENVIRONMENT = {
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),
-    # Dask's default hands each freed block back to the system, and then page faults cost more than the sums.
-    "DASK_DISTRIBUTED__NANNY__PRE_SPAWN_ENVIRON__MALLOC_TRIM_THRESHOLD_": str(2**26),
-    "MALLOC_MMAP_THRESHOLD_": str(2**25),
-    "MALLOC_ARENA_MAX": "2",
-    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
-    # A task's memory cannot spill, so a worker that paused to shed some might never go on.
-    **{f"DASK_DISTRIBUTED__WORKER__MEMORY__{action}": "False" for action in ("TARGET", "SPILL", "PAUSE")},
-}
 
 
 @dataclass(frozen=True)
@@ -129,7 +123,8 @@ def worker_count(choice: ClusterChoice) -> int:
         return 1
     from dask.system import CPU_COUNT
 
-    return choice.workers or int(CPU_COUNT)
+    allocated = os.environ.get("SLURM_CPUS_ON_NODE", "")  # Some sites do not bind a job to its cores.
+    return choice.workers or min(int(CPU_COUNT), int(allocated) if allocated.isdecimal() else int(CPU_COUNT))
 
 
 def worker_memory(choice: ClusterChoice) -> int:
@@ -145,15 +140,19 @@ def worker_memory(choice: ClusterChoice) -> int:
 
 
 @contextmanager
-def _closed_when(lost: Callable[[], bool], client: "Client") -> Iterator[None]:
-    """Dask would wait for ever for workers that cannot come back. A closed client ends every wait."""
+def _tended(client: "Client", tend: Callable[[], None]) -> Iterator[None]:
+    """Dask would wait for ever for workers that cannot come back. If `tend` raises, every wait does."""
+    from liftrom.flows.runtime.workers import headway
+
     done = threading.Event()
 
     def watch() -> None:
-        while not done.wait(0.5):
-            if lost():
-                client.close()
-                return
+        try:
+            while not done.wait(0.25):
+                tend()
+        except Exception as error:
+            headway(client).failure = str(error) or repr(error)
+            client.close()
 
     (watcher := threading.Thread(target=watch, daemon=True)).start()
     try:
@@ -176,20 +175,22 @@ def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
             "nthreads": 1,
             "memory-limit": worker_memory(choice),
             "host": "127.0.0.1",
-            "dashboard-address": _ANY_LOOPBACK_PORT,
+            "dashboard-address": ANY_LOOPBACK_PORT,
             "local-directory": folder,
             "preload": "import gc; gc.disable(); import liftrom.tasks.plan; gc.freeze(); gc.enable()",
         }
         arguments = ["distributed.cli.dask_worker", "--no-dashboard"]
         arguments += [f"--{key}={value}" for key, value in options.items()]
-        child = stack.enter_context(child_process(arguments, _WORKER_ENVIRONMENT))
+        child = stack.enter_context(child_process(arguments, WORKER_ENVIRONMENT))
         from distributed import Client, LocalCluster
+
+        from liftrom.flows.runtime.workers import LOST
 
         stack.enter_context(_quiet_dask())
         cluster = LocalCluster(
             n_workers=0,
             host="127.0.0.1",
-            dashboard_address=_ANY_LOOPBACK_PORT,
+            dashboard_address=ANY_LOOPBACK_PORT,
             scheduler_kwargs={"scheduler_file": file},
             silence_logs=False,
         )
@@ -201,7 +202,12 @@ def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
             if child.ended() or time.monotonic() > deadline:
                 raise LiftromError(f"No Dask worker started. Is --memory-limit too low? {child.last_words()}")
             time.sleep(0.05)
-        stack.enter_context(_closed_when(child.ended, client))
+
+        def check_child() -> None:
+            if child.ended():
+                raise LiftromError(LOST)
+
+        stack.enter_context(_tended(client, check_child))
         yield client
 
 
@@ -209,22 +215,55 @@ def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
 def _queue_client(path: Path) -> Iterator["Client"]:
     from distributed import Client
 
-    from liftrom.flows.runtime.queues import JobWatch, queue_cluster
+    from liftrom.flows.runtime.keeper import Keeper
+    from liftrom.flows.runtime.queues import queue_cluster
+    from liftrom.flows.runtime.workers import headway
 
+    queue = _queue(path)
     with (
         _quiet_dask(),
-        queue_cluster(_queue(path)) as cluster,
+        queue_cluster(queue) as cluster,
         Client(cluster, set_as_default=False) as client,
-        _closed_when(JobWatch(cluster).all_ended, client),
+        closing(Keeper(queue, cluster, headway(client))) as keeper,
     ):
-        yield client
+        keeper.start()
+        if (page := cluster.scheduler.http_server).address == "127.0.0.1":
+            tunnel = f"ssh -N -L {page.port}:127.0.0.1:{page.port} {socket.gethostname()}"
+            say(f"To see the Dask dashboard from another machine: {tunnel}")
+        with _tended(client, keeper.tend):
+            yield client
+
+
+@contextmanager
+def _borrowed_client(scheduler: str) -> Iterator["Client"]:
+    """Its workers do not pause while the run lasts, as ours never do."""
+    from distributed import WorkerPlugin
+
+    class NoPausing(WorkerPlugin):  # Nested, so that it is sent whole and needs no liftrom.
+        def setup(self, worker: Any) -> None:
+            self.before = worker.memory_manager.memory_pause_fraction
+            worker.memory_manager.memory_pause_fraction = math.inf
+
+        def teardown(self, worker: Any) -> None:
+            if self.before != math.inf:  # Or it is another run's to restore.
+                worker.memory_manager.memory_pause_fraction = self.before
+
+    with _connected(scheduler) as client:
+        client.register_plugin(NoPausing(), name=(name := f"liftrom-{client.id}"))
+        try:
+            yield client
+        finally:
+            if client.status == "running":
+                with suppress(OSError, TimeoutError):
+                    plugins = client.scheduler.unregister_worker_plugin
+                    client.sync(plugins, name=name, callback_timeout=_CONNECT_SECONDS)
 
 
 @contextmanager
 def dask_client(choice: ClusterChoice) -> Iterator["Client"]:
     """Afterwards, what was started here is stopped, and nothing else."""
     if choice.scheduler:
-        opened = _connected(choice.scheduler)
+        opened = _borrowed_client(choice.scheduler)
     else:
         opened = _queue_client(choice.cluster) if choice.cluster else _local_client(choice)
     with opened as client:

@@ -2,28 +2,31 @@
 
 import inspect
 import os
+import re
 import shutil
 import tempfile
-import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import dask
 import dask_jobqueue
 import yaml
 from dask_jobqueue.core import Job, JobQueueCluster
 from distributed import Security
-from distributed.deploy.spec import ProcessInterface
+from distributed.utils import format_dashboard_link
 
 from liftrom.errors import InputError, LiftromError, did_you_mean
+from liftrom.flows.runtime.environment import ANY_LOOPBACK_PORT, WORKER_ENVIRONMENT
 from liftrom.flows.runtime.sizes import parse_size
 from liftrom.readers.text import read_text
 
 KINDS = {kind: getattr(dask_jobqueue, f"{kind.upper()}Cluster") for kind in ("slurm", "pbs", "lsf", "sge")}
-_RESTART_SECONDS = 30
-"""Within a job that still runs, a killed worker is back by then."""
+_OUTLIVE_WORKERS = "trap : TERM"
+"""Or the script ends first, and a queue may lose track of a worker that still writes."""
+_TIME_DIRECTIVE = re.compile(r"(^|\s)(-t|-W|--time)(?![a-z-])|walltime|h_rt")
 
 
 @dataclass(frozen=True)
@@ -38,8 +41,38 @@ class Queue:
     options: dict[str, Any]
 
     @property
+    def cores(self) -> int:
+        return int(self.options["cores"])
+
+    @property
     def workers(self) -> int:
-        return int(self.maximum * self.options["cores"])
+        return self.maximum * self.cores
+
+    def setting(self, key: str) -> Any:
+        """From the file, or else from Dask's configuration, as dask-jobqueue finds it."""
+        if self.options.get(key) is not None:
+            return self.options[key]
+        return dask.config.get(f"jobqueue.{self.options.get('config_name') or self.kind}.{key}", None)
+
+    @property
+    def walltime(self) -> float | None:
+        """Seconds. None if there is no limit, or a directive of the user's sets it."""
+        directives = [
+            *(self.setting("job_extra_directives") or ()),
+            *(self.setting("job_directives_skip") or ()),
+        ]
+        found = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", str(self.setting("walltime")).strip())
+        if not found or any(_TIME_DIRECTIVE.search(str(line)) for line in directives):
+            return None
+        parts = [int(part) for part in found[2].split(":")]
+        if found[1] or len(parts) == 3:
+            first = 3600
+        else:  # The seconds in the first of one number, and of two.
+            first = {"slurm": (60, 60), "lsf": (60, 3600)}.get(self.kind, (1, 60))[len(parts) - 1]
+        return 86400 * int(found[1] or 0) + sum(part * first / 60**i for i, part in enumerate(parts)) or None
+
+    def refusal(self, error: Exception) -> LiftromError:
+        return LiftromError(f"{self.path}: the jobs could not be submitted: {_one_line(error)}")
 
 
 def _one_line(error: Exception) -> str:
@@ -56,6 +89,11 @@ def _check_keys(path: Path, options: dict[str, Any], kind: str) -> None:
             raise InputError(f"{path}: {key}: unknown key. {did_you_mean(str(key), known)}".strip())
     if not isinstance(options.get("security", True), bool):
         raise InputError(f"{path}: security: give true, for TLS with temporary keys, or false.")
+    for key in ("job_script_prologue", "job_extra_directives", "job_directives_skip", "worker_extra_args"):
+        if not isinstance(options.get(key) or [], list):
+            raise InputError(f"{path}: {key}: give a list, in square brackets.")
+    if not isinstance(options.get("scheduler_options") or {}, dict):
+        raise InputError(f"{path}: scheduler_options: give keys and values, in braces.")
     if not isinstance(options.get("walltime", ""), str):  # YAML reads 4:00:00 as the number 14400.
         raise InputError(f'{path}: walltime: put it in quotes, as in "04:00:00".')
 
@@ -103,65 +141,47 @@ def _temporary_keys(shared: Path) -> Iterator[Security]:
         yield Security(require_encryption=True, tls_ca_file=str(certificate), **files)
 
 
-def _closing(job: Any) -> type:
-    """A job that says when it is closed. Without that, closing fails after a submission has."""
+def cluster_options(queue: Queue) -> dict[str, Any]:
+    """Ours come first, so that the user's override them. Dask's pages ask for no password."""
 
-    async def close(self: Job) -> None:
-        await job.close(self)
-        await ProcessInterface.close(self)
+    def listed(key: str, former_key: str) -> list[str]:
+        return list(queue.setting(key) or queue.setting(former_key) or ())
 
-    return type(job.__name__, (job,), {"close": close})
+    exports = [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
+    return queue.options | {
+        "scheduler_options": {"dashboard_address": ANY_LOOPBACK_PORT}
+        | (queue.setting("scheduler_options") or {}),
+        "worker_extra_args": [
+            "--dashboard-address",
+            ANY_LOOPBACK_PORT,
+            *listed("worker_extra_args", "extra"),
+        ],
+        "job_script_prologue": [*exports, *listed("job_script_prologue", "env_extra"), _OUTLIVE_WORKERS],
+    }
+
+
+def _dashboard_link(cluster: JobQueueCluster) -> str:
+    """Dask's own names the scheduler's host, wherever the dashboard listens."""
+    server = cluster.scheduler.http_server
+    host = cluster.scheduler.ip if server.address in ("0.0.0.0", "::") else server.address
+    return str(format_dashboard_link(host, server.port))
 
 
 @contextmanager
 def queue_cluster(queue: Queue) -> Iterator[JobQueueCluster]:
-    """Its jobs are cancelled afterwards. Even an adaptive one submits a job at once, to learn if it can."""
-
-    async def submitted() -> None:
-        await cluster
-        for job in list(cluster.workers.values()):
-            await job  # Only this raises its error.
-
-    kind, options = KINDS[queue.kind], dict(queue.options)
-    if not shutil.which(
-        command := str(options.get("submit_command") or kind.job_cls.submit_command).split()[0]
-    ):
+    """A scheduler, and the recipe for a job. It has no jobs: those are a Keeper's."""
+    kind, options = KINDS[queue.kind], cluster_options(queue)
+    if not shutil.which(command := kind.job_cls.submit_command):
         raise LiftromError(
             f"{queue.path}: {command} is not on the PATH. Run this where jobs can be submitted."
         )
+    kind = type(kind.__name__, (kind,), {"dashboard_link": property(_dashboard_link)})
     with ExitStack() as stack:
         try:
             if options["security"]:
                 shared = os.path.expandvars(options.get("shared_temp_directory") or ".")
                 options["security"] = stack.enter_context(_temporary_keys(Path(shared).expanduser()))
-            cluster = stack.enter_context(kind(job_cls=_closing(kind.job_cls), **options))
-            cluster.scale(jobs=max(queue.minimum, 1))
-            cluster.sync(submitted)
+            cluster = stack.enter_context(kind(**options))
         except (RuntimeError, ValueError, TypeError, OSError) as error:
-            raise LiftromError(f"{queue.path}: the jobs could not be submitted: {_one_line(error)}") from None
-        if queue.minimum < queue.maximum:
-            # The scheduler sees only a window of the work, so each waiting task must count for a worker.
-            cluster.adapt(
-                minimum_jobs=queue.minimum, maximum_jobs=queue.maximum, wait_count=30, target_duration="250ms"
-            )
+            raise queue.refusal(error) from None
         yield cluster
-
-
-class JobWatch:
-    """Tells jobs that ran and ended, as at their wall time, from jobs that still wait in the queue."""
-
-    def __init__(self, cluster: JobQueueCluster) -> None:
-        self._cluster = cluster
-        self._seen = set[str]()
-        self._last_hope = time.monotonic()
-
-    def all_ended(self) -> bool:
-        """To be asked often."""
-        planned, present = self._cluster.sync(self._workers)
-        self._seen = (self._seen | present) & planned
-        if present or not planned or planned - self._seen:
-            self._last_hope = time.monotonic()
-        return time.monotonic() - self._last_hope > _RESTART_SECONDS
-
-    async def _workers(self) -> tuple[set[str], set[str]]:  # In the cluster's own thread, which changes them.
-        return self._cluster.plan, self._cluster.observed

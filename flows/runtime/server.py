@@ -8,12 +8,13 @@ import socket
 import sys
 import urllib.request
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 
 from liftrom.errors import InputError, LiftromError
 from liftrom.flows.runtime.child import Child, child_process
-from liftrom.flows.runtime.environment import quieten_prefect
+from liftrom.flows.runtime.environment import loopback_without_proxy, quieten_prefect
 from liftrom.flows.terminal import say
 
 _STARTUP_SECONDS, _CONNECT_SECONDS, _RECORDING_SECONDS = 180, 5, 20
@@ -83,8 +84,10 @@ def _record_and_stop(child: Child) -> None:
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
-    APILogWorker.drain_all(timeout=_RECORDING_SECONDS)
-    EventsWorker.drain_all(timeout=_RECORDING_SECONDS)
+    # In a thread with an event loop, as in Jupyter, drain_all would not wait.
+    with ThreadPoolExecutor(1) as thread:
+        for worker in (APILogWorker, EventsWorker):
+            thread.submit(worker.drain_all, timeout=0 if child.ended() else _RECORDING_SECONDS).result()
     child.stop(_RECORDING_SECONDS)
 
 
@@ -92,7 +95,7 @@ def _record_and_stop(child: Child) -> None:
 def prefect_server() -> Iterator[Server]:
     """Does not wait for the server, so that it boots beside the cluster. Call `wait` before a flow."""
     quieten_prefect()
-    with ExitStack() as stack:
+    with loopback_without_proxy(), ExitStack() as stack:
         # A profile may name a server too, but only Prefect can tell, and its import is slow.
         early = "prefect" not in sys.modules and not os.environ.get("PREFECT_API_URL")
         own = stack.enter_context(_started(0, "brief", {})) if early else None
@@ -123,7 +126,7 @@ def serve_ui(port: int) -> None:
         # Without a folder of its own, the server writes the UI's files into site-packages.
         "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(settings.home / "ui"),
     }
-    with suppress(KeyboardInterrupt), _started(port, "ui", environment) as server:
+    with suppress(KeyboardInterrupt), loopback_without_proxy(), _started(port, "ui", environment) as server:
         assert server.child
         server.wait()
         say(f"Prefect UI: {server.url.removesuffix('/api')}  (Ctrl-C stops it)")

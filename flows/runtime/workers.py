@@ -7,18 +7,52 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from distributed import Client, Future, KilledWorker
 
 from liftrom.errors import LiftromError
 from liftrom.flows.terminal import say
+from liftrom.store.items import Item
 from liftrom.version import __version__
 
 Value = TypeVar("Value")
 _POLL_SECONDS = 0.25
-_LOST = "The Dask scheduler, or every worker, was lost. What is finished is kept: run again."
+LOST = "The Dask scheduler, or every worker, was lost. What is finished is kept: run again."
+
+
+@dataclass
+class Headway:
+    """What those who use a client, and the thread that keeps its workers, tell each other."""
+
+    results: int = 0
+    store: Path | None = None
+    failure: str = LOST
+    """Why the client is closed, if it is."""
+
+    def measure(self) -> tuple[int, int]:
+        """It changes with each result, and each time chunk of a run, which may outlast many jobs."""
+        store = self.store
+        runs = [Item(store, f"runs/{path.name}") for path in store.glob("runs/*/")] if store else []
+        return self.results, sum(run.attributes.get("progress", {}).get("done", 0) for run in runs)
+
+
+_HEADWAYS = WeakKeyDictionary[Client, Headway]()
+
+
+def headway(client: Client) -> Headway:
+    return _HEADWAYS.setdefault(client, Headway())
+
+
+def _lost(client: Client) -> LiftromError:
+    return LiftromError(headway(client).failure)
+
+
+def killed_workers(label: str) -> LiftromError:
+    return LiftromError(f"{label}: workers died in it again and again. Give them more memory.")
 
 
 @dataclass(frozen=True)
@@ -35,7 +69,18 @@ class _Call:
             return None, error
 
 
-def _outcome(client: Client, future: Future, label: str, cancelled: Callable[[], bool]) -> Any:
+def _submit(client: Client, call: Callable[[], Any], label: str) -> Future:
+    try:
+        return client.submit(call, key=f"{label}-{uuid.uuid4().hex}")
+    except Exception:
+        if client.status != "running":
+            raise _lost(client) from None
+        raise
+
+
+def _outcome(
+    client: Client, future: Future, label: str, cancelled: Callable[[], bool] = lambda: False
+) -> Any:
     try:
         while not cancelled():
             with suppress(TimeoutError):
@@ -44,12 +89,12 @@ def _outcome(client: Client, future: Future, label: str, cancelled: Callable[[],
             if future.done():
                 return future.result()
             if client.status != "running":
-                raise LiftromError(_LOST)
+                raise _lost(client)
     except KilledWorker:
-        raise LiftromError(f"{label}: workers died in it again and again. Give them more memory.") from None
+        raise killed_workers(label) from None
     except Exception as error:
         if isinstance(error, CancelledError) or client.status != "running":
-            raise LiftromError(_LOST) from None
+            raise _lost(client) from None
         raise
     raise LiftromError(f"{label} was cancelled.")
 
@@ -73,18 +118,14 @@ class Pool:
     def _submit(self, call: _Call, label: str) -> Future:
         if self._cancelled.is_set():
             raise LiftromError(f"{label} was cancelled.")
-        try:
-            return self._client.submit(call, key=f"{label}-{uuid.uuid4().hex}")
-        except Exception:
-            if self._client.status != "running":
-                raise LiftromError(_LOST) from None
-            raise
+        return _submit(self._client, call, label)
 
     def _result(self, future: Future, label: str) -> Any:
         try:
             value, error = _outcome(self._client, future, label, self._cancelled.is_set)
         finally:
             future.release()
+        headway(self._client).results += 1
         if error:
             raise error
         return value
@@ -116,11 +157,12 @@ def check_workers(client: Client, store: Path) -> None:
             return None, False
         return found, os.access(path, os.W_OK) and os.access(os.path.dirname(path), os.W_OK)  # noqa: PTH120
 
-    if not client.nthreads():
-        say("Waiting for the first worker. If the queue has no job of yours, the jobs' logs say why.")
+    headway(client).store = store
+    if not client.cluster and not client.nthreads():
+        say("Waiting for the scheduler's first worker.")
     (token := store.absolute() / f".{uuid.uuid4().hex}").touch()
     try:
-        version, writable = _outcome(client, client.submit(look, str(token)), "check", lambda: False)
+        version, writable = _outcome(client, _submit(client, partial(look, str(token)), "check"), "check")
     finally:
         token.unlink()
     if version != __version__:

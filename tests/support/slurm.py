@@ -22,7 +22,10 @@ def _configuration(folder):
         "SlurmctldPort": closed_port(),
         "SlurmdPort": closed_port(),
         "SlurmUser": "root",
-        "AuthInfo": f"socket={folder}/munge.sock",
+        "AuthInfo": f"socket={folder}/munge.sock,cred_expire=5",  # A requeued job waits so long.
+        "SchedulerParameters": "batch_sched_delay=0,sched_interval=1",
+        "KillWait": 1,
+        "ReturnToService": 2,
         "CommunicationParameters": "NoCtldInAddrAny,NoInAddrAny",
         "ProctrackType": "proctrack/linuxproc",
         "TaskPlugin": "task/none",
@@ -33,7 +36,7 @@ def _configuration(folder):
         "SlurmctldPidFile": f"{folder}/slurmctld.pid",
         "SlurmdPidFile": f"{folder}/slurmd.pid",
         "SlurmdParameters": "config_overrides",
-        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=2 RealMemory=8000",
+        "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=8000",
         "PartitionName": "test Nodes=ALL Default=YES State=UP",
     }
     return "".join(f"{key}={value}\n" for key, value in settings.items())
@@ -61,4 +64,17 @@ def slurm():
         wait_for(
             lambda: b"idle " in subprocess.run(["sinfo"], env=environment, capture_output=True).stdout, 60
         )
-        yield environment
+        try:
+            yield environment
+        finally:  # A job is no descendant of the daemons.
+            cancel_all(environment)
+
+
+def jobs(environment, states="pending,running,completing"):
+    command = ["squeue", "--noheader", "--format=%i", f"--states={states}"]
+    return sorted(subprocess.check_output(command, env=environment, text=True).split(), key=int)
+
+
+def cancel_all(environment):
+    subprocess.run(["scancel", "--partition=test"], env=environment, check=True)
+    wait_for(lambda: not jobs(environment), 60)

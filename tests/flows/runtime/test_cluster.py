@@ -1,6 +1,5 @@
 import os
 import signal
-from types import SimpleNamespace
 
 import pytest
 import yaml
@@ -55,6 +54,8 @@ def test_bad_flags_are_refused(flags, message):
         ({"cores": True}, "cores"),
         ({"memory": 8}, "memory"),
         ({"walltime": 14400}, "in quotes"),
+        ({"job_script_prologue": "module load python"}, "give a list"),
+        ({"scheduler_options": "host"}, "keys and values"),
     ],
 )
 def test_bad_cluster_files_are_refused(changes, message, tmp_path):
@@ -69,7 +70,12 @@ def test_sizes_are_known_without_a_cluster(tmp_path):
     assert worker_memory(ClusterChoice(1)) == pytest.approx(4 * worker_memory(ClusterChoice(4)))
 
 
-def test_a_running_scheduler_tells_its_sizes_and_its_loss_is_an_error():
+def test_local_workers_keep_to_an_allocations_cores(monkeypatch):
+    monkeypatch.setenv("SLURM_CPUS_ON_NODE", "1")
+    assert (worker_count(ClusterChoice()), worker_count(ClusterChoice(3))) == (1, 3)
+
+
+def test_a_running_scheduler_tells_its_sizes_never_pauses_and_its_loss_is_an_error():
     options = {
         "processes": False,
         "protocol": "tcp://",
@@ -79,6 +85,10 @@ def test_a_running_scheduler_tells_its_sizes_and_its_loss_is_an_error():
     with LocalCluster(n_workers=1, threads_per_worker=2, memory_limit="4GB", **options) as cluster:
         choice = ClusterChoice(scheduler=cluster.scheduler_address)
         assert (worker_count(choice), worker_memory(choice)) == (2, 2 * 10**9)
+        memory = cluster.workers[0].memory_manager
+        with dask_client(choice):
+            assert memory.memory_pause_fraction > 1
+        assert memory.memory_pause_fraction == 0.8
         with dask_client(choice) as client:
             results = Pool(client).map(abs, range(100), "abs")
             next(results)
@@ -122,14 +132,26 @@ def test_a_failed_submission_is_explained_and_leaves_no_keys(
     assert not list(tmp_path.glob(".*"))
 
 
-def test_jobs_are_given_up_only_when_none_still_waits(monkeypatch):
-    def ended(*present):
-        cluster.sync = lambda _: ({"a", "b"}, set(present))
-        watch.all_ended()
-        now[0] += 3600
-        return watch.all_ended()
+@pytest.mark.parametrize(
+    ("changes", "seconds"),
+    [
+        ({"walltime": "90"}, 5400),
+        ({"walltime": "1:30"}, 90),
+        ({"walltime": "2-03"}, 51 * 3600),
+        ({"walltime": "1-00:30"}, 24.5 * 3600),
+        ({"walltime": "1:30", "kind": "lsf"}, 5400),
+        ({"walltime": "90", "kind": "pbs"}, 90),
+        ({"walltime": "0"}, None),
+        ({"walltime": "UNLIMITED"}, None),
+        ({}, 1800),
+        ({"job_extra_directives": ["--time=2-00"]}, None),
+        ({"job_extra_directives": ["--time-min=5", "--threads-per-core=1"]}, 1800),
+    ],
+)
+def test_a_wall_time_is_read_as_its_queue_reads_it(changes, seconds, tmp_path):
+    assert queues.read_queue(cluster_file(tmp_path, **changes)).walltime == seconds
 
-    now, cluster = [0], SimpleNamespace()
-    monkeypatch.setattr(queues, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    watch = queues.JobWatch(cluster)
-    assert [ended(), ended("a"), ended(), ended("b"), ended()] == [False, False, False, False, True]
+
+def test_a_cluster_file_may_move_the_dashboard(tmp_path):
+    queue = queues.read_queue(cluster_file(tmp_path, scheduler_options={"dashboard_address": "127.0.0.2:1"}))
+    assert queues.cluster_options(queue)["scheduler_options"] == {"dashboard_address": "127.0.0.2:1"}

@@ -1,5 +1,4 @@
 import os
-import re
 import subprocess
 
 import httpx
@@ -7,37 +6,20 @@ import pytest
 from playwright.sync_api import expect
 
 from liftrom.errors import InputError
-from liftrom.flows.runtime.queues import KINDS, read_queue
+from liftrom.flows.runtime.queues import KINDS, cluster_options, read_queue
 from support.browser import browser_page
 from support.command import BIN, REPOSITORY, assert_same_errors, liftrom, wait_for
 from support.processes import background, closed_port
-from support.slurm import slurm
-
-
-@pytest.mark.parametrize("size", ["jobs: 2", "maximum: 2"])
-def test_slurm_jobs_give_the_local_results(size, small_study, small_store, tmp_path):
-    (tmp_path / "slurm.yaml").write_text(
-        f"kind: slurm\n{size}\ncores: 1\nmemory: 2GB\nlog_directory: logs\n"
-        "scheduler_options: {host: 127.0.0.1, dashboard_address: '127.0.0.1:0'}\n"
-        "worker_extra_args: [--host, 127.0.0.1, --dashboard-address, '127.0.0.1:0']\n"
-    )
-    with slurm() as environment:
-        liftrom(
-            "run", small_study, "--store", "s.zarr", "--cluster", "slurm.yaml", cwd=tmp_path, env=environment
-        )
-        wait_for(lambda: not subprocess.check_output(["squeue", "-h"], env=environment), 60)
-    over_tls = [
-        log for log in tmp_path.glob("logs/*.err") if re.search(r"Registered to: +tls://", log.read_text())
-    ]
-    assert len(over_tls) >= (2 if size.startswith("jobs") else 1)
-    assert_same_errors(tmp_path / "s.zarr", small_store)
 
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_cluster_file_gives_a_job_script(kind):
     queue = read_queue(REPOSITORY / "deploy" / f"{kind}.yaml")
-    job = KINDS[kind].job_cls("tls://127.0.0.1:1", **queue.options | {"security": None})
-    assert queue.options["security"] and "--nthreads 1" in job.job_script()
+    options = cluster_options(queue) | {"security": None}
+    assert options.pop("scheduler_options") == {"dashboard_address": "127.0.0.1:0"}
+    script = KINDS[kind].job_cls("tls://127.0.0.1:1", **options).job_script()
+    assert queue.options["security"] and queue.walltime == 4 * 3600
+    assert "--nthreads 1" in script and "--dashboard-address 127.0.0.1:0" in script
 
 
 def test_a_misspelt_key_in_a_cluster_file(tmp_path):

@@ -4,10 +4,13 @@ import socket
 import sqlite3
 import subprocess
 import sys
+import textwrap
+import urllib.request
 from contextlib import ExitStack, closing
 
+from liftrom.flows.runtime.environment import loopback_without_proxy
 from support.command import liftrom, wait_for
-from support.loopback import watch_addresses
+from support.loopback import unused_proxy, watch_addresses
 from support.processes import assert_all_end, background, closed_port
 
 FLOW = """
@@ -48,10 +51,18 @@ with prefect_server() as server, dask_client(ClusterChoice(1)) as client:
 """
 
 
-def test_two_runs_on_a_fresh_home_record_every_task_and_log(tmp_path):
-    environment = os.environ | {"PREFECT_HOME": str(tmp_path / "home")}
+def test_two_runs_on_a_fresh_home_record_every_task_and_log_behind_a_proxy(tmp_path):
+    """The second is in an event loop, as in Jupyter."""
+    in_loop = f"import asyncio\nasync def cell():{textwrap.indent(FLOW, '    ')}\nasyncio.run(cell())"
     with ExitStack() as stack:
-        for run in [stack.enter_context(background("python", "-c", FLOW, env=environment)) for _ in range(2)]:
+        proxy = stack.enter_context(unused_proxy())
+        environment = os.environ | proxy | {"PREFECT_HOME": str(tmp_path / "home")}
+        socks = {"ALL_PROXY": proxy["HTTP_PROXY"].replace("http", "socks5")}
+        runs = [
+            stack.enter_context(background("python", "-c", code, env=environment | more))
+            for code, more in ((FLOW, socks), (in_loop, {}))
+        ]
+        for run in runs:
             assert run.wait() == 0 and not run.output(), run.output()
     with closing(sqlite3.connect(tmp_path / "home/prefect.db")) as database:
         assert database.execute("select state_type from task_run").fetchall() == [("COMPLETED",)] * 80
@@ -80,6 +91,17 @@ def test_a_profiles_server_is_used_and_none_is_set_up(tmp_path):
     done = subprocess.run([sys.executable, "-c", FLOW], env=environment, capture_output=True, text=True)
     assert f"LiftromError: The Prefect server at {url} cannot be reached" in done.stderr
     assert not (tmp_path / "prefect.db").exists()
+
+
+def test_the_users_proxy_still_serves_other_hosts(monkeypatch):
+    monkeypatch.delenv("no_proxy", raising=False)
+    monkeypatch.setenv("NO_PROXY", "intranet.test")
+    monkeypatch.setenv("HTTP_PROXY", "http://127.0.0.1:1")
+    before = dict(os.environ)
+    with loopback_without_proxy():
+        hosts = ("127.0.0.1:4200", "localhost", "intranet.test", "other.test")
+        assert [urllib.request.proxy_bypass_environment(host) for host in hosts] == [True, True, True, False]
+    assert dict(os.environ) == before
 
 
 def test_a_busy_port_is_named():
