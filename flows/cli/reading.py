@@ -128,6 +128,7 @@ def paraview(
     """Write a run's fields as an XDMF series, for ParaView."""
     from liftrom.queries import Store
     from liftrom.report.series import write_series
+    from liftrom.store.restore import read_space
 
     opened, point = Store(store), parse_point(parameters)
     if method or rank or integrator:
@@ -136,7 +137,8 @@ def paraview(
         )
     else:
         fields = opened.snapshots(point)
-    write_series(fields.isel(time=slice(None, None, every)), local_path(output, "output"))
+    cells = getattr(read_space(read_catalog(store)), "cells", None)
+    write_series(fields.isel(time=slice(None, None, every)), local_path(output, "output"), cells)
     say(f"Wrote {output}")
 
 

@@ -13,12 +13,18 @@ from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
 from liftrom.store.catalog import Catalog, RomEntry
 from liftrom.store.restore import finished_array, read_equation, read_projected, read_space
-from liftrom.store.results import Row, mean_over_parameters, result_rows
+from liftrom.store.results import ROM_KEYS, Row, mean_over_parameters, result_rows
+from liftrom.store.verdict import verdict
 
 
 def spread(count: int, most: int) -> Any:
     """Evenly spaced indices."""
     return np.arange(0, count, -(-count // most))
+
+
+def evenly(count: int, wanted: int) -> Any:
+    """A few indices, with the first and the last."""
+    return np.linspace(0, count - 1, min(count, wanted)).round().astype(int)
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,7 @@ class Result:
 class Findings:
     def __init__(self, catalog: Catalog) -> None:
         self.catalog, self.kinds, rows = catalog, kinds_of(catalog), result_rows(catalog)
+        self.verdict = verdict(catalog)
         self.on_motion = any(row["motion_error"] is not None for row in rows)
         self.measure = "motion error" if self.on_motion else "relative error"
         self.rows: list[Row] = [
@@ -59,15 +66,14 @@ class Findings:
         return read_space(self.catalog)
 
     def results_for(self, number: int) -> list[Result]:
-        """Each kind, at the largest rank that is finished for this run."""
-        largest = {
-            kind.name: Result(kind, rom, item, runs.index(number))
+        """Those that are finished for this run."""
+        return [
+            Result(kind, rom, item, runs.index(number))
             for kind in self.kinds
             for rom in kind.roms
             for item, runs in rom.results.items()
             if number in runs and self.catalog.item(item).finished
-        }
-        return list(largest.values())
+        ]
 
     @cached_property
     def example(self) -> "Example | None":
@@ -82,7 +88,12 @@ class Example:
 
     def __init__(self, findings: Findings, number: int) -> None:
         self.catalog, self.space, self.equation = findings.catalog, findings.space, findings.equation
-        self.run, self.results = self.catalog.runs[number], findings.results_for(number)
+        self.number, self.run, every = number, self.catalog.runs[number], findings.results_for(number)
+        self.results = list({result.kind.name: result for result in every}.values())
+        """Each kind, at its largest rank."""
+        best = findings.verdict["model"]
+        advised = [r for r in every if {key: getattr(r.rom, key) for key in ROM_KEYS} == best]
+        self.chosen = next(iter(advised or self.results), None)
         self.times = Timeline(**self.run.timeline).times
         self.blocks = spans(self.space.size, node_chunk(self.space))
         unseen = self.results and not self.run.train_count

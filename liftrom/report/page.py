@@ -17,6 +17,7 @@ from liftrom.errors import InputError
 from liftrom.report import curves, histories
 from liftrom.report.findings import Findings
 from liftrom.report.kinds import colour_of
+from liftrom.report.outputs import output_plates
 from liftrom.report.pictures import field_pictures
 from liftrom.report.search import search_rounds
 from liftrom.report.style import SETTINGS, Plate
@@ -49,13 +50,16 @@ def cheapest(found: Findings) -> Iterator[dict[str, Any]]:
     for method in dict.fromkeys(row["method"] for row in found.rows):
         models = list(_models(found, method))
         best = min(models, key=lambda model: model["train_error"], default=None)
+        answers = {}  # A model that meets two targets is listed for the harder.
         for target in [found.catalog.tolerance] if found.catalog.tolerance else TARGETS:
             good = [model for model in models if model["train_error"] <= target]
             rom = min(good, key=lambda model: model["seconds"], default=best)
-            yield {"method": method, "target": target, "rom": rom, "met": bool(good)}
+            answers[id(rom), bool(good)] = {"method": method, "target": target, "rom": rom, "met": bool(good)}
+        yield from answers.values()
 
 
 def _plates(found: Findings) -> Iterator[Plate | None]:
+    yield from output_plates(found)
     yield from field_pictures(found)
     for draw in (
         search_rounds,

@@ -5,22 +5,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from liftrom.arrays import Array
-from liftrom.report.findings import Example, Findings, spread
-from liftrom.report.style import Plate, add_bar, add_legend, finish, label, panels
+from liftrom.report.findings import Example, Findings, evenly, spread
+from liftrom.report.style import Plate, add_bar, add_legend, colours_of, finish, label, panels, shades
 from liftrom.report.surfaces import MOST_PIXELS, View, draw_image, extended_axes, view_of
 
 _PROFILES = 4
 Picture = tuple[str, Array, dict[str, Any]]
 """A title, the values, and their colours."""
-
-
-def colours_of(values: Array) -> dict[str, Any]:
-    sound = values[np.isfinite(values)]
-    return {"vmin": sound.min(), "vmax": sound.max(), "cmap": "viridis"} if sound.size else {}
 
 
 def _visible(field: str, values: Any) -> tuple[str, Array]:
@@ -34,7 +28,7 @@ def _compared(example: Example, field: str, full: Any, reduced: Any) -> list[Pic
     reach = abs(difference[np.isfinite(difference)]).max(initial=0) or 1
     low, scale = (0, "Reds") if np.iscomplexobj(full) else (-reach, "RdBu_r")
     return [
-        (f"{name}: {example.results[0]}{state}", _visible(field, reduced)[1], colours_of(exact)),
+        (f"{name}: {example.chosen}{state}", _visible(field, reduced)[1], colours_of(exact)),
         (title, difference, {"vmin": low, "vmax": reach, "cmap": scale}),
     ]
 
@@ -48,30 +42,29 @@ def _plate(pictures: list[Picture], draw: Callable[..., Any], names: tuple[str, 
 
 
 def _on_plane(example: Example, view: View) -> Plate:
-    count = 4 if example.results else 3
+    count = 4 if example.chosen else 3
     times, pictures = np.linspace(0, len(example.times) - 1, count).round().astype(int), list[Picture]()
     for field in example.equation.judged:
         full = example.values(field, times, view.nodes)
         name, shown = _visible(field, full)
         for time, values in zip(example.times[times], shown, strict=True):
             pictures.append((f"{name} at t = {time:.4g}", values, colours_of(values)))
-        if example.results:
-            (reduced,) = example.values(field, times[-1:], view.nodes, example.results[0])
+        if example.chosen:
+            (reduced,) = example.values(field, times[-1:], view.nodes, example.chosen)
             pictures += _compared(example, field, full[-1], reduced)
-    last = " Beside the last time are the reduced model and its difference." if example.results else ""
+    last = " Beside the last time are the reduced model and its difference." if example.chosen else ""
     return _plate(pictures, view.draw, view.names, f"The full model{example.where}.{last}{view.note}")
 
 
 def _draw_profiles(
     axes: Axes, example: Example, along: Array, times: Array, full: Array, reduced: Any
 ) -> None:
-    for place, index in enumerate(np.linspace(0, len(times) - 1, _PROFILES).round().astype(int)):
-        colour = colormaps["viridis"](0.15 + 0.75 * place / (_PROFILES - 1))
+    chosen = evenly(len(times), _PROFILES)
+    for index, colour in zip(chosen, shades(len(chosen)), strict=True):
         axes.plot(along, full[index], color=colour, linewidth=2.5, label=f"t = {times[index]:.4g}")
     if reduced is not None:
         axes.set_ylim(axes.get_ylim())  # The full model's, whatever the other does.
-        chosen = np.linspace(0, len(times) - 1, _PROFILES).round().astype(int)
-        axes.plot(along, reduced[chosen].T, "--", color="k", linewidth=0.8, label=str(example.results[0]))
+        axes.plot(along, reduced[chosen].T, "--", color="k", linewidth=0.8, label=str(example.chosen))
 
 
 def _on_line(example: Example) -> Iterator[Plate]:
@@ -84,17 +77,15 @@ def _on_line(example: Example) -> Iterator[Plate]:
         full, reduced = example.values(field, chosen, nodes)[:, order], None
         name, shown = _visible(field, full)
         pictures.append((f"{name}: full model", shown, colours_of(shown)))
-        if example.results:
-            values = example.values(field, chosen, nodes, example.results[0])[:, order]
+        if example.chosen:
+            values = example.values(field, chosen, nodes, example.chosen)[:, order]
             pictures += _compared(example, field, full, values)
             reduced = _visible(field, values)[1]
         _draw_profiles(axes, example, along, times, shown, reduced)
         finish(axes, axis, name, log=False)
     draw = partial(draw_image, x=along, y=times)
     yield _plate(pictures, draw, (axis, "time t"), f"Over space and time{example.where}.")
-    yield Plate(
-        "profiles", "Profiles", f"The full model at {_PROFILES} times{example.where}.", add_legend(figure)
-    )
+    yield Plate("profiles", "Profiles", f"The full model at a few times{example.where}.", add_legend(figure))
 
 
 def field_pictures(found: Findings) -> Iterator[Plate]:

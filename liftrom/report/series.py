@@ -1,5 +1,6 @@
 """Fields over time as XDMF, for ParaView."""
 
+from collections.abc import Mapping
 from contextlib import chdir
 from pathlib import Path
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import meshio
 import numpy as np
 import xarray as xr
+from meshio.xdmf.common import meshio_to_xdmf_type
 
 from liftrom.errors import check_new_output
 
@@ -17,34 +19,44 @@ _CORNERS = {
 }
 
 
-def _mesh(fields: xr.Dataset) -> tuple[Any, list[tuple[str, Any]]]:
-    """A grid's cells. Of a user's mesh only the nodes are known."""
-    shape = next(iter(fields.data_vars.values())).shape[1:]
+def _drawn(cells: Mapping[str, Any]) -> list[tuple[str, Any]]:
+    """Those of the highest dimension, since the others mark a boundary."""
+    blocks = [meshio.CellBlock(kind, own) for kind, own in cells.items() if kind in meshio_to_xdmf_type]
+    highest = max((block.dim for block in blocks), default=0)
+    return [(block.type, block.data) for block in blocks if block.dim == highest][
+        : None if highest > 1 else 1
+    ]
+
+
+def _mesh(fields: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, list[tuple[str, Any]]]:
+    """A grid's cells; a mesh's given ones, or else its nodes."""
+    first = next(iter(fields.data_vars.values()))
+    shape = first.shape[1:]
     numbers = np.arange(np.prod(shape)).reshape(shape)
-    axes = [fields[a].values for a in "xyz" if a in fields.coords]
     if "node" in fields.dims:
-        columns, cells = tuple(axes or [numbers]), ("vertex", numbers[:, None])
+        columns = tuple([fields[a].values for a in "xyz" if a in fields.coords] or [numbers])
+        cells = _drawn(given) or [("vertex", numbers[:, None])]
     else:
         kind, corners = _CORNERS[len(shape)]
         shifted = [
             numbers[tuple(slice(1, None) if bit == "1" else slice(-1) for bit in corner)]
             for corner in corners
         ]
-        columns = np.meshgrid(*axes, indexing="ij")
-        cells = (kind, np.stack(shifted, -1).reshape(-1, len(corners)))
+        columns = np.meshgrid(*(fields[a].values for a in first.dims[1:]), indexing="ij")
+        cells = [(kind, np.stack(shifted, -1).reshape(-1, len(corners)))]
     points = np.zeros((numbers.size, 3))
     points[:, : len(columns)] = np.transpose([np.ravel(column) for column in columns])
-    return points, [cells]
+    return points, cells
 
 
-def write_series(fields: xr.Dataset, path: Path) -> None:
+def write_series(fields: xr.Dataset, path: Path, cells: Mapping[str, Any] | None = None) -> None:
     """The data go into an HDF5 file beside it."""
     for file in (path, path.with_suffix(".h5")):
         check_new_output(file)
     at_once = max(1, 2**21 * fields.sizes["time"] // next(iter(fields.data_vars.values())).size)
     # meshio puts the HDF5 file into the working folder.
     with chdir(path.absolute().parent), meshio.xdmf.TimeSeriesWriter(path.name) as writer:
-        writer.write_points_cells(*_mesh(fields))
+        writer.write_points_cells(*_mesh(fields, cells or {}))
         # XDMF gives a polyline no fixed number of nodes, and meshio does not state it.
         for topology in writer.domain.iterfind(".//Topology[@TopologyType='Polyline']"):
             topology.set("NodesPerElement", "2")
@@ -55,7 +67,7 @@ def write_series(fields: xr.Dataset, path: Path) -> None:
                 for name, field in block.data_vars.items():
                     values = field.values[index].ravel()
                     data |= (
-                        {f"{name}_real": values.real, f"{name}_imag": values.imag}
+                        {f"{name}_real": values.real, f"{name}_imag": values.imag, f"{name}_abs": abs(values)}
                         if np.iscomplexobj(values)
                         else {str(name): values}
                     )

@@ -7,9 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
+
+from liftrom.arrays import Array
 
 SETTINGS: Any = {
     "font.size": 10,
@@ -38,6 +41,16 @@ class Plate:
 
 def shortened(text: str, most: int = 40) -> str:
     return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def colours_of(values: Array) -> dict[str, Any]:
+    sound = values[np.isfinite(values)]
+    return {"vmin": sound.min(), "vmax": sound.max(), "cmap": "viridis"} if sound.size else {}
+
+
+def shades(count: int) -> Any:
+    """For lines that have an order."""
+    return colormaps["viridis"](np.linspace(0.15, 0.9, count))
 
 
 def panels(count: int, columns: int = 3, bars: bool = False) -> tuple[Figure, list[Axes]]:
@@ -84,7 +97,7 @@ def logarithmic(axes: Axes, name: str = "y") -> None:
     axes.set(**{f"{name}lim": (10**low, 10**high)})
     axis.set_major_locator(FixedLocator(ticks[(10**low <= ticks) & (ticks <= 10**high)].tolist()))
     axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(_power_of_ten)
+    axis.set_major_formatter("{x:g}" if low > -3 and high < 4 else _power_of_ten)
 
 
 def finish(axes: Axes, x: str, y: str, title: str = "", log: bool = True) -> None:
