@@ -90,12 +90,11 @@ def predict_to_zarr(
         consolidate(draft)
         folder.rename(output)
     request.warn_of_doubts(scores)
-    if check and (errors := scores["motion_error"][worst])[index := np.nan_to_num(errors).argmax()] > (
-        limit := request.tolerance or DOUBTFUL
-    ):
-        warn(
-            f"The true error is {errors[index]:.2g}{for_point(request.points[worst[index]])}, above {limit:g}."
-        )
+    if check:
+        found, limit = np.nan_to_num(scores["motion_error"], posinf=np.inf), request.tolerance or DOUBTFUL
+        if found.max() > limit:
+            place = for_point(request.points[found.argmax()])
+            warn(f"The true error is {found.max():.2g}{place}, above {limit:g}.")
     columns = {name: list(map(finite, values.tolist())) for name, values in scores.items()}
     rows = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
     return [

@@ -118,8 +118,8 @@ class Store:
         catalog, wanted = self._catalog, {**(parameters or {}), **values}
         if not catalog.outputs:
             raise InputError(
-                f'{catalog.root} has no outputs. Add some to the study, such as [outputs] peak = {{ max = "abs(q)" }}, '
-                "and run it again: that repeats no run."
+                f"{catalog.root} has no outputs. Add some to the study's [outputs], such as "
+                'peak = { max = "abs(q)" }, and run it again: that repeats no run.'
             )
         if not (numbers := [n for n, run in enumerate(catalog.runs) if results.matches(run.point, wanted)]):
             find_run(catalog, wanted)  # Which says what there is.
@@ -236,7 +236,7 @@ def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: Collection[int]) -> d
 
 
 def _outputs_dataset(catalog: Catalog, found: Mapping[int, Array]) -> xr.Dataset:
-    """From each run's (outputs, times). Imported runs may differ in their times, and are NaN at the others'."""
+    """From each run's (outputs, times). Imported runs are NaN at times that only others have."""
     names, runs = [output["name"] for output in catalog.outputs], [catalog.runs[n] for n in sorted(found)]
     timelines = [Timeline(**run.timeline) for run in runs]
     own = {timeline: timeline.times for timeline in set(timelines)}

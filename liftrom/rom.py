@@ -78,7 +78,7 @@ class Rom:
         estimate: bool = True,
         **starts: Any,
     ) -> xr.Dataset:
-        """The fields over (point, time, probe), and each point's `error_estimate`, `energy_gap` and `diverged_at`.
+        """The fields over (point, time, probe), with `error_estimate`, `energy_gap` and `diverged_at`.
 
         A probe is a position, whose nearest node is taken, or a node's number where there are no positions.
         The study's outputs are over (point, time). Integrals and extremes cost a pass over all nodes, so they

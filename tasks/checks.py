@@ -10,6 +10,7 @@ import numpy as np
 from liftrom.arrays import Array, spans
 from liftrom.bases.scatter import Scatter
 from liftrom.equations.faults import Roughness, contradictions
+from liftrom.reduction.measures import finite
 from liftrom.solvers.full_order import SCHEMES, StepFailed
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
@@ -45,35 +46,43 @@ def check_grid(catalog: Catalog, runs: list[RunEntry], item: Item, label: str) -
     item.finish(wavelengths=coarse, contradictions=ends)
 
 
-def _step_error(
+def _step_errors(
     catalog: Catalog,
     run: RunEntry,
     own: Iterator[Array],
     chunk: int,
     factor: int,
     roughness: Roughness | None,
-) -> float | None:
-    """On the motion, for the worst of the judged fields, from a run at a step `factor` times smaller."""
+) -> tuple[float, float]:
+    """At the worst time, and over the whole run, from a run at a step `factor` times smaller.
+
+    Both are relative to the run's motion, for the worst of the judged fields, and NaN at rest.
+    """
     equation, timeline = read_equation(catalog), Timeline(**run.timeline)
     finer = replace(timeline, step=timeline.step / factor, save_every=timeline.save_every * factor)
     inner, names = InnerProduct(read_space(catalog), "mass"), [n for p in equation.judged.values() for n in p]
-    errors, motions = dict.fromkeys(names, 0.0), {name: Scatter() for name in names}
+    errors, motions = {name: list[float]() for name in names}, {name: Scatter() for name in names}
     for coarse, fine in zip(
         own, solved_chunks(catalog, replace(run, timeline=finer.to_json()), chunk), strict=True
     ):
         for name, index in zip(names, map(equation.fields.index, names), strict=True):
-            errors[name] += float(np.linalg.norm(inner.to_euclidean(coarse[index] - fine[index], ALL))) ** 2
+            distance = inner.to_euclidean(coarse[index] - fine[index], ALL)
+            errors[name] += np.einsum("tn,tn->t", distance, distance).tolist()
             motions[name].add(inner.to_euclidean(fine[index].copy(), ALL))
         if roughness:
             roughness.add(coarse[:, -1])
-    distances = [
-        math.sqrt(sum(errors[name] for name in parts) / motion)
-        for parts in equation.judged.values()
-        if (motion := sum(motions[name].squares for name in parts))
-        > 1e-24 * sum(motions[n].whole for n in parts)
-    ]
+    shares = np.array(
+        [
+            np.sum([errors[name] for name in parts], axis=0) * timeline.count / motion
+            for parts in equation.judged.values()
+            if (motion := sum(motions[name].squares for name in parts))
+            > 1e-24 * sum(motions[n].whole for n in parts)
+        ]
+        or [[math.nan]]
+    )
     # Richardson: the finer run has a share of the error too.
-    return max(distances) / (1 - factor ** -SCHEMES[timeline.scheme].order) if distances else None
+    kept = 1 - factor ** -SCHEMES[timeline.scheme].order
+    return math.sqrt(shares.max()) / kept, math.sqrt(shares.mean(axis=1).max()) / kept
 
 
 def check_step(catalog: Catalog, runs: list[RunEntry], chunk: int, item: Item, label: str) -> None:
@@ -86,10 +95,11 @@ def check_step(catalog: Catalog, runs: list[RunEntry], chunk: int, item: Item, l
         for factor in (2, 4) if kept else (4,):
             times = spans(run.timeline["count"], chunk)
             own = _stored_chunks(catalog, run, times) if kept else solved_chunks(catalog, run, chunk)
-            facts["step_error"] = _step_error(catalog, run, own, chunk, factor, roughness)
-            if (facts["step_error"] or 0) < _ASYMPTOTIC_BELOW:
+            worst, whole = _step_errors(catalog, run, own, chunk, factor, roughness)
+            facts |= {"step_error": finite(worst), "motion_error": finite(whole)}
+            if not worst > _ASYMPTOTIC_BELOW:
                 break
     except StepFailed:
-        facts |= {"step_error": None, "failed": True}
+        facts |= {"step_error": None, "motion_error": None, "failed": True}
     found = roughness.found() if roughness else ()
     item.finish(wavelengths=[own | {"point": run.point} for own in found], **facts)

@@ -4,7 +4,7 @@ import hashlib
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from importlib.metadata import version
 from typing import Any
 
@@ -29,6 +29,8 @@ from liftrom.version import __version__
 
 Runs = list[tuple[RunSpec, RunEntry]]
 
+_as_json = lru_cache(maxsize=8)(Timeline.to_json)
+
 
 @cache
 def _versions() -> dict[str, str]:
@@ -48,8 +50,9 @@ class Plan(Ledger):
                 root, problem.name, problem.document, _versions(), equation.name, list(problem.runs[0].point),
                 space={}, start=None, lifting=reduction and reduction.lifting, runs=[], methods={}, roms=[],
                 items={}, statement=pack(equation), judged=list(equation.judged),
-                tolerance=reduction and reduction.tolerance, ranges={n: list(r) for n, r in problem.ranges.items()},
-                outputs=pack(problem.outputs), keeps_snapshots=problem.keeps_snapshots, reduces=bool(reduction),
+                tolerance=reduction and reduction.tolerance, reduces=bool(reduction),
+                ranges={name: list(bounds) for name, bounds in problem.ranges.items()},
+                outputs=pack(problem.outputs), keeps_snapshots=problem.keeps_snapshots,
             )
         )  # fmt: skip
         self._add_inputs()
@@ -96,7 +99,7 @@ class Plan(Ledger):
         return [part["item"] for part in parts if "item" in part]
 
     def _entry(self, run: RunSpec) -> RunEntry:
-        source, timeline = run.imported.key if run.imported else self._source, run.timeline.to_json()
+        source, timeline = run.imported.key if run.imported else self._source, _as_json(run.timeline)
         name = f"runs/{digest([self.catalog.space, source, run.point, timeline], self._inputs(run))}"
         return RunEntry(name, run.point, "train" if run.train_count else "test", timeline, run.train_count)
 

@@ -35,7 +35,9 @@ def test_tutorial(tmp_path):
     assert study in (REPOSITORY / "docs/tutorial.md").read_text()
 
 
-@pytest.mark.parametrize("example", ["plain_arrays.py", "finite_elements.py", "own_solver.py"])
+@pytest.mark.parametrize(
+    "example", ["plain_arrays.py", "finite_elements.py", "own_solver.py", "fit_parameters.py"]
+)
 def test_example_is_accurate(example, tmp_path):
     output = subprocess.check_output(
         [sys.executable, REPOSITORY / "examples" / example], cwd=tmp_path, text=True

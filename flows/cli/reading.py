@@ -59,9 +59,7 @@ def results(
     ]
     _mention_unfinished(catalog)
     if not catalog.reduces:
-        say(
-            "This study sweeps the full model alone, so it has no results. `liftrom outputs` prints its outputs."
-        )
+        say("A sweep of the full model alone has no results. `liftrom outputs` prints its outputs.")
     say(
         formatting.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form),
         data=True,

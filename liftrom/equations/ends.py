@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from sympy import Expr
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, Indices
 from liftrom.equations.statement import Condition, Equation
 from liftrom.equations.system import TIME
 from liftrom.spaces.grid import Grid
@@ -25,10 +24,28 @@ def condition_at(equation: Equation, grid: Grid, field: str, axis: int, side: in
 
 @dataclass(frozen=True)
 class Interpolation:
-    """At some sites: matrix × the nodal values, plus each end's shares × its value."""
+    """At each site: the sum of weights × the values at its nodes, plus each end's share × its value."""
 
-    matrix: sparse.csr_array
+    nodes: Indices
+    """(sites, 2) for values, and (sites, 3) for slopes."""
+    weights: Array
     ends: tuple[tuple[Array, Expr], ...]
+    regular: slice
+    """The sites that are inner nodes, whose values are copies and whose slopes are central differences."""
+
+    def of(self, field: Array, axis: int) -> Array:
+        """Without the ends' values."""
+        out = np.empty((*field.shape[:axis], len(self.nodes), *field.shape[axis + 1 :]))
+        given, taken, regular = field.swapaxes(axis, -1), out.swapaxes(axis, -1), self.regular
+        if count := regular.stop - regular.start:
+            before, *_, after = (given[..., n : n + count] for n in self.nodes[regular.start])
+            if self.nodes.shape[1] == 2:
+                taken[..., regular] = before
+            else:
+                np.multiply(after - before, self.weights[regular.start, 2], out=taken[..., regular])
+        for site in (*range(regular.start), *range(regular.stop, len(self.nodes))):
+            taken[..., site] = given[..., self.nodes[site]] @ self.weights[site]
+        return out
 
 
 def interpolation(
@@ -56,7 +73,10 @@ def interpolation(
             shares.append((share, end.value))
         if end.kind == "dirichlet":
             weights[beyond[side]] = 0
-    rows, columns = np.indices(nodes.shape)[0], nodes % n if periodic else np.clip(nodes, 0, n - 1)
-    matrix = sparse.csr_array((weights.ravel(), (rows.ravel(), columns.ravel())), (len(sites), n))
-    matrix.eliminate_zeros()
-    return Interpolation(matrix, tuple(shares))
+    nodes = nodes % n if periodic else np.clip(nodes, 0, n - 1)
+    if not slope:  # A node without weight need not be read.
+        nodes[:, 1] = np.where(weights[:, 1], nodes[:, 1], nodes[:, 0])
+    inner = np.flatnonzero((sites >= 1) & (sites <= n - 2) & (sites % 1 == 0)).tolist()
+    return Interpolation(
+        nodes, weights, tuple(shares), slice(inner[0], inner[-1] + 1) if inner else slice(0, 0)
+    )

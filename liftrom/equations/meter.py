@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import lru_cache, reduce
 from itertools import product
 from typing import Any
 
@@ -19,11 +19,11 @@ from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import names_in
+from liftrom.symbolic.expressions import names_in, symbol
 
 Fields = Callable[[str, slice | Indices], Callable[[slice, slice], Array]]
 """From a field's name and some nodes, to a function of points and times that gives those three axes."""
-_PATCH_NODES, _ENTRIES = 2**15, 2**21
+_PATCH_NODES, _ENTRIES, _CACHED_ENTRIES = 2**15, 2**21, 2**16
 _JOINS: dict[str, tuple[np.ufunc, float]] = {
     "value": (np.add, 0.0),
     "integral": (np.add, 0.0),
@@ -54,28 +54,38 @@ def _symbols(equation: Equation, outputs: Sequence[Output]) -> dict[str, tuple[s
     return {name: (name, None) for name in equation.fields if name in used} | slopes
 
 
+def _interpolations(
+    equation: Equation, grid: Grid, field: str, along: int | None, places: Sequence[Array]
+) -> Iterator[tuple[int, Interpolation]]:
+    """A slope is taken first, and then carried along the other axes, to the slopes of their ends' values."""
+    for axis in sorted(range(len(places)), key=lambda axis: axis != along):
+        line = interpolation(equation, grid, field, axis, places[axis], axis == along)
+        if along not in (None, axis):
+            across = symbol(grid.axis_names[along or 0])
+            line = replace(line, ends=tuple((shares, value.diff(across)) for shares, value in line.ends))
+        yield axis, line
+
+
 def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Sequence[Any]) -> _Patch:
     """`sites` has, for each axis, their places in spacings from the first node, and their weights."""
     places, weights = zip(*sites, strict=True)
-    # A slope's own axis comes last, so that the values at the other ends are differentiated too.
     lines = {
-        name: {
-            axis: interpolation(equation, grid, field, axis, places[axis], axis == along)
-            for axis in sorted(range(len(places)), key=lambda axis: axis == along)
-        }
+        name: dict(_interpolations(equation, grid, field, along, places))
         for name, (field, along) in _symbols(equation, outputs).items()
     }
-    reached = (
-        np.unique([node for own in lines.values() for node in own[axis].matrix.indices.tolist()] or [0])
+    nodes = [
+        np.unique(np.concatenate([own[axis].nodes.ravel() for own in lines.values()] or [np.zeros(1, int)]))
         for axis in range(len(places))
-    )
-    nodes, fields = list(reached), _symbols(equation, outputs)
+    ]
     readings = {
         name: (
-            fields[name][0],
-            {a: replace(line, matrix=line.matrix[:, nodes[a]]) for a, line in own.items()},
+            field,
+            {
+                a: replace(line, nodes=np.searchsorted(nodes[a], line.nodes))
+                for a, line in lines[name].items()
+            },
         )
-        for name, own in lines.items()
+        for name, (field, _) in _symbols(equation, outputs).items()
     }
     positions = np.ix_(*(axis.positions(at) for axis, at in zip(grid.axes, places, strict=True)))
     inside = [(at >= 0) & (at <= axis.points - 1) for axis, at in zip(grid.axes, places, strict=True)]
@@ -85,7 +95,7 @@ def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Seque
 
 
 def _quadrature(grid: Grid, number: int) -> tuple[Array, Array]:
-    """The nodes and the ends along an axis, and their weights: cells, and half cells where those leave a gap."""
+    """The nodes and the ends along an axis, and their weights: cells, and half cells to fill the gaps."""
     axis = grid.axes[number]
     reach = {"dirichlet": 1.0, "neumann": 0.5, "periodic": 1.0}
     ends = np.array([-reach[axis.ends[0]], axis.points - 1 + reach[axis.ends[1]]])
@@ -121,10 +131,13 @@ def _on_mesh(equation: Equation, mesh: Mesh, outputs: Sequence[Output]) -> Itera
         yield _Patch(outputs, [nodes], mesh.coordinates(rows), [weights], [nodes >= 0], own)
 
 
+_names_in = lru_cache(maxsize=256)(names_in)
+
+
 def _evaluated(expression: Expr, values: Mapping[str, Any]) -> Array:
     if expression.is_Symbol:
         return values[expression.name]
-    found = evaluate(expression, {name: values[name] for name in names_in(expression)})
+    found = evaluate(expression, {name: values[name] for name in _names_in(expression)})
     return np.where(found.imag == 0, found.real, np.nan) if np.iscomplexobj(found) else found
 
 
@@ -151,20 +164,19 @@ class Meter:
         field = field.reshape(*field.shape[:2], *map(len, patch.nodes))
         if not isinstance(space, Grid):
             return field
-        nodal = np.ix_(*(axis.positions(at) for axis, at in zip(space.axes, patch.nodes, strict=True)))
-        known = {**known, **dict(zip(space.axis_names, nodal, strict=True))}
-        for axis, line in lines.items():
-            turned = np.moveaxis(field, 2 + axis, 0)
-            taken = (line.matrix @ turned.reshape(len(turned), -1)).reshape(-1, *turned.shape[1:])
-            field, name = np.moveaxis(taken, 0, 2 + axis), space.axis_names[axis]
-            known[name] = patch.positions[name]
+        for done, (axis, line) in enumerate(lines.items(), 1):
+            field = line.of(field, 2 + axis)
             for shares, value in line.ends:
-                field += shares.reshape(known[name].shape) * _evaluated(value, known)
+                # Along the axes that are still to come, the field is at the nodes.
+                nodal = np.ix_(*(own.positions(at) for own, at in zip(space.axes, patch.nodes, strict=True)))
+                places = {**patch.positions, **{space.axis_names[a]: nodal[a] for a in list(lines)[done:]}}
+                shape = places[space.axis_names[axis]].shape
+                field += shares.reshape(shape) * _evaluated(value, {**known, **places})
         return field
 
     @np.errstate(all="ignore")
-    def read(self, fields: Fields, points: Sequence[Point], times: Array) -> Array:
-        """(points, outputs, times)"""
+    def read(self, fields: Fields, points: Sequence[Point], times: Array, entries: int = _ENTRIES) -> Array:
+        """(points, outputs, times), from so many `entries` of a field at once."""
         out = np.empty((len(points), len(self.outputs), len(times)))
         out[:] = [[_JOINS[output.kind][1]] for output in self.outputs]
         columns, within = columns_of(points), (1,) * len(self.space.shape)
@@ -172,7 +184,7 @@ class Meter:
             flat = np.ravel_multi_index(np.ix_(*patch.nodes), self.space.shape).ravel()
             nodes = slice(flat[0], flat[-1] + 1) if flat[-1] - flat[0] < len(flat) else flat
             sources = {field: fields(field, nodes) for field, _ in patch.readings.values()}
-            room = max(1, _ENTRIES // len(flat))
+            room = max(1, entries // len(flat))
             for some, when in product(
                 spans(len(points), max(1, room // len(times))), spans(len(times), room)
             ):
@@ -198,6 +210,7 @@ class Meter:
 
     def read_run(self, fields: Mapping[str, Sliceable], point: Point, times: Array) -> Array:
         """(outputs, times), from fields that are (times, nodes)."""
-        return self.read(lambda name, nodes: lambda _, when: fields[name][when, nodes][None], [point], times)[
-            0
-        ]
+        entries = _CACHED_ENTRIES if isinstance(next(iter(fields.values())), np.ndarray) else _ENTRIES
+        return self.read(
+            lambda name, nodes: lambda _, when: fields[name][when, nodes][None], [point], times, entries
+        )[0]

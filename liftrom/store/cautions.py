@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from itertools import count
 from typing import Any
 
 from liftrom.arrays import for_point
@@ -30,12 +31,13 @@ def _of_ends(facts: dict[str, Any]) -> Iterator[str]:
         cause = {
             "dirichlet": f"{field} starts at {start} {where}, but is held at {stated} there",
             "neumann": f"{field} starts with a slope of {start} {where}, but is given {stated} there",
-            "periodic": f"the start of {field} gains {start} over one period, but is to gain {stated} {where}",
+            "periodic": f"over one period, {field} has gained {start} {where}, but is to gain {stated}",
         }[end["kind"]]
-        form = start if end["lone"] else f"[{start}, ...]" if side == "low" else f"[..., {start}]"
+        value = f'"{start}"' if "j" in start else start
+        form = value if end["lone"] else f"[{value}, ...]" if side == "low" else f"[..., {value}]"
         yield (
-            f"[grid] boundary: {cause}. That sends a shock into the domain. If the start is right, state its "
-            f"ends, as in boundary = {{ {end['kind']} = {form} }}, or widen the domain."
+            f"[grid] boundary: {cause}. That sends a shock into the domain. If the start is right, "
+            f"state its ends, as in boundary = {{ {end['kind']} = {form} }}, or widen the domain."
         )
 
 
@@ -44,34 +46,33 @@ def _of_grid(facts: dict[str, Any]) -> Iterator[str]:
     # A shock from an end is rough on any grid.
     if worst and worst["nodes"] < _FEWEST_NODES and not facts.get("contradictions"):
         yield (
-            f"[grid] points: the grid does not resolve {worst['field']}{for_point(worst['point'])}: a typical "
-            f"wavelength along {worst['axis']} has {worst['nodes']:.1f} nodes. Unless it is meant as a lattice, "
-            f"use {math.ceil(_ENOUGH_NODES / worst['nodes'])} times the points or more."
+            f"[grid] points: the grid does not resolve {worst['field']}{for_point(worst['point'])}: "
+            f"a typical wavelength along {worst['axis']} has {worst['nodes']:.1f} nodes. Unless it is "
+            f"meant as a lattice, use {math.ceil(_ENOUGH_NODES / worst['nodes'])} times the points or more."
         )
 
 
 def _of_step(catalog: Catalog, facts: dict[str, Any], model: Standing | None) -> Iterator[str]:
     if facts.get("failed"):
         yield (
-            f"[time] step: the full model fails at a smaller step{for_point(facts['point'])}, so the solution "
-            "may blow up where this step hides it. Run the study with a smaller one."
+            f"[time] step: the full model fails at a smaller step{for_point(facts['point'])}, so the "
+            "solution may blow up where this step hides it. Run the study with a smaller one."
         )
     if not (error := facts.get("step_error")) or (catalog.reduces and not model):
         return
-    matters = catalog.tolerance or _SMALL_STEP_ERROR
-    if error > (max(_DWARFS * model.error, matters) if model else POOR):
+    matters, own = catalog.tolerance or _SMALL_STEP_ERROR, model.error if model else math.inf
+    # Over the whole run, as the reduced model's error is.
+    if facts["motion_error"] > min(max(_DWARFS * own, matters), POOR):
         step, every = facts["timeline"]["step"], facts["timeline"]["save_every"]
-        aim = max(model.error if model else 0, matters / 2)
+        aim = max(own if own < POOR / _DWARFS else 0, min(matters, POOR) / 2)
         # With a margin, since a large error falls more slowly than the square of the step at first.
-        needed = math.sqrt(error / aim) * (1.2 + min(error, 1))
-        factor = next(
-            n * 10**power for power in range(400) for n in (2, 4, 5, 8, 10) if n * 10**power >= needed
-        )
-        beside = f", which dwarfs the reduced model's {model.error:.2g}" if model else ""
+        needed = math.sqrt(error / aim) * (1.1 + min(error, 1))
+        factor = next(n * 10**k for k in count() for n in (2, 4, 5, 8, 10) if n * 10**k >= needed)
+        beside = f", which dwarfs the reduced model's {own:.2g}" * (error > _DWARFS * own)
         yield (
-            f"[time] step: at {step:g}, the full model is off by {error:.2g} of the motion"
+            f"[time] step: at {step:g}, the full model is off by up to {error:.2g} of the motion"
             f"{for_point(facts['point'])}{beside}. Use step = {step / factor:.12g} with save_every = "
-            f"{every * factor}, for about {aim:.1g}."
+            f"{every * factor}, for about {error / factor**2:.1g}."
         )
 
 
@@ -93,9 +94,9 @@ def _of_ranks(catalog: Catalog, model: Standing | None) -> Iterator[str]:
         directions = min(twin["rank"], max(_numerical_ranks(catalog, twin_of(rom.method)), default=math.inf))
         if directions <= rom.rank:
             yield (
-                f"[reduce] estimate: the snapshots have {directions} directions, too few for a twin that knows "
-                f"more than r={rom.rank}. So error_estimate sees little but what the basis misses of the start. "
-                "Add training runs, or verify predictions with --check."
+                f"[reduce] estimate: the snapshots have {directions} directions, too few for a twin that "
+                f"knows more than r={rom.rank}. So error_estimate sees little but what the basis misses of "
+                "the start. Add training runs, or verify predictions with --check."
             )
 
 
@@ -120,7 +121,8 @@ def _of_misses(catalog: Catalog, model: Standing) -> Iterator[str]:
         ):
             worst = {place_of(catalog, row): judged_error(row) for row in reversed(rows)}
             errors = listed(f"{worst[place]:.2g}{place}" for place in sorted(worst, key=lambda p: -worst[p]))
-            yield f"On {data}, the error of {model.rom} is {above}: {errors}. {way_out}, or sweep the full model."
+            cause = f"On {data}, the error of {model.rom} is {above}: {errors}"
+            yield f"{cause}. {way_out}, or sweep the full model."
 
 
 def _of_divergence(catalog: Catalog, models: list[Standing], model: Standing | None) -> Iterator[str]:
@@ -129,7 +131,8 @@ def _of_divergence(catalog: Catalog, models: list[Standing], model: Standing | N
     for row in (own.worst() for own in models if own.rom == usual and own.error == math.inf):
         if row and row["diverged_at"] is not None:
             way_out = f"Choose {model.rom}." if model else "Try another rank, a smaller step, or cubature."
-            yield f"The default model, {usual}, diverges at t = {row['diverged_at']:g}{for_point(row['parameters'])}. {way_out}"
+            when = f"t = {row['diverged_at']:g}{for_point(row['parameters'])}"
+            yield f"The default model, {usual}, diverges at {when}. {way_out}"
 
 
 def _of_search(catalog: Catalog) -> Iterator[str]:
@@ -137,8 +140,8 @@ def _of_search(catalog: Catalog) -> Iterator[str]:
     if last and (cause := last["next"]["ended_by"]) not in (None, "tolerance"):
         way_out = "Use a smaller [time] step" if cause == "step" else f"Raise [reduce] {cause}"
         yield (
-            f"[reduce] tolerance: {catalog.tolerance:g} is not met over [parameters.range]. {way_out}, narrow "
-            "the ranges, or sweep the full model."
+            f"[reduce] tolerance: {catalog.tolerance:g} is not met over [parameters.range]. {way_out}, "
+            "narrow the ranges, or sweep the full model."
         )
 
 

@@ -115,7 +115,7 @@ def _search(catalog: Catalog) -> Iterator[str]:
         yield f"The search of the ranges ended after {effort}: {ending.format(catalog.tolerance)}."
     if "estimate" in last:
         size = f"{last['estimate']:.2g}" if last["estimate"] < 1e9 else "infinite"
-        yield f"Over the ranges, the estimated error is worst{for_point(last['estimate_at'])}, where it is {size}."
+        yield f"Over the ranges, the estimated error is worst{for_point(last['estimate_at'])}: {size}."
 
 
 def _imports(catalog: Catalog, model: Standing) -> Iterator[str]:
@@ -124,7 +124,8 @@ def _imports(catalog: Catalog, model: Standing) -> Iterator[str]:
         yield f"Its stiffness was learnt from the snapshots, with a relative misfit of {misfit:.2g}."
     if errors := catalog.scheme_errors:
         trials = ", ".join(f"{n} {'diverged' if e is None else format(e, '.2g')}" for n, e in errors.items())
-        yield f"The snapshots name no scheme, so each was tried, and {model.rom.scheme} was kept (training errors: {trials})."
+        kept = f"{model.rom.scheme} was kept (training errors: {trials})"
+        yield f"The snapshots name no scheme, so each was tried, and {kept}."
 
 
 def _sentences(
@@ -135,7 +136,7 @@ def _sentences(
     model: Standing | None,
 ) -> Iterator[str]:
     if missing := unfinished(catalog):
-        yield f"The study is not finished: {len(missing):,} of its {_count(len(catalog.items), 'item')} are still to do."
+        yield f"The study is not finished: it lacks {len(missing):,} of {_count(len(catalog.items), 'item')}."
     if not catalog.reduces:
         kept = "snapshots" + " and outputs" * bool(catalog.outputs) if catalog.keeps_snapshots else "outputs"
         runs = f"{found['full_runs']:,} of {_count(len(catalog.runs), 'run')}"
@@ -154,9 +155,10 @@ def _sentences(
         yield from _search(catalog)
     if (error := found["step_error"]) is not None:
         step = f"{facts['timeline']['step']:g} with the {_scheme(catalog)} scheme"
-        yield f"At its step of {step}, the full model is itself off by {error:.2g} of the motion{for_point(facts['point'])}."
+        size = f"{error:.2g} of the motion{for_point(facts['point'])}"
+        yield f"At its step of {step}, the full model is itself off by up to {size}."
     if model:
-        yield f"The model is limited by {_limit(catalog, model, error)}."
+        yield f"The model is limited by {_limit(catalog, model, facts.get('motion_error'))}."
 
 
 def verdict(catalog: Catalog) -> dict[str, Any]:
