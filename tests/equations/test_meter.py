@@ -13,7 +13,7 @@ TIMES, A = np.array([0.0, 0.7]), 1.3
 
 
 def measured(field, grid, outputs):
-    """The outputs of a field that is given in closed form, at the last time and for the last of two points."""
+    """The outputs of a field in closed form, at the last time and for the last of two points."""
     study = {
         "model": {"potential": "q**2", "q0": "0"},
         "grid": grid,
@@ -42,7 +42,7 @@ def exact(f, *axes):
 
 
 def assert_second_order(field, grid, outputs, expected):
-    """The fields' third derivatives are below 40. At the larger size, a first-order error is far above this."""
+    """The fields' third derivatives are below 40. At the larger size, first order is far above this."""
     for points in (40, 400):
         errors = abs(measured(field, grid | {"points": points}, outputs) - expected)
         assert errors.max() < 25 / points**2, errors

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import liftrom as library
-from support.command import liftrom
+from liftrom.flows import run_study
+from support.command import items, liftrom
 from support.models import relative
 
 RELEASED = Path(__file__).parent / "format-1"
@@ -20,6 +21,16 @@ def test_a_store_and_a_model_of_format_1_open_whole(tmp_path):
         assert relative(predicted, store.snapshots(mu=0.8).q.values) == pytest.approx(row.error)
     exported = library.load_rom(RELEASED / "model.npz").predict(mu=0.8).q
     np.testing.assert_allclose(exported, store.fields(mu=0.8).q, atol=1e-10)
+
+
+def test_running_its_study_again_upgrades_it_and_repeats_no_run(tmp_path):
+    shutil.unpack_archive(RELEASED / "store.zip", tmp_path)
+    runs, store = items(tmp_path, "runs"), library.open(tmp_path)
+    before = store.results().error
+    run_study(store.study | {"outputs": {"peak": {"max": "q"}}}, tmp_path, workers=0)
+    assert items(tmp_path, "runs") == runs and store.outputs().sizes["point"] == len(runs)
+    assert store.results().motion_error.notna().all() and store.verdict()["step_error"] > 0
+    np.testing.assert_allclose(store.results().error, before, rtol=0.01)
 
 
 def test_a_newer_format_is_refused(store, small_study):
