@@ -25,7 +25,7 @@ from liftrom.reduction.measures import finite
 from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
-from liftrom.study.imported import read_nodal_field
+from liftrom.study.placement import read_start
 from liftrom.tasks.predictions import batches, create_output, predict_batch
 
 _FEW = 8
@@ -112,11 +112,12 @@ def predict_to_zarr(
 def read_starts(settings: Sequence[str], rom: Trained) -> dict[str, Any]:
     """From FIELD=VALUE, where the value is a file if there is one of that name, or else an expression."""
     space, starts = rom.model.space, dict[str, Any]()
+    known = {name: low for name, (low, high) in rom.training_range.items() if low == high}
     for name, equals, value in (setting.partition("=") for setting in settings):
         if not equals:
             raise InputError(f"--start: {name!r} has no value. Write FIELD=VALUE, as in q0=sech(x).")
         starts[name] = value
-        if FILE_NAME.search(value) or os.path.isfile(value):  # noqa: PTH113  Path raises on a long text.
-            is_complex = rom.equation.starts.get(name) is complex
-            starts[name] = read_nodal_field(Source(Path(value).absolute()), space, is_complex)
+        # Path would raise on a long text. An unknown name is refused with the request.
+        if name in rom.equation.starts and (FILE_NAME.search(value) or os.path.isfile(value)):  # noqa: PTH113
+            starts[name] = read_start(Source(Path(value).absolute()), space, rom.equation, name, known)
     return starts

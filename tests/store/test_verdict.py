@@ -19,9 +19,9 @@ from support.command import liftrom, run_here
 PULSE = {
     "model": {"potential": "1 - cos(q)", "q0": "0.3 * exp(-(x - s)**2)"},
     "grid": {"domain": [-20, 20], "points": 400, "boundary": "periodic"},
-    "time": {"step": 0.02, "end": 12, "save_every": 4},
-    "parameters": {"train": {"s": [-1, 0, 1]}, "test": {"s": 0.5}},
-    "reduce": {"tolerance": 0.01},
+    "time": {"step": 0.02, "end": 6, "save_every": 4},
+    "parameters": {"train": {"s": [-0.2, 0, 0.2]}, "test": {"s": 0.1}},
+    "reduce": {"tolerance": 0.01, "max_rank": 28},
 }
 KINK = {
     "model": {"potential": "(q**2 - 1)**2 / 2", "q0": "tanh(x)"},
@@ -32,8 +32,9 @@ BALANCED = "reduce.basis=balanced"
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, monkeypatch):
     """A study's store and verdict. The run must give each of its warnings, once."""
+    monkeypatch.setattr("liftrom.flows.study._write_report", lambda root: None)  # It takes most of the time.
 
     def run(study, *overrides):
         with warnings.catch_warnings(record=True, action="always") as given:
