@@ -134,8 +134,8 @@ def _guess_next_forcing(m: Machine, slot: Pointer, step: int) -> None:
 
 
 @inlined
-def _settle(m: Machine, slot: Pointer) -> bool:
-    """Sweep to round-off, from the guessed forcing."""
+def _settle(m: Machine, slot: Pointer, early: bool) -> bool:
+    """Sweep to round-off, from the guessed forcing. An `early` step's poor guess makes its rate look too good."""
     midpoint, before = at(slot, m.midpoint), at(slot, m.spare + LANES)
     verdict, sweep, previous = GOING, 0, 0.0
     while verdict == GOING:
@@ -144,6 +144,8 @@ def _settle(m: Machine, slot: Pointer) -> bool:
         change, norm = _distance_and_norm(midpoint, before, m.unknowns)
         verdict, slot[m.spare] = judge(sweep, change, previous, norm, slot[m.spare])
         sweep, previous = sweep + 1, change
+        if early and verdict == SETTLED and sweep < 3 and change > 1e-15 * norm:
+            verdict = GOING
     return verdict == SETTLED
 
 
@@ -222,7 +224,7 @@ def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices
                 _execute(m.operations, m.phases[1], m.phases[2], slot, constants)
                 solved = True
                 if m.phases[2] < m.phases[3]:
-                    solved = _settle(m, slot) or _newton(m, slot, system)
+                    solved = _settle(m, slot, step < 3) or _newton(m, slot, system)
                     _guess_next_forcing(m, slot, step)
                 _execute(m.operations, m.phases[3], len(m.operations), slot, constants)
                 norm, reached = math.sqrt(dot(state, state, m.state_size)), step + 1 - m.staggered
