@@ -59,10 +59,11 @@ def _compressed(field: Contributions, target: Array, size: int) -> tuple[Contrib
 
 
 class _ActiveSet:
-    """Non-negative least squares on unit columns that join one at a time (Lawson and Hanson), from their Gram matrix."""
+    """Lawson and Hanson's non-negative least squares, on the Gram matrix of columns that join one by one."""
 
     def __init__(self, wanted: Array, count: int) -> None:
-        self.wanted, self.sites, self.factors = wanted, list[int](), np.zeros(0)
+        self.wanted, self.sites = wanted, list[int]()
+        self.factors: Array = np.zeros(0)
         self._products, self._lower = np.empty((count, len(wanted))), np.zeros((count, count))
 
     @property
@@ -105,7 +106,7 @@ class _ActiveSet:
 def choose_sites(
     fields: Sequence[Contributions], targets: Sequence[Array], count: int
 ) -> tuple[Indices, Array]:
-    """At most `count` sites in order, and their factors. Each new one is the column that best matches the residual."""
+    """At most `count` sites in order, and their factors. Each new one best matches the residual."""
     size = 2 * max(target.shape[1] for target in targets) + 24
     fields, targets = zip(
         *(_compressed(*pair, size) for pair in zip(fields, targets, strict=True)), strict=True

@@ -77,6 +77,11 @@ class Local:
         return tuple(self.energy.diff(symbol(name)) for name in self.readings)
 
     @cached_property
+    def time_derivative(self) -> tuple[Expr, ...]:
+        """None, unless it is timed."""
+        return (self.energy.diff(symbol(TIME)),) if self.timed else ()
+
+    @cached_property
     def timed(self) -> bool:
         return TIME in names_in(self.energy)
 

@@ -10,17 +10,21 @@ from typing import NamedTuple
 
 from liftrom.arrays import Array, Indices
 from liftrom.kernels.cache import inlined, kernel, part
-from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store
+from liftrom.kernels.contractions import TOGETHER
+from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store, total
 from liftrom.kernels.machine import BLOWN_UP
 from liftrom.kernels.pointwise import call_pointwise
-from liftrom.kernels.products import add_combination, dot
+from liftrom.kernels.products import add_combination, add_combinations, copy, dot
 
 SUPPLIED, LAST_SUPPLIED, AUXILIARY, GAP = range(4)
-"""The head of a record, which the state follows."""
+"""The head of a record, which the state follows. A slot begins with a record."""
+ROOT, FIRST_POTENTIAL, SIGMA, LIMIT, POTENTIAL, RATE = range(6)
+"""A slot's numbers: √(2(V + C)) and V at the start, σ, the norm that counts as diverged, V and ∂V/∂t."""
+STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, RESPONSES, NUMBERS = *range(9), 11
+"""A slot's vectors, of the state's size: y, where V is taken, g, the part of f that is constant, d, ∇V,
+the rest of f, zeros, and the last three s̄ H γ in rotation. Its numbers follow."""
 FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING = range(10)
 """A row of `sums` or `drives`: a function, its parameters and time in a slot, and its inputs and outputs."""
-WORK = 10
-"""Vectors of the state's size at the head of a slot: y, g, f, the last three responses, and scratch."""
 
 
 class Cubature(NamedTuple):
@@ -32,9 +36,9 @@ class Cubature(NamedTuple):
     """(1 or points, 3, ...): G, H, and the damping. Each is dense, or the diagonals of its four blocks."""
     dense: bool
     sums: Indices
-    """DATA is where the weights lie among the constants. The outputs are V, ∂V/∂t if timed, and ∇V."""
+    """DATA is where the weights lie among the constants. The outputs are ∇V, V and, if timed, ∂V/∂t."""
     readings: Indices
-    """For each: its field in y, and among the constants its offsets, its rows and their weighted transpose."""
+    """For each: its field in y, and among the constants its offsets, its columns and its rows."""
     drives: Indices
     """DATA is where the operator lies in the slot."""
     constants: Array
@@ -79,26 +83,8 @@ def _call(table: Indices, row: int, slot: Pointer, time: float) -> Pointer:
 
 
 @inlined
-def _potential(c: Cubature, slot: Pointer, y: Pointer, gradient: Pointer, time: float) -> tuple[float, float]:
-    """V and ∂V/∂t. ∇V is added to `gradient`."""
-    constants, potential, rate, field_width = first(c.constants), 0.0, 0.0, -(-c.modes // LANES) * LANES
-    for row in range(len(c.sums)):
-        width, readings, lead = c.sums[row, WIDTH], c.sums[row, READINGS], c.sums[row, FIRST_READING]
-        for k in range(readings):
-            values, field = at(slot, c.sums[row, VALUES] + k * width), at(y, c.readings[lead + k, 0])
-            offsets, rows = at(constants, c.readings[lead + k, 1]), at(constants, c.readings[lead + k, 2])
-            add_combination(values, offsets, 1.0, rows, field, c.modes, width)
-        out, weights = _call(c.sums, row, slot, time), at(constants, c.sums[row, DATA])
-        potential += dot(out, weights, width)
-        if c.sums[row, CLOCK] >= 0:
-            out = at(out, width)
-            rate += dot(out, weights, width)
-        for k in range(readings):
-            field, back = at(gradient, c.readings[lead + k, 0]), at(constants, c.readings[lead + k, 3])
-            add_combination(
-                field, field, 1.0, back, at(out, (k + 1) * width), c.sums[row, COUNT], field_width
-            )
-    return potential, rate
+def _vector(c: Cubature, slot: Pointer, number: int) -> Pointer:
+    return at(slot, LANES + number * c.size)
 
 
 @inlined
@@ -107,103 +93,154 @@ def _add(out: Pointer, base: Pointer, scale: float, x: Pointer, size: int) -> No
         store(out, j, load(base, j) + splat(scale) * load(x, j))
 
 
+@inlined
+def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
+    """The move without V, and where V is to be taken: at the midpoint, with its force extrapolated."""
+    y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
+    force, zero, half = _vector(c, slot, FORCE), _vector(c, slot, ZERO), c.size // 2
+    _apply(c, d, _vector(c, slot, CONSTANT), operators, y, c.size)
+    if len(c.drives):
+        copy(force, zero, half)
+        for row in range(len(c.drives)):
+            values, operator = (
+                _call(c.drives, row, slot, c.start + step * c.dt),
+                at(slot, c.drives[row, DATA]),
+            )
+            add_combination(force, force, 1.0, operator, values, c.drives[row, COUNT], half)
+        _apply(c, d, d, at(operators, c.operators.shape[2]), force, half)
+    last, before = _vector(c, slot, RESPONSES + (step + 2) % 3), _vector(c, slot, RESPONSES + (step + 1) % 3)
+    oldest, gradient = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, GRADIENT)
+    a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
+    for j in range(0, c.reach, LANES):
+        guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
+        store(ahead, j, load(y, j) if c.staggered else load(y, j) + load(d, j) + guess)
+        store(gradient, j, splat(0.0))
+    numbers = _vector(c, slot, NUMBERS)
+    numbers[POTENTIAL] = numbers[RATE] = 0.0
+
+
+@inlined
+def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
+    """V and ∂V/∂t on one part's sites, and the weighted derivatives."""
+    out, weights, width = (
+        _call(c.sums, row, slot, time),
+        at(first(c.constants), c.sums[row, DATA]),
+        c.sums[row, WIDTH],
+    )
+    numbers = _vector(c, slot, NUMBERS)
+    numbers[POTENTIAL] += dot(at(out, c.sums[row, READINGS] * width), weights, width)
+    if c.sums[row, CLOCK] >= 0:
+        numbers[RATE] += dot(at(out, (c.sums[row, READINGS] + 1) * width), weights, width)
+    for k in range(c.sums[row, READINGS]):
+        for j in range(0, width, LANES):
+            store(out, k * width + j, load(out, k * width + j) * load(weights, j))
+
+
+@inlined
+def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: float) -> None:
+    """V and ∇V for one point, or for TOGETHER points as matrix products."""
+    constants, field_width = first(c.constants), -(-c.modes // LANES) * LANES
+    for row in range(len(c.sums)):
+        width, lead = c.sums[row, WIDTH], c.sums[row, FIRST_READING]
+        for k in range(c.sums[row, READINGS]):
+            values, field = (
+                at(slots, c.sums[row, VALUES] + k * width),
+                at(_vector(c, slots, AHEAD), c.readings[lead + k, 0]),
+            )
+            offsets, columns = at(constants, c.readings[lead + k, 1]), at(constants, c.readings[lead + k, 2])
+            if points == 1:
+                add_combination(values, offsets, 1.0, columns, field, c.modes, width)
+            else:
+                add_combinations(values, offsets, 0, columns, field, c.modes, width, stride)
+        for point in range(points):
+            _evaluate(c, at(slots, point * stride), row, time)
+        for k in range(c.sums[row, READINGS]):
+            forces, field = (
+                at(slots, c.sums[row, OUTPUTS] + k * width),
+                at(_vector(c, slots, GRADIENT), c.readings[lead + k, 0]),
+            )
+            rows, count = at(constants, c.readings[lead + k, 3]), c.sums[row, COUNT]
+            if points == 1:
+                add_combination(field, field, 1.0, rows, forces, count, field_width)
+            else:
+                add_combinations(field, field, stride, rows, forces, count, field_width, stride)
+
+
+@inlined
+def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> bool:
+    """All but a staggered step's positions. Whether the state is still in bounds."""
+    y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
+    gradient, zero, numbers = _vector(c, slot, GRADIENT), _vector(c, slot, ZERO), _vector(c, slot, NUMBERS)
+    response, size, half, each = (
+        _vector(c, slot, RESPONSES + step % 3),
+        c.size,
+        c.size // 2,
+        c.operators.shape[2],
+    )
+    root_0, sigma, gained = numbers[ROOT], numbers[SIGMA], numbers[POTENTIAL] - numbers[FIRST_POTENTIAL]
+    square = root_0 * root_0 + 2 * gained
+    root = math.sqrt(square)
+    _apply(c, response, zero, at(operators, each), gradient, c.reach)
+    pull, own = dot(gradient, d, c.reach) + c.dt / 2 * numbers[RATE], dot(gradient, response, c.reach)
+    ratio = (root * (root_0 + sigma) + pull) / (square - own)  # s̄ over the root: 1 where s is exact.
+    middle = sigma + (pull + ratio * own) / root
+    numbers[SIGMA] = sigma + 2 * (pull + ratio * own) / root
+    slot[GAP] = max(slot[GAP], abs(middle * (root_0 + middle / 2) - gained))
+    slot[AUXILIARY] = numbers[SIGMA] * (root_0 + numbers[SIGMA] / 2)
+    squares = splat(0.0)
+    for j in range(0, size, LANES):
+        store(response, j, splat(ratio) * load(response, j))
+        move = load(d, j) + load(response, j)
+        store(ahead, j, load(y, j) + move)
+        if j >= half or not c.staggered:
+            store(y, j, load(y, j) + splat(2.0) * move)
+        squares += load(y, j) * load(y, j)
+    if c.exchanges:
+        _apply(c, d, _vector(c, slot, STEADY), at(operators, 2 * each), ahead, size)
+        _add(d, d, 1.0, _vector(c, slot, FORCE), half)
+        lost = dot(at(ahead, half), d, half) + dot(at(ahead, half), at(d, half), half)
+        slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost)
+        slot[SUPPLIED] += slot[LAST_SUPPLIED]
+    if step == 0:
+        numbers[LIMIT] = BLOWN_UP**2 * (1 + total(squares))
+    return total(squares) < numbers[LIMIT]
+
+
 @part
 def _march(
-    c: Cubature,
-    operators: Pointer,
-    slot: Pointer,
-    scalars: Pointer,
-    save_every: int,
-    out: Pointer,
-    saves: int,
-) -> int:
-    """Returns how many steps were good."""
-    size, half, each, h = c.size, c.size // 2, c.operators.shape[2], c.dt / 2
-    y, constant, steady = slot, at(slot, size), at(slot, 2 * size)
-    last, before, oldest = at(slot, 3 * size), at(slot, 4 * size), at(slot, 5 * size)
-    d, ahead, gradient, zero = at(slot, 6 * size), at(slot, 7 * size), at(slot, 8 * size), at(slot, 9 * size)
-    force, response = at(slot, WORK * size), at(operators, each)
-    root_0, potential_0, sigma = scalars[0], scalars[1], scalars[2]
-    supplied, gain, gap, limit, until_save = 0.0, 0.0, 0.0, math.inf, save_every
-    moved = half * c.staggered
-    record, steps = LANES + size + moved, (saves - 1) * save_every + c.staggered
-    if c.staggered:
-        until_save = 1
-    else:
-        _add(out, zero, 0.0, zero, LANES)
-        _add(at(out, LANES), y, 0.0, zero, size)
-        out = at(out, record)
+    c: Cubature, slots: Array, lead: int, points: int, save_every: int, out: Array, survived: Indices
+) -> None:
+    stride, (_, saves, record), half = slots.shape[1], out.shape, c.size // 2
+    own_operators = 3 * c.operators.shape[2] * (len(c.operators) > 1)
+    steps, group = (saves - 1) * save_every + c.staggered, at(first(slots), lead * stride)
+    for point in range(lead, lead + points):
+        survived[point] = steps
+        copy(at(first(out), point * saves * record), at(first(slots), point * stride), record)
+    save, until_save = 1 - c.staggered, 1 if c.staggered else save_every
     for step in range(steps):
-        time = c.start + step * c.dt
-        _apply(c, d, constant, operators, y, size)
-        if len(c.drives):
-            _add(force, zero, 0.0, zero, half)
-            for row in range(len(c.drives)):
-                values = _call(c.drives, row, slot, time)
-                add_combination(
-                    force, force, 1.0, at(slot, c.drives[row, DATA]), values, c.drives[row, COUNT], half
-                )
-            _apply(c, d, d, response, force, half)
-        if not c.staggered:
-            a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
-            for j in range(0, c.reach, LANES):
-                guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
-                store(ahead, j, load(y, j) + load(d, j) + guess)
-        for j in range(0, c.reach, LANES):
-            store(gradient, j, splat(0.0))
-        potential, rate = _potential(c, slot, y if c.staggered else ahead, gradient, time)
-        square = root_0 * root_0 + 2 * (potential - potential_0)
-        root = math.sqrt(square)
-        last, before, oldest = oldest, last, before
-        _apply(c, last, zero, response, gradient, c.reach)
-        # s̄/root, which is 1 where s is exact.
-        pull = dot(gradient, d, c.reach) + h * rate
-        own = dot(gradient, last, c.reach)
-        ratio = (root * (root_0 + sigma) + pull) / (square - own)
-        change = (pull + ratio * own) / root
-        gap = max(gap, abs((sigma + change) * (root_0 + (sigma + change) / 2) - (potential - potential_0)))
-        sigma += 2 * change
-        for j in range(0, size, LANES):
-            store(last, j, splat(ratio) * load(last, j))
-            store(d, j, load(d, j) + load(last, j))
-        if c.exchanges or c.staggered:
-            _add(ahead, y, 1.0, d, size)
-        if c.exchanges:
-            _apply(c, gradient, zero, at(operators, 2 * each), ahead, size)
-            _add(gradient, steady, 1.0, force, half)
-            velocity = at(ahead, half)
-            gain = c.dt * (
-                ratio * rate - dot(velocity, gradient, half) - dot(velocity, at(gradient, half), half)
-            )
-            supplied += gain
-            _add(at(gradient, half), zero, 0.0, zero, half)
-        _add(at(y, moved), at(y, moved), 2.0, at(d, moved), size - moved)
-        norm = dot(y, y, size)
-        limit = BLOWN_UP**2 * (1 + norm) if step == 0 else limit
-        if not norm < limit:
-            return step
+        for point in range(lead, lead + points):
+            _predict(c, at(first(slots), point * stride), at(first(c.operators), point * own_operators), step)
+        _potential(c, group, points, stride, c.start + step * c.dt)
         until_save -= 1
-        if until_save == 0:
-            out[SUPPLIED], out[LAST_SUPPLIED], out[GAP] = supplied, gain, gap
-            out[AUXILIARY] = sigma * (root_0 + sigma / 2)
-            _add(at(out, LANES), y, 0.0, zero, size)
+        for point in range(lead, lead + points):
+            slot = at(first(slots), point * stride)
+            if not _advance(c, slot, at(first(c.operators), point * own_operators), step):
+                survived[point] = min(survived[point], step)
+            y, saved = _vector(c, slot, STATE), at(first(out), (point * saves + save) * record)
+            if until_save == 0:
+                copy(saved, slot, LANES + c.size)
+                copy(at(saved, LANES + c.size), at(y, c.size + half), record - LANES - c.size)
             if c.staggered:
-                _add(at(out, LANES + size), at(ahead, half), 0.0, zero, half)
-            out, until_save = at(out, record), save_every
-        if c.staggered:
-            _add(y, y, c.dt, at(y, half), half)
-    return steps
+                _add(y, y, c.dt, at(y, half), half)
+        if until_save == 0:
+            save, until_save = save + 1, save_every
 
 
 @kernel
-def run(c: Cubature, slots: Array, scalars: Array, save_every: int, out: Array, survived: Indices) -> None:
-    """Fill `out`, (points, times, record). `scalars` has each point's √(2(V + C)), V and σ at the start."""
-    for point in range(len(slots)):
-        operators = at(first(c.operators), min(point, len(c.operators) - 1) * 3 * c.operators.shape[2])
-        slot, records = (
-            at(first(slots), point * slots.shape[1]),
-            at(first(out), point * out.shape[1] * out.shape[2]),
-        )
-        survived[point] = _march(
-            c, operators, slot, at(first(scalars), 3 * point), save_every, records, out.shape[1]
-        )
+def run(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
+    """Fill `out`, (points, times, record). A staggered one ends with the velocities at whole steps."""
+    lead = 0
+    while lead < len(slots):
+        points = TOGETHER if lead + TOGETHER <= len(slots) else 1
+        _march(c, slots, lead, points, save_every, out, survived)
+        lead += points

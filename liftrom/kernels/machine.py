@@ -15,7 +15,7 @@ from liftrom.kernels.contractions import TOGETHER, contract, contract_symmetric,
 from liftrom.kernels.iteration import GOING, SETTLED, judge
 from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store, total
 from liftrom.kernels.pointwise import call_pointwise
-from liftrom.kernels.products import add_combination, add_product, dot
+from liftrom.kernels.products import add_combination, add_product, copy, dot
 
 ADD, COMBINE, COMBINE_SHARED, PRODUCT, PRODUCT_SHARED = range(5)
 CONTRACT, CONTRACT_SYMMETRIC, CALL, WEIGH, DOT = range(5, 10)
@@ -96,12 +96,6 @@ def _prepare_together(
 
 
 @inlined
-def _copy(out: Pointer, x: Pointer, size: int) -> None:
-    for j in range(0, size, LANES):
-        store(out, j, load(x, j))
-
-
-@inlined
 def _distance_and_norm(x: Pointer, other: Pointer, size: int) -> tuple[float, float]:
     distance = norm = splat(0.0)
     for j in range(0, size, LANES):
@@ -135,11 +129,11 @@ def _guess_next_forcing(m: Machine, slot: Pointer, step: int) -> None:
 
 @inlined
 def _settle(m: Machine, slot: Pointer, early: bool) -> bool:
-    """Sweep to round-off, from the guessed forcing. An `early` step's poor guess makes its rate look too good."""
+    """Sweep to round-off, from the guessed forcing. An `early` guess is poor, and flatters the rate."""
     midpoint, before = at(slot, m.midpoint), at(slot, m.spare + LANES)
     verdict, sweep, previous = GOING, 0, 0.0
     while verdict == GOING:
-        _copy(before, midpoint, m.unknowns)
+        copy(before, midpoint, m.unknowns)
         _execute(m.operations, m.phases[2], m.phases[3], slot, first(m.constants))
         change, norm = _distance_and_norm(midpoint, before, m.unknowns)
         verdict, slot[m.spare] = judge(sweep, change, previous, norm, slot[m.spare])
@@ -170,12 +164,12 @@ def _eliminate(rows: Array) -> None:
 def _newton(m: Machine, slot: Pointer, system: Array) -> bool:
     """Find the sweep's fixed point directly, where the step is too large for sweeps to contract."""
     size, midpoint, guess = m.unknowns, at(slot, m.midpoint), at(slot, m.spare + LANES)
-    _copy(guess, at(slot, m.state), size)
+    copy(guess, at(slot, m.state), size)
     verdict, iteration, previous, rate = GOING, 0, 0.0, 1.0
     while verdict == GOING and iteration < 25:
         nudge = 1e-7 * (_distance_and_norm(guess, guess, size)[1] or 1.0)
         for column in range(size, -1, -1):
-            _copy(midpoint, guess, size)
+            copy(midpoint, guess, size)
             if column < size:
                 midpoint[column] += nudge
             _execute(m.operations, m.phases[2], m.phases[3], slot, first(m.constants))
@@ -188,7 +182,7 @@ def _newton(m: Machine, slot: Pointer, system: Array) -> bool:
         for i in range(size):
             midpoint[i] = guess[i] + system[i, size]
         change, norm = _distance_and_norm(midpoint, guess, size)
-        _copy(guess, midpoint, size)
+        copy(guess, midpoint, size)
         verdict, rate = judge(iteration, change, previous, norm, 1.0 if iteration == 0 else rate)
         iteration, previous = iteration + 1, change
     slot[m.spare] = 1.0
@@ -205,7 +199,7 @@ def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices
         stop = min(lead + TOGETHER, points)
         for point in range(lead, stop):
             slot = at(first(slots), point * stride)
-            _copy(at(first(out), point * out.shape[1] * m.record_size), at(slot, m.record), m.record_size)
+            copy(at(first(out), point * out.shape[1] * m.record_size), at(slot, m.record), m.record_size)
             survived[point], slot[m.spare] = steps, 1.0
             _execute(m.operations, 0, m.phases[0], slot, constants)
         for step in range(steps):
@@ -234,4 +228,4 @@ def run(m: Machine, slots: Array, save_every: int, out: Array, survived: Indices
                     survived[point] = step
                 elif save_every == 1 or reached % save_every == 0:
                     save = point * out.shape[1] + reached // save_every
-                    _copy(at(first(out), save * m.record_size), at(slot, m.record), m.record_size)
+                    copy(at(first(out), save * m.record_size), at(slot, m.record), m.record_size)

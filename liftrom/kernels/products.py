@@ -1,7 +1,15 @@
 """Small dense products. Each matrix is row-major, and `width` is a whole number of vectors."""
 
+from typing import Any
+
 from liftrom.kernels.cache import inlined
 from liftrom.kernels.lanes import LANES, Pointer, at, load, splat, store, total, totals
+
+
+@inlined
+def copy(out: Pointer, x: Pointer, width: int) -> None:
+    for j in range(0, width, LANES):
+        store(out, j, load(x, j))
 
 
 @inlined
@@ -48,20 +56,51 @@ def add_combination(
 
 
 @inlined
+def add_combinations(
+    out: Pointer,
+    base: Pointer,
+    base_stride: int,
+    matrix: Pointer,
+    x: Pointer,
+    rows: int,
+    width: int,
+    stride: int,
+) -> None:
+    """out = base + matrixᵀ x for four points, whose x and out lie `stride` apart."""
+    for j in range(0, width, LANES):
+        a, b = load(base, j), load(base, base_stride + j)
+        c, d = load(base, 2 * base_stride + j), load(base, 3 * base_stride + j)
+        for k in range(rows):
+            row = load(matrix, k * width + j)
+            a += splat(x[k]) * row
+            b += splat(x[k + stride]) * row
+            c += splat(x[k + 2 * stride]) * row
+            d += splat(x[k + 3 * stride]) * row
+        store(out, j, a)
+        store(out, stride + j, b)
+        store(out, 2 * stride + j, c)
+        store(out, 3 * stride + j, d)
+
+
+@inlined
+def _four_rows(matrix: Pointer, x: Pointer, width: int) -> tuple[Any, Any, Any, Any]:
+    """Eight at once would not fit the registers of AVX2."""
+    a = b = c = d = splat(0.0)
+    for j in range(0, width, LANES):
+        weights = load(x, j)
+        a += weights * load(matrix, j)
+        b += weights * load(matrix, width + j)
+        c += weights * load(matrix, 2 * width + j)
+        d += weights * load(matrix, 3 * width + j)
+    return a, b, c, d
+
+
+@inlined
 def add_product(
     out: Pointer, base: Pointer, scale: float, matrix: Pointer, x: Pointer, rows: int, width: int
 ) -> None:
     """out = base + scale * matrix x. The matrix is padded with zero rows to whole vectors."""
     for i in range(0, rows, LANES):
-        a = b = c = d = e = f = g = h = splat(0.0)
-        for j in range(0, width, LANES):
-            column, weights = at(matrix, i * width + j), load(x, j)
-            a += weights * load(column, 0)
-            b += weights * load(column, width)
-            c += weights * load(column, 2 * width)
-            d += weights * load(column, 3 * width)
-            e += weights * load(column, 4 * width)
-            f += weights * load(column, 5 * width)
-            g += weights * load(column, 6 * width)
-            h += weights * load(column, 7 * width)
+        a, b, c, d = _four_rows(at(matrix, i * width), x, width)
+        e, f, g, h = _four_rows(at(matrix, (i + 4) * width), x, width)
         store(out, i, load(base, i) + splat(scale) * totals((a, b, c, d, e, f, g, h)))

@@ -20,7 +20,7 @@ from liftrom.spaces.space import ALL
 from liftrom.symbolic.expressions import names_in
 
 GAP_TIMES = 9
-"""A lifted model's true energy costs a pass over all nodes, so the gap is taken at this many times at most."""
+"""A lifted model's true energy costs a pass over all nodes, so its gap takes this many times at most."""
 LARGE_GAP = 0.1
 SCORES = ("energy_gap", "error_estimate", "diverged_at")
 """What a prediction says of itself. Each is NaN where it has no value."""
@@ -77,7 +77,9 @@ class Request(Trained):
             names_in(*(field.value for field in self.model.system.fields.values())) | self.starts[0].symbols
         )
         names = [name for name in points[0] if name in used]
-        keys = [(self.start_number(point), *[point[name] for name in names]) for point in points]
+        keys: list[Any] = [(0,)] * len(points)
+        if names or len(self.starts) > 1:
+            keys = [(self.start_number(point), *[point[name] for name in names]) for point in points]
         distinct = dict(zip(keys, points, strict=True))
         if (wanted := tuple(distinct)) not in known:
             parts = []
@@ -119,7 +121,7 @@ class Request(Trained):
             scores["error_estimate"],
             self.tolerance or DOUBTFUL,
         )
-        # Where there is an estimate, a gap only adds to a doubt: a standing kink's does not change its motion.
+        # A gap only adds to the estimate's doubt: that of a standing kink does not change its motion.
         gaps = np.where(estimates <= limit, 0, scores["energy_gap"])
         for words, values, most, advice in (
             ("error estimate", estimates, limit, "Train nearer to it, or raise the rank."),

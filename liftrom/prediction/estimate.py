@@ -37,7 +37,7 @@ class Twinned:
     """The twin's, as `ReducedModel.reduce` gives them."""
 
     def _squares(self, name: str, own: Trajectories, finer: Trajectories) -> Array:
-        """Means over time: the distance, the motion, the field about the basis's mean, and the missed start."""
+        """Means over time: the distance, the motion, the coordinates, and the missed start."""
         theirs, rank = finer.coordinates[name], own.coordinates[name].shape[-1]
         distance = own.times(name, finer.turns[name][:rank].T)
         distance -= theirs
@@ -53,14 +53,17 @@ class Twinned:
 
     @np.errstate(all="ignore")
     def estimates(self, fields: Mapping[str, tuple[str, ...]], times: slice) -> dict[str, Array]:
-        """Of `motion_error`, for each point: the distance from the twin or, if larger, what the basis misses of
-        the start, as if that lasted. It is NaN for a field at rest, and infinite if either run diverged.
+        """Of `motion_error`: the distance from the twin or, if larger, the missed start, as if it lasted.
+
+        For each point. It is NaN for a field at rest, and infinite if either run diverged.
         """
         some = slice(times.start, times.stop, -(-(times.stop - times.start) // _MOST_TIMES))
         own, finer, found = self.own.at(some), self.finer.at(some), {}
         ends = [run.tally[:, times.stop - 1, 0] for run in (self.own, self.finer)]
         for field, names in fields.items():
-            distance, motion, size, missed = sum(self._squares(name, own, finer) for name in names)
+            distance, motion, size, missed = np.sum(
+                [self._squares(name, own, finer) for name in names], axis=0
+            )
             lost = missed / motion
             if velocities := [
                 self.equation.velocities[name] for name in names if name in self.equation.velocities

@@ -32,18 +32,21 @@ def _number(name: str, value: Any) -> float:
 def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, float]]) -> list[Point]:
     if not len(points):
         raise InputError("There are no parameter points to predict for.")
-    fixed, checked = {name: low for name, (low, high) in ranges.items() if low == high}, list[Point]()
-    for point in ({**fixed, **point} for point in points):
-        if point.keys() != ranges.keys():
-            if unknown := sorted(point.keys() - ranges.keys()):
-                raise InputError(
-                    f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
-                )
-            missing = min(ranges.keys() - point.keys())
-            raise InputError(f"{missing} needs a value, such as {missing}={ranges[missing][1]:g}.")
-        checked.append({name: _number(name, point[name]) for name in ranges})
+    fixed = {name: low for name, (low, high) in ranges.items() if low == high}
+    whole = [{**fixed, **point} for point in points] if fixed else points
+    for point in (point for point in whole if point.keys() != ranges.keys()):
+        if unknown := sorted(point.keys() - ranges.keys()):
+            raise InputError(
+                f"{unknown[0]} is not a parameter of this model. It has {', '.join(ranges) or 'none'}."
+            )
+        missing = min(ranges.keys() - point.keys())
+        raise InputError(f"{missing} needs a value, such as {missing}={ranges[missing][1]:g}.")
+    checked: list[Any] = [{} for _ in whole]
     for name, (low, high) in ranges.items():
-        if outside := [point[name] for point in checked if not low <= point[name] <= high]:
+        values = [_number(name, point[name]) for point in whole]
+        for point, value in zip(checked, values, strict=True):
+            point[name] = value
+        if outside := [value for value in values if not low <= value <= high]:
             more = f" (and {len(outside) - 1} more)" if len(outside) > 1 else ""
             warnings.warn(
                 f"{name}={outside[0]:.15g}{more} is outside the training range [{low:g}, {high:g}].",
@@ -98,7 +101,8 @@ def _warn_of_borrowed_starts(request: Request) -> None:
         nearest = request.training[request.start_number(new)]
         warnings.warn(
             f"The training runs start differently, and {describe_point(new)} only borrows the start of the "
-            f"nearest, {describe_point(nearest)}. Give its own, such as {next(iter(request.equation.starts))}, here or under [model].",
+            f"nearest, {describe_point(nearest)}. Give its own as {' and '.join(request.equation.starts)}, "
+            "here or under [model].",
             LiftromWarning,
             stacklevel=4,
         )
@@ -111,11 +115,10 @@ def _warn_of_a_start_outside_the_bases(request: Request) -> None:
         name: [(start[name][0, :rank] ** 2).sum() for rank in (model.rank, None)]
         for name in request.equation.fields
     }
+    negligible = 0.01**2 * sum(size for _, size in sizes.values())
     for name, parts in request.equation.shown.items():
         kept, whole = np.sum([sizes[part] for part in parts], axis=0)
-        if whole - kept > max(
-            0.1**2 * whole, 0.01**2 * sum(size for _, size in sizes.values())
-        ):  # A negligible field may be missed.
+        if whole - kept > max(0.1**2 * whole, negligible):
             warnings.warn(
                 f"The basis misses {math.sqrt(1 - kept / whole):.0%} of this start's {name}, so the "
                 "prediction is at least that far off. Train on starts like it.",
@@ -131,9 +134,7 @@ def _warn_of_late_loads(rom: Trained, timeline: Timeline) -> None:
     if timeline.times[-1] > (end := rom.timeline.times[-1]) and any(
         TIME in f.varies_with(rom.model.space) for f in forms
     ):
-        warn(
-            f"A load that changes its shape is interpolated only up to t = {end:g}. Run the study with a later end."
-        )
+        warn(f"A load that changes its shape is known only up to t = {end:g}. Give the study a later end.")
 
 
 def prepare(
@@ -159,7 +160,5 @@ def prepare(
         _warn_of_a_start_outside_the_bases(request)
     _warn_of_late_loads(rom, request.timeline)
     if estimate and rom.predates_estimates:
-        warn(
-            "This model was built before liftrom estimated errors. Run its study again to get an error_estimate."
-        )
+        warn("This model is older than liftrom's error estimates. Run its study again to get one.")
     return request

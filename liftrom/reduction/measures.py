@@ -31,7 +31,7 @@ def regimes(train_count: int, count: int) -> Iterator[tuple[str, slice]]:
 def relative_errors(
     parts: Sequence[Projection], reduced: Sequence[Array], regime: str, times: slice
 ) -> tuple[float, float]:
-    """|Q - Q̃| over |Q|, and over |Q - its mean in time|, which is NaN at rest. A complex field has two parts."""
+    """The error over |Q|, and over |Q - its mean in time|: NaN at rest. A complex field has two parts."""
     errors = sum(part.squared_errors(state)[times].sum() for part, state in zip(parts, reduced, strict=True))
     whole, motion = sum(part.sizes[int(regime == "test")] for part in parts)
     return math.sqrt(_ratio(errors, whole)), math.sqrt(

@@ -26,7 +26,7 @@ Moment = tuple[Form, tuple[str, ...]]
 
 
 def expansions(system: System, term: Term) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
-    """A field is its mean plus its modes. For each way to choose: the fields in their modes, and all bases."""
+    """A field is its mean plus its modes. For each choice: the fields in their modes, and all bases."""
     fields = [system.fields[name] for name in term.fields]
     for bases in product(*([field.basis, *filter(None, [field.mean])] for field in fields)):
         yield (

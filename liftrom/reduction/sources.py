@@ -61,8 +61,9 @@ def _block(form: Form, space: Space, box: Box, basis: Sliceable, rows: slice) ->
 def interpolate_load(
     form: Form, space: Space, box: Box, basis: Sliceable, blocking: Blocking
 ) -> tuple[Array, Array]:
-    """The places, (axes, k), and the operator, (modes, k), that takes the values there to the reduced load."""
-    pool, loads = np.empty((len(space.axis_names), 0)), np.zeros((_SAMPLES, basis.shape[1]))
+    """The places, (axes, k), and the operator, (modes, k), from the values there to the reduced load."""
+    pool: Array = np.empty((len(space.axis_names), 0))
+    loads: Array = np.zeros((_SAMPLES, basis.shape[1]))
     for places, part in blocking.map(partial(_block, form, space, box, basis), blocking.blocks):
         pool, loads = _pooled(form, space, box, pool, places), loads + part
     pool = _pooled(form, space, box, pool, pool[:, :0], 0)

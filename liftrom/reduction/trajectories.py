@@ -1,7 +1,7 @@
 """What a reduced model's run gives."""
 
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, Self
@@ -9,7 +9,13 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from liftrom.arrays import Array, Indices
+from liftrom.kernels.lanes import aligned_zeros
 from liftrom.solvers.timeline import Timeline
+
+
+def _times(states: Array, rows: Array) -> Array:
+    """states × rowsᵀ, as one matrix product and not one for each point."""
+    return (states.reshape(-1, states.shape[-1]) @ rows.T).reshape(*states.shape[:-1], len(rows))
 
 
 @dataclass(frozen=True)
@@ -28,7 +34,9 @@ class Trajectories:
     turns: Mapping[str, Array] = field(default_factory=dict)
 
     def _in_modes(self, fields: dict[str, Array]) -> dict[str, Array]:
-        return {n: values @ self.turns[n].T if n in self.turns else values for n, values in fields.items()}
+        return {
+            n: _times(values, self.turns[n]) if n in self.turns else values for n, values in fields.items()
+        }
 
     @cached_property
     def states(self) -> dict[str, Array]:
@@ -41,7 +49,7 @@ class Trajectories:
 
     def times(self, name: str, rows: Array) -> Array:
         """A field's state times rowsᵀ, without turning each state first."""
-        return self.coordinates[name] @ (rows @ self.turns[name] if name in self.turns else rows).T
+        return _times(self.coordinates[name], rows @ self.turns[name] if name in self.turns else rows)
 
     def at(self, times: Indices | slice) -> Self:
         coordinates, ahead = (
@@ -73,14 +81,15 @@ class Stepper(Protocol):
 
 
 def record(
-    kernel: Any, arguments: Callable[[slice], tuple[Any, ...]], points: int, size: int, timeline: Timeline
+    kernel: Any, table: Any, slots: Array, size: int, timeline: Timeline
 ) -> tuple[Array, Array, float]:
-    """Run a time loop for the points. Returns its records, when each point diverged, and the seconds."""
-    out, survived = np.empty((points, timeline.count, size)), np.zeros(points, np.int64)
+    """Run a time loop on a copy of the slots. Returns its records, when each point diverged, and the seconds."""
+    own, out = aligned_zeros(*slots.shape), np.empty((len(slots), timeline.count, size))
+    own[:], survived = slots, np.zeros(len(slots), np.int64)
     if not kernel.signatures:  # Compilation is no part of the time.
-        kernel(*arguments(slice(0)), 1, out[:0], survived[:0])
-    given, began = arguments(slice(None)), time.thread_time()
-    kernel(*given, timeline.save_every, out, survived)
+        kernel(table, own[:0], 1, out[:0], survived[:0])
+    began = time.thread_time()
+    kernel(table, own, timeline.save_every, out, survived)
     seconds, reached = time.thread_time() - began, survived - timeline.staggered
     diverged = reached < (timeline.count - 1) * timeline.save_every
     for point in np.flatnonzero(diverged):

@@ -1,8 +1,31 @@
-"""A small study for each kind of equation, as a user would state it."""
+"""A small study for each kind of equation, as a user would state it, and running one in memory."""
+
+import math
+from contextlib import contextmanager
+
+import liftrom
+from liftrom.store.location import in_memory
+from liftrom.study.loading import load_study
+from liftrom.study.problem import make_problem
+from liftrom.tasks.budget import Budget
+from liftrom.tasks.execution import carry_out
+from liftrom.tasks.plan import Plan
 
 LINE = {"domain": [-10, 10], "points": 120, "boundary": "periodic"}
 WALLS = LINE | {"boundary": "dirichlet"}
-PULSE = "a * sech(x)"
+
+
+@contextmanager
+def stored(study, workers=1):
+    """Without a report, or files."""
+    with in_memory() as root:
+        carry_out(Plan(Budget(make_problem(load_study(study)), math.inf, workers), root))
+        yield liftrom.open(root)
+
+
+def results_of(study):
+    with stored(study) as store:
+        return store.results()
 
 
 def _study(model, grid=LINE, a=(0.9, 1.1), test=1.0, end=3, rank=14, lifts=True):

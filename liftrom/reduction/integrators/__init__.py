@@ -45,10 +45,9 @@ class MachineStepper:
             self._slots[:, vector.offset : vector.offset + vector.size] = start[name][:, : vector.size]
 
     def run(self, points: slice = slice(None)) -> Trajectories:
-        step, table, slots = self._step, self._machine, aligned_zeros(*self._slots[points].shape)
-        slots[:] = self._slots[points]
+        step, table = self._step, self._machine
         out, diverged_at, seconds = record(
-            machine.run, lambda some: (table, slots[some]), len(slots), table.record_size, self._timeline
+            machine.run, table, self._slots[points], table.record_size, self._timeline
         )
 
         def read(vectors: Mapping[str, Vector], names: list[str]) -> dict[str, Array]:

@@ -7,13 +7,12 @@ import numpy as np
 
 from liftrom.arrays import Array, spans
 from liftrom.equations.discretisation import on_nodes
-from liftrom.equations.system import TIME, Term
+from liftrom.equations.system import Term
 from liftrom.kernels.lanes import padded
 from liftrom.kernels.program import Addend, Matrix, Operation, Program, Tensor, Vector
 from liftrom.reduction.operators import Operators
 from liftrom.reduction.sites import Choice
 from liftrom.spaces.forms import WEIGHTS
-from liftrom.symbolic.expressions import symbol
 
 NODE_BLOCK = 128
 """Sites at a time in a force: their rows of the basis are still in the cache for the way back."""
@@ -119,7 +118,7 @@ class Terms:
             operations += program.sum(self.power, None, [])
         for part, sites in self._sites:
             if id(part) not in calls:
-                function = sites.function(*part.derivatives, *([part.energy.diff(symbol(TIME))] * part.timed))
+                function = sites.function(*part.derivatives, *part.time_derivative)
                 inputs, outputs = (
                     [program.vector(NODE_BLOCK) for _ in each] for each in (function.inputs, function.outputs)
                 )

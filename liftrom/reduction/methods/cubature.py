@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ class _Snapshots:
                 found[:, some] = function(inputs, {**point, TIME: self.times[some.start]})
         if not np.isfinite(found.sum()):
             raise LiftromError(
-                f"{part.energy} or its derivative is not finite where the snapshots lie at rank {self.model.rank}. "
+                f"{part.energy} or its derivative is not finite on the snapshots at rank {self.model.rank}. "
                 "Raise the rank, or continue the potential beyond the field's range."
             )
         return found
@@ -135,7 +136,7 @@ def _finish(snapshots: _Snapshots, count: int, offer: tuple[Candidates, list[Arr
         None,
     )
     kept, factors, _ = snapshots.choose(candidates, count, totals)
-    samples, potential = {}, np.zeros(len(snapshots.times))
+    samples, potential = dict[str, Any](), np.zeros(len(snapshots.times))
     for index, (part, sites) in enumerate(zip(model.system.forces, kept, strict=True)):
         weights, factors = sites.weights * factors[: len(sites.weights)], factors[len(sites.weights) :]
         samples |= {f"sites{index}": sites.numbers, f"weights{index}": weights}
@@ -145,7 +146,7 @@ def _finish(snapshots: _Snapshots, count: int, offer: tuple[Candidates, list[Arr
 
 
 def _choose(training: Training, count: int) -> Samples:
-    """In one pass: each block offers the sites that match its own part, and the best of those match the whole."""
+    """In one pass: each block offers sites that match its own part, and the best of those match all."""
     times = np.concatenate([times for _, times in training.runs])
     jitter = np.random.default_rng(training.seed).random(
         _MOST_SNAPSHOTS

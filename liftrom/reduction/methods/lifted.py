@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
-import sympy
 
 from liftrom.arrays import Array, Point
 from liftrom.bases.deim import select_on_a_worker
@@ -113,7 +113,7 @@ def lifting_of(equation: Equation, space: Space, points: Sequence[Point], standa
 def _renamed(lifting: Lifting, names: dict[str, str]) -> Lifting:
     trade = {symbol(old): symbol(new) for old, new in names.items()}
 
-    def traded(table: dict[sympy.Symbol, object]) -> dict[sympy.Symbol, object]:
+    def traded(table: dict[Any, Any]) -> dict[Any, Any]:
         return {trade.get(w, w): value for w, value in table.items()}
 
     slopes = {

@@ -37,11 +37,11 @@ class Training:
 
 @dataclass(frozen=True)
 class Sampling:
-    """A choice of nodes from the snapshots, of which the first few may serve a smaller count."""
+    """A choice of sites, from the snapshots."""
 
     choose: Callable[[Training, int], Samples]
     count: Callable[[System, int, int, int, int], int | None]
-    """How many, from a factor, the rank, and the numbers of nodes and snapshots; None if there is no choice."""
+    """How many, from a factor, the rank, and the numbers of nodes and snapshots; None if that is fixed."""
     choices: Callable[[System, Samples, int], tuple[Choice, ...] | None] = lambda *_: None
     nested: bool = False
     """Then one choice serves all factors."""

@@ -1,4 +1,4 @@
-"""Structure-preserving DEIM (Pagliantini and Vismara): the force on nodes chosen from its Jacobian snapshots."""
+"""Structure-preserving DEIM (Pagliantini and Vismara): the force on a few nodes."""
 
 from collections.abc import Sequence
 
