@@ -24,6 +24,7 @@ lowest:
 
 validate: $(VENV)/installed-demo
 	$(BIN)/python -m benchmarks.validate
+	$(BIN)/python -m benchmarks.estimates
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.speed

@@ -26,7 +26,7 @@ from liftrom.spaces.space import InnerProduct, row_blocks
 from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import StoredArray
 from liftrom.store.items import Item
-from liftrom.store.restore import finished_array, read_bases, read_space, read_system
+from liftrom.store.restore import finished_array, read_projected, read_space, read_system
 from liftrom.tasks.bases import build_basis
 
 
@@ -52,7 +52,7 @@ def _joint_basis(catalog: Catalog) -> Iterator[Row]:
         )
         item = Item(Path(folder), "basis")
         (ours, _), (peer, theirs) = timed(
-            lambda: build_basis(catalog, "lifted", "joint", 60, 0, item, blocking),
+            lambda: build_basis(catalog, read_system(catalog, "lifted"), "joint", {}, 60, 0, item, blocking),
             lambda: client.compute(
                 da.linalg.svd_compressed(joint, 60, iterator="QR", n_power_iter=1, seed=0)[0]
             ).result(),
@@ -76,9 +76,9 @@ def _joint_basis(catalog: Catalog) -> Iterator[Row]:
 
 
 def _tensor(catalog: Catalog) -> Row:
-    bases = read_bases(catalog, "lifted")
+    bases = read_projected(catalog, "lifted").bases
     square = np.random.default_rng(0).standard_normal((2000, 2000))
-    joint, phi = (np.ascontiguousarray(bases[name][...]) for name in ("joint", "state"))
+    joint, phi = (np.ascontiguousarray(bases[name][:, :60]) for name in ("joint", "state"))
     (ours, _), (product, _) = timed(lambda: triple_products(joint, phi, phi), lambda: square @ square)
     rate, peak = 2 * len(phi) * 60 * (60 * 61 // 2) / ours, 2 * 2000**3 / product
     detail = f"{rate / 1e9:.0f} of {peak / 1e9:.0f} GFLOP/s, counting one half of the symmetric tensor"
@@ -87,12 +87,19 @@ def _tensor(catalog: Catalog) -> Row:
 
 def _jacobians(catalog: Catalog) -> Row:
     run, space = catalog.runs[0], read_space(catalog)
-    phi = read_bases(catalog, "spdeim")["state"][:, :2]
+    phi = read_projected(catalog, "psd").bases["state"][:, :2]
     inner = InnerProduct(space, "weights")
     blocking = Blocking(row_blocks(space))
     coordinates = inner.weighted(finished_array(catalog, run.item, "q")[: run.train_count], slice(None)) @ phi
     forces = Forces(
-        read_system(catalog, "spdeim").nodal_rates["p"], phi, 2, coordinates, (({}, run.train_count),), inner
+        read_system(catalog, "psd").forces[0].derivatives[0],
+        "q",
+        phi,
+        None,
+        2,
+        coordinates,
+        (({}, run.train_count),),
+        inner,
     )
     modes = np.empty((space.size, 4))
     ((ours, _),) = timed(lambda: write_modes(jacobian_svd(forces, 4, blocking), modes, inner, blocking))
@@ -113,7 +120,8 @@ def rows(folder: Path) -> Iterator[Row]:
     kgz = read_catalog(run_study("kgz-2d", folder / "kgz-2d.zarr", until="bases"))
     yield _tensor(kgz)
     yield from _joint_basis(kgz)
+    settings = ["reduce.ranks=[2, 20, 30]", "reduce.methods=[lifted, psd]", "reduce.estimate=false"]
     store = run_study(
-        "sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=["reduce.ranks=[2, 20, 30]"]
+        "sine-gordon-2d", folder / "sine-gordon-2d.zarr", overrides=settings, until="bases", workers=0
     )
     yield _jacobians(read_catalog(store))

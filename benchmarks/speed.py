@@ -7,7 +7,17 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-PARTS = ("whole_runs", "offline", "online", "full_order", "scaling")
+PARTS = (
+    "whole_runs",
+    "offline",
+    "online",
+    "cubature",
+    "full_order",
+    "leapfrog",
+    "sweeps",
+    "learning",
+    "scaling",
+)
 
 
 def main() -> None:

@@ -33,13 +33,16 @@ class Row:
     must: float | None = None
     agree: bool = True
     """Whether both sides reached the same accuracy."""
+    most: float | None = None
+    """For a ratio that is to be small."""
 
     @property
     def holds(self) -> bool:
-        return self.agree and self.ratio >= (self.must or 0)
+        return self.agree and (self.must or 0) <= self.ratio <= (self.most or self.ratio)
 
     def __str__(self) -> str:
-        verdict = f"must {self.must:g}: {'ok' if self.holds else 'MISSED'}" if self.must else ""
+        bound = f"must {self.must:g}" if self.must else f"at most {self.most:g}" if self.most else ""
+        verdict = bound and f"{bound}: {'ok' if self.holds else 'MISSED'}"
         verdict = verdict if self.agree else "ACCURACY DIFFERS"
         return f"{self.work:<62} {self.ratio:>8.3g}  {verdict:<16} {self.detail}"
 

@@ -19,16 +19,12 @@ from benchmarks.timing import Row, against, timed
 LIFTROM = Path(sys.executable).with_name("liftrom")
 _COMPILATION = """
 import sys, pathlib, numba.core.event as event
-from liftrom.bases.blocking import Blocking
 from liftrom.study.loading import load_study
 from liftrom.study.problem import make_problem
-from liftrom.tasks import budget, jobs, plan
+from liftrom.tasks import budget, execution, plan
 study = load_study(sys.argv[1], ["grid.points=16", "reduce.ranks=[2]"])
-planned = plan.Plan(budget.Budget(make_problem(study), 2e9), pathlib.Path(sys.argv[2]))
 with event.install_timer("numba:compile", print):
-    for job in planned.pending():
-        blocking = Blocking(planned.budget.blocks)
-        jobs.run_in_blocks(job, blocking) if job.where == "blocks" else jobs.run_whole(job)
+    execution.carry_out(plan.Plan(budget.Budget(make_problem(study), 2e9), pathlib.Path(sys.argv[2])))
 """
 
 
@@ -93,13 +89,17 @@ def rows(folder: Path) -> Iterator[Row]:
         # A warm-up, so that the measured run finds its kernels compiled.
         measure_run(study, folder / "warm-up.zarr", "--set=grid.points=16", "--set=reduce.ranks=[2]")
         measured = measure_run(study, folder / f"{study}.zarr", "--workers=2", "--memory-limit=1.5GB")
-        print(
-            f"{study}: {measured}; compilation, on a first run only, {_compilation(study):.1f} s", flush=True
-        )
+        print(f"{study}: {measured}", flush=True)
+    print(f"compilation, on a first run only: {_compilation('klein-gordon-2d'):.1f} s", flush=True)
+    example, quick = "examples/double-sine-gordon.toml", folder / "example.zarr"
+    (ours, _), (peer, _) = timed(
+        lambda: measure_run(example, quick, "--workers=0"), lambda: measure_run(example, quick), repeats=2
+    )
+    yield against("double-sine-gordon with --workers 0: the default", ours, peer, must=2.5)
     sweep = ["--until=sweep", "--set=time={step=0.0002, save_every=500, end=8}"]
     turns = [
         [measure_run("klein-gordon-2d", folder / "sweep.zarr", f"--workers={n}", *sweep) for n in (1, 2)]
-        for _ in range(3)
+        for _ in range(2)
     ]
     one, two = (statistics.median(turn[side].stages["sweep"] for turn in turns) for side in (0, 1))
     yield against("sweep of 14 runs of 40,000 steps, two workers: one", two, one)

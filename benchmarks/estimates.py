@@ -1,0 +1,184 @@
+"""The error estimate against the true error, and a search over ranges: python -m benchmarks.estimates"""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import liftrom
+from liftrom.flows import run_study
+from liftrom.prediction.checking import true_motion_error
+from liftrom.prediction.requests import prepare
+
+_LINE = {"domain": [-20, 20], "points": 300, "boundary": "periodic"}
+_KINKS = "tanh((x + 5)/sqrt(1 - a^2)) - tanh((x - 5)/sqrt(1 - a^2)) - 1"
+_KINK_SPEEDS = "-a/sqrt(1 - a^2) * (sech((x + 5)/sqrt(1 - a^2))^2 + sech((x - 5)/sqrt(1 - a^2))^2)"
+
+
+def _family(
+    model: dict[str, Any], train: list[float], tried: list[float], end: float = 8, **more: Any
+) -> dict[str, Any]:
+    time = {
+        "step": 0.02,
+        "end": end,
+        "save_every": 5,
+        "scheme": more.pop("scheme", "leapfrog"),
+        "step_error": False,
+    }
+    reduce = {"ranks": more.pop("ranks", [12, 24]), "methods": [more.pop("method", "cubature")]}
+    study = {
+        "model": model,
+        "grid": _LINE,
+        "time": time,
+        "parameters": {"train": {"a": train}},
+        "reduce": reduce,
+    }
+    return {"study": study | more, "tried": tried}
+
+
+FAMILIES = {
+    "coefficient": _family(
+        {"potential": "a*q^4/4", "q0": "2*sech(x)"}, [0.2, 0.6, 1], [0.05, 0.4, 0.8, 1.5, 3]
+    ),
+    "height, lifted": _family(
+        {"potential": "1 - cos(q)", "q0": "a*sech(x)"},
+        [1, 2, 3],
+        [0.5, 1.5, 2.5, 4, 6],
+        method="lifted",
+        scheme="midpoint",
+    ),
+    "width, psd": _family(
+        {"potential": "q^2/2 + q^4/4", "q0": "exp(-(x/a)^2)"},
+        [1, 1.5, 2],
+        [0.5, 0.8, 1.2, 1.8, 4],
+        method="psd",
+    ),
+    "position": _family(
+        {"potential": "q^2/2 + q^4/4", "q0": "exp(-(x - a)^2)"}, [-2, 0, 2], [-1, 0.5, 1.5, 4, 9], end=4
+    ),
+    "junction": _family(
+        {"potential": "1 - cos(q)", "damping": 0.1, "source": "-a", "q0": "4*atan(exp(x))"},
+        [0.05, 0.15],
+        [0.03, 0.1, 0.13, 0.2, 0.4],
+        end=20,
+        grid=_LINE | {"boundary": {"periodic": "2*pi"}},
+    ),
+    "driven": _family(
+        {"potential": "q^2/2 + q^4/4", "damping": 0.05, "source": "sin(a*t)*sech(x)", "q0": "0"},
+        [0.8, 1.2, 1.6],
+        [0.5, 1, 1.4, 2, 3.5],
+        end=12,
+    ),
+    "kink collisions": _family(
+        {"potential": "(q^2 - 1)^2/2", "q0": _KINKS, "p0": _KINK_SPEEDS},
+        [0.18, 0.22, 0.26, 0.3],
+        [0.2, 0.24, 0.28, 0.29, 0.35],
+        end=60,
+        ranks=[24, 40],
+        grid=_LINE | {"domain": [-30, 30], "points": 500},
+    ),
+    "condensate": _family(
+        {
+            "equation": "schrodinger",
+            "dispersion": 0.5,
+            "potential": "x^2*rho/20 + a*rho^2/2",
+            "psi0": "exp(-(x - 1)^2/2)",
+        },
+        [1, 2, 3],
+        [0, 1.5, 2.5, 5, 12],
+        end=6,
+        scheme="midpoint",
+        ranks=[8, 16],
+    ),
+}
+LATER = 1.5
+"""Each point is also predicted to this multiple of the training time."""
+RANGES = {
+    "model": {"potential": "mu*q^4/4", "q0": "a*sech(cosh((x^2 + y^2)/w^2))"},
+    "grid": {"domain": [[-10, 10], [-10, 10]], "points": 100, "boundary": "periodic"},
+    "time": {"step": 0.05, "end": 8, "save_every": 2, "scheme": "leapfrog", "step_error": False},
+    "parameters": {"range": {"mu": [0.2, 1.5], "a": [1.5, 2.5], "w": [1, 1.5]}},
+    "reduce": {"tolerance": 1e-3},
+}
+
+
+def _compared(
+    rom: liftrom.Rom, point: dict[str, float], end: float | None = None
+) -> tuple[float, float, bool]:
+    """The true error, the estimate, and whether the prediction came with a warning of its error."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        estimate = rom.predict(point, end=end).error_estimate
+        warned = any(
+            "error estimate" in str(each.message) or "diverged" in str(each.message) for each in caught
+        )
+        return (
+            true_motion_error(prepare(rom._trained, [point], {}, end, None, None, False), point),
+            estimate,
+            warned,
+        )
+
+
+def _predictions(folder: Path, name: str) -> Iterator[tuple[float, float, bool]]:
+    study, tried = FAMILIES[name].values()
+    store = liftrom.open(run_study(study, folder / f"{name}.zarr", workers=0, until="bases"))
+    for rom in (store.rom(rank=rank) for rank in study["reduce"]["ranks"]):
+        yield from (
+            _compared(rom, {"a": a}, later * study["time"]["end"]) for a in tried for later in (1, LATER)
+        )
+
+
+def _plot(found: dict[str, Any], path: Path) -> None:
+    axes = (figure := Figure(figsize=(7.5, 4.6), layout="constrained")).subplots()
+    line = np.array([min(errors.min() for errors, *_ in found.values()) / 2, 4])
+    axes.fill_between(line, line / 3, line * 3, color="0.9", label="a factor of 3")
+    for (name, (errors, estimates, _)), marker in zip(found.items(), "osD^v<>P", strict=True):
+        axes.loglog(errors, estimates, marker, markersize=4, label=name)
+    axes.set(xlabel="true motion_error", ylabel="error_estimate")
+    figure.legend(loc="outside right upper", frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def estimate_failures(folder: Path) -> list[str]:
+    found = {name: np.transpose(list(_predictions(folder, name))) for name in FAMILIES}
+    _plot(found, folder / "estimates.png")
+    for name, (errors, estimates, _) in found.items():
+        print(
+            f"  {name}: estimate / error from {min(estimates / errors):.2g} to {max(estimates / errors):.2g}"
+        )
+    errors, estimates, warned = np.hstack(list(found.values()))
+    near, missed = abs(np.log(estimates / errors)) <= np.log(3), int(((errors > 0.2) & (warned == 0)).sum())
+    print(
+        f"estimates: {near.sum()} of {len(near)} within a factor of 3; {missed} of {(errors > 0.2).sum()} errors above 0.2 unwarned"
+    )
+    return ["too few estimates are near"] * int(near.mean() < 0.9) + ["a large error has no warning"] * bool(
+        missed
+    )
+
+
+def range_failures(folder: Path) -> list[str]:
+    store = liftrom.open(run_study(RANGES, folder / "ranges.zarr", workers=2))
+    rom, runs, random = store.rom(), store.verdict()["full_runs"], np.random.default_rng(1)
+    points = [{name: random.uniform(*ends) for name, ends in rom.training_range.items()} for _ in range(20)]
+    worst = max(_compared(rom, point)[0] for point in points)
+    print(
+        f"three ranges, tolerance 1e-3: {runs} full runs, rank {rom.rank}; the worst of 20 random points has {worst:.2e}"
+    )
+    return ["the search over ranges"] * (runs > 20 or worst > 2e-3)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--folder", type=Path, default=Path("build/validation"), help="where the stores go")
+    folder = parser.parse_args().folder
+    warnings.simplefilter("ignore", liftrom.LiftromWarning)
+    sys.exit("\n".join(estimate_failures(folder) + range_failures(folder)) or None)
+
+
+if __name__ == "__main__":
+    main()
