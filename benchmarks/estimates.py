@@ -154,7 +154,8 @@ def estimate_failures(folder: Path) -> list[str]:
     errors, estimates, warned = np.hstack(list(found.values()))
     near, missed = abs(np.log(estimates / errors)) <= np.log(3), int(((errors > 0.2) & (warned == 0)).sum())
     print(
-        f"estimates: {near.sum()} of {len(near)} within a factor of 3; {missed} of {(errors > 0.2).sum()} errors above 0.2 unwarned"
+        f"estimates: {near.sum()} of {len(near)} within a factor of 3; "
+        f"{missed} of {(errors > 0.2).sum()} errors above 0.2 unwarned"
     )
     return ["too few estimates are near"] * int(near.mean() < 0.9) + ["a large error has no warning"] * bool(
         missed
@@ -167,7 +168,8 @@ def range_failures(folder: Path) -> list[str]:
     points = [{name: random.uniform(*ends) for name, ends in rom.training_range.items()} for _ in range(20)]
     worst = max(_compared(rom, point)[0] for point in points)
     print(
-        f"three ranges, tolerance 1e-3: {runs} full runs, rank {rom.rank}; the worst of 20 random points has {worst:.2e}"
+        f"three ranges, tolerance 1e-3: {runs} full runs, rank {rom.rank}; "
+        f"the worst of 20 random points has {worst:.2e}"
     )
     return ["the search over ranges"] * (runs > 20 or worst > 2e-3)
 

@@ -54,7 +54,8 @@ def failures(study: str, store: Path) -> list[str]:
     else:
         verdict = liftrom.open(store).verdict()
         print(
-            f"{study}: the worst unseen error is {verdict['worst_error']:.2g}, at a speed-up of {verdict['speed_up']:.3g}"
+            f"{study}: the worst unseen error is {verdict['worst_error']:.2g}, "
+            f"at a speed-up of {verdict['speed_up']:.3g}"
         )
         found += verdict["warnings"]
     for (name, rank, sites, regime), most in CUBATURE_CHECKS.items():
@@ -62,7 +63,8 @@ def failures(study: str, store: Path) -> list[str]:
             error = means["cubature", "conserving", str(rank), str(sites), regime, "q"]
             drift = _long_drift(liftrom.open(store).rom("cubature", rank, deim_points=sites))
             print(
-                f"  cubature, r = {rank}, {sites} sites: {regime} error {error:.3g}; drift over 1e5 steps {drift:.1e}"
+                f"  cubature, r = {rank}, {sites} sites: {regime} error {error:.3g}; "
+                f"drift over 1e5 steps {drift:.1e}"
             )
             found += [f"cubature on {study}"] * (not (error <= most and drift < 1e-10))
     for (method, integrator, *rest), error in means.items():

@@ -109,5 +109,7 @@ class Equation:
     @property
     def starts(self) -> dict[str, type]:
         """The names of the starting fields, such as q0, each with float or complex."""
-        own = {f"{name}0": complex if len(parts) == 2 else float for name, parts in self.shown.items()}
+        own: dict[str, type] = {
+            f"{name}0": complex if len(parts) == 2 else float for name, parts in self.shown.items()
+        }
         return own | dict.fromkeys(self.laplacians, float)

@@ -99,6 +99,7 @@ class Operators:
         ):
             factor, timed = term.coefficient.as_independent(symbol(TIME), as_Add=False)
             moment = self.moment(term.form, (model.system.fields[target].basis,))
+            places: Array
             if moment.ndim == 2:
                 function, places, moment = Pointwise(("",), (timed,)), np.zeros((1, 1)), moment[..., None]
             else:

@@ -63,7 +63,7 @@ class ReducedModel:
         sums = {
             n: sum(self.space.weights(rows) @ self.mean(n, rows) ** 2 for rows in self.blocks) for n in means
         }
-        return dict.fromkeys(self.system.fields, 0.0) | sums
+        return dict.fromkeys(self.system.fields, 0.0) | {name: float(square) for name, square in sums.items()}
 
     def in_memory(self) -> Self:
         """With its bases read, all cut to its rank, and nothing that points into a store."""
@@ -152,7 +152,9 @@ class ReducedModel:
 
         Each is (points, size + 1): the coordinates, and then the norm of what the basis misses.
         """
-        reduced = {name: np.zeros((len(points), self.size(name) + 1)) for name in only or self.system.rates}
+        reduced: dict[str, Array] = {
+            name: np.zeros((len(points), self.size(name) + 1)) for name in only or self.system.rates
+        }
         for rows in self.blocks:
             places = places_for(self.space, rows, *(self.system.fields[name].value for name in reduced))
             full = [dict(zip(names, state[:, rows], strict=True)) | places for state in states]

@@ -83,7 +83,7 @@ class Stepper(Protocol):
 def record(
     kernel: Any, table: Any, slots: Array, size: int, timeline: Timeline
 ) -> tuple[Array, Array, float]:
-    """Run a time loop on a copy of the slots. Returns its records, when each point diverged, and the seconds."""
+    """Run a time loop on a copy of the slots. Gives its records, the times of divergence and seconds."""
     own, out = aligned_zeros(*slots.shape), np.empty((len(slots), timeline.count, size))
     own[:], survived = slots, np.zeros(len(slots), np.int64)
     if not kernel.signatures:  # Compilation is no part of the time.

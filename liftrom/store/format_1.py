@@ -1,4 +1,4 @@
-"""Format 1 of stores and exported models, which knew two equations by name and held their systems as lists."""
+"""Format 1 of stores and exported models, which knew two equations, by name."""
 
 from collections.abc import Collection
 from typing import Any

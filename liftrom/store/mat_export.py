@@ -35,8 +35,8 @@ def _structs(model: ReducedModel, terms: Iterable[Term], *target: str) -> Iterat
     for term in terms:
         if varying := sorted(term.form.varies_with(model.space)):
             raise InputError(
-                f"In {format_expression(term.form.profile)}, {varying[0]} does not separate from the axes, so "
-                "it has no fixed operator for MATLAB. Export the model as .npz."
+                f"In {format_expression(term.form.profile)}, {varying[0]} does not separate from the axes, "
+                "so it has no fixed operator for MATLAB. Export the model as .npz."
             )
         for fields, bases in expansions(system, term):
             bases = (*(system.fields[name].basis for name in target), *bases)

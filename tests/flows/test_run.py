@@ -127,7 +127,15 @@ def test_matrices_and_imported_snapshots_with_a_sampled_lifting(tmp_path):
 
 
 def test_the_reference_errors_of_one_study(tmp_path):
-    command = [sys.executable, "-m", "benchmarks.validate", "sine-gordon-1d", "--folder", tmp_path]
+    command = [
+        sys.executable,
+        "-m",
+        "benchmarks.validate",
+        "sine-gordon-1d",
+        "--folder",
+        tmp_path,
+        "--workers=0",
+    ]
     assert "20 of 20" in subprocess.check_output(command, cwd=REPOSITORY, text=True)
 
 

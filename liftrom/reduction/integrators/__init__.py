@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from liftrom.arrays import Array
 from liftrom.equations.system import System
 from liftrom.kernels import machine
-from liftrom.kernels.lanes import aligned_zeros
 from liftrom.kernels.program import Vector
 from liftrom.reduction.integrators.conserving import conserving, outside_the_energy
 from liftrom.reduction.integrators.kahan import kahan

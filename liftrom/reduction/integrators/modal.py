@@ -5,7 +5,7 @@ in those modes, each mode has a 2 × 2 matrix of its own; otherwise there is one
 matrices are (points or 1, blocks, rows, columns).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -64,7 +64,7 @@ class Modal:
             (row, mode), column = divmod(rows.start, self.half), columns.start // self.half
             matrix[:, mode : mode + self._rank, row, column] += factor * block.diagonal(axis1=1, axis2=2)
 
-    def _assembled(self, entries: list[tuple[str, Piece, Array]], as_power: bool = False) -> Array:
+    def _assembled(self, entries: Sequence[tuple[str, Piece, Array]], as_power: bool = False) -> Array:
         count = max((max(len(piece.coefficient), len(block)) for _, piece, block in entries), default=1)
         matrix = np.zeros((count, 1, self.size, self.size) if self.dense else (count, self.half, 2, 2))
         for target, piece, block in entries:
