@@ -96,7 +96,8 @@ def near_inverse(matrix: sparse.csr_array, space: Space) -> Inverse:
     entries, diagonal, n = matrix.tocoo(), matrix.diagonal(), space.size
     spread = (np.bincount(entries.row, abs(entries.data), len(diagonal)) / abs(diagonal)).max() - 1
     if spread <= 0.025:  # Row sums are exact for smooth fields, which dominate.
-        return _scaling(np.bincount(entries.row, entries.data * (entries.row // n == entries.col // n)), n)
+        within_field = entries.data * (entries.row // n == entries.col // n)
+        return _scaling(np.bincount(entries.row, within_field).astype(float), n)
     if spread > 0.15:
         for inverse in _candidates(matrix, space, spread):
             if _contraction(matrix, inverse, n) <= _GOOD_ENOUGH:

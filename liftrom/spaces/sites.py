@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, Indices
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import Space
 
@@ -34,7 +34,7 @@ def edges(space: Space, rows: slice) -> Edges:
     last, positions = left == axis.points - 1, axis.positions(left + 0.5)
     right = np.where(last, axis.ghosts[1], left + 1)
 
-    def taken(nodes: Array) -> sparse.csr_array:
+    def taken(nodes: Indices) -> sparse.csr_array:
         inside = np.flatnonzero(nodes >= 0)
         return sparse.csr_array((np.ones(len(inside)), (inside, nodes[inside])), (len(nodes), space.size))
 
