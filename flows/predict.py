@@ -112,7 +112,7 @@ def predict_to_zarr(
 def read_starts(settings: Sequence[str], rom: Trained) -> dict[str, Any]:
     """From FIELD=VALUE, where the value is a file if there is one of that name, or else an expression."""
     space, starts = rom.model.space, dict[str, Any]()
-    known = {name: low for name, (low, high) in rom.training_range.items() if low == high}
+    known = {name: low for name, (low, high) in rom.training_range.items() if low == high} | {"t": 0.0}
     for name, equals, value in (setting.partition("=") for setting in settings):
         if not equals:
             raise InputError(f"--start: {name!r} has no value. Write FIELD=VALUE, as in q0=sech(x).")

@@ -36,13 +36,14 @@ def check_grid(catalog: Catalog, runs: list[RunEntry], item: Item, label: str) -
     assert isinstance(grid, Grid)
     for run in runs:
         start, roughness = read_start(catalog).state(grid, run.point), Roughness(equation, grid)
-        ends += [end | {"point": run.point} for end in contradictions(equation, grid, start, run.point)]
+        found = contradictions(equation, grid, start, run.point, Timeline(**run.timeline).times[-1])
+        ends += [end | {"point": run.point} for end in found]
         roughness.add(start)
         later = np.linspace(0, run.timeline["count"] - 1, _TIMES).astype(int)[1:].tolist()
         if catalog.keeps_snapshots:
             for snapshot in _stored_chunks(catalog, run, tuple(slice(n, n + 1) for n in later)):
                 roughness.add(snapshot[:, 0])
-        coarse += [found | {"point": run.point} for found in roughness.found()]
+        coarse += [own | {"point": run.point} for own in roughness.found()]
     item.finish(wavelengths=coarse, contradictions=ends)
 
 

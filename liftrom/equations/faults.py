@@ -15,6 +15,8 @@ from liftrom.spaces.grid import Grid
 from liftrom.symbolic.evaluation import evaluate
 
 _ROUND_OFF, _VALUE_SHARE, _SLOPE_SHARE = 1e-9, 0.05, 0.5
+_TIMES = 65
+"""At which an end that moves is looked at: the tail of a later pulse is no contradiction."""
 
 
 def _continuous(equation: Equation, grid: Grid) -> dict[str, tuple[str, ...]]:
@@ -63,7 +65,9 @@ def _text(value: Any, scale: float) -> str:
     return f"{real:.3g}" + (f"{imaginary:+.3g}j" if imaginary else "")
 
 
-def contradictions(equation: Equation, grid: Grid, state: Array, point: Point) -> Iterator[dict[str, Any]]:
+def contradictions(
+    equation: Equation, grid: Grid, state: Array, point: Point, end_time: float
+) -> Iterator[dict[str, Any]]:
     """Each end at which a start, carried on from its last three nodes, is far from what is stated there."""
     for (name, parts), (number, axis), side in product(
         _continuous(equation, grid).items(), enumerate(grid.axes), (0, 1)
@@ -79,8 +83,12 @@ def contradictions(equation: Equation, grid: Grid, state: Array, point: Point) -
             for n, a in zip(grid.axis_names, grid.axes, strict=True)
             if n != grid.axis_names[number]
         }
-        values = {**point, TIME: 0.0, **dict(zip(others, np.ix_(*others.values()), strict=True))}
-        stated = sum(unit * evaluate(end.value, values) for unit, end in zip((1, 1j), ends, strict=False))
+        later = np.linspace(0, end_time, _TIMES)
+        values = {**point, **dict(zip((TIME, *others), np.ix_(later, *others.values()), strict=True))}
+        history: Any = sum(
+            unit * evaluate(end.value, values) for unit, end in zip((1, 1j), ends, strict=False)
+        )
+        stated = history[0]
         a, b, c = field[::-outward][:3]
         rise, bend, reach = a - b, a - 2 * b + c, 0.5 if axis.ends[side] == "neumann" else 1
         if kind == "neumann":
@@ -96,7 +104,7 @@ def contradictions(equation: Equation, grid: Grid, state: Array, point: Point) -
             found = (
                 a + reach * rise + reach * (reach + 1) / 2 * bend - (field[0] if kind == "periodic" else 0)
             )
-            scale = abs(field - field.flat[0]).max()
+            scale = max(abs(field - field.flat[0]).max(), abs(history - stated).max())
             allowed = _VALUE_SHARE * scale + 2 * abs(bend) + _ROUND_OFF * abs(field).max()
         if (excess := np.ravel(abs(found - stated) - allowed)).max() > 0:
             found, stated = (np.ravel(value)[excess.argmax()] for value in np.broadcast_arrays(found, stated))

@@ -105,6 +105,7 @@ def test_picoseconds_get_the_balanced_basis_named_and_then_the_error_of_any_unit
         ("{dirichlet=[-1, 1]}", "tanh(x)", []),
         ("{periodic=2}", "tanh(x)", []),
         ("'neumann'", "tanh(x)", []),
+        ("{dirichlet=['exp(-4*(t - 2)^2)', 0]}", "0", []),
         ("'dirichlet'", "sin(pi*x)", []),
     ],
 )
