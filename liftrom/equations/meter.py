@@ -23,7 +23,7 @@ from liftrom.symbolic.expressions import names_in, symbol
 
 Fields = Callable[[str, slice | Indices], Callable[[slice, slice], Array]]
 """From a field's name and some nodes, to a function of points and times that gives those three axes."""
-_PATCH_NODES, _ENTRIES, _CACHED_ENTRIES = 2**15, 2**21, 2**16
+_PATCH_NODES, _ENTRIES, _CACHED_ENTRIES = 2**15, 2**21, 2**17
 _JOINS: dict[str, tuple[np.ufunc, float]] = {
     "value": (np.add, 0.0),
     "integral": (np.add, 0.0),
