@@ -52,6 +52,6 @@ for amplitude in (1.0, 2.0):
     np.save(f"run-{amplitude}.npy", leapfrog(amplitude))
 Path("own-solver.toml").write_text(STUDY)
 
-rom = liftrom.open(run_study("own-solver.toml")).rom()
+rom = liftrom.open(run_study("own-solver.toml", workers=0)).rom()
 unseen = leapfrog(1.5)
 print("relative error:", np.linalg.norm(rom.predict(A=1.5).q - unseen) / np.linalg.norm(unseen))

@@ -92,7 +92,7 @@ def _nearest(
         if abs(links.col - rows[links.row]).max(initial=0) > 1:
             return np.ones(len(rows), bool), np.broadcast_to(np.arange(len(gone)), (1, len(gone)))
         positions = np.arange(matrix.shape[0])[:, None]
-    reach, axes = np.zeros(len(rows)), np.count_nonzero(np.ptp(positions, axis=0))
+    reach, axes = np.zeros(len(rows)), int(np.count_nonzero(np.ptp(positions, axis=0)))
     np.maximum.at(reach, links.row, np.linalg.norm(positions[rows[links.row]] - positions[links.col], axis=1))
     ranks = list(range(1, min(2 * axes - 1, len(gone)) + 1)) or [1]
     distances, near = KDTree(positions[gone]).query(positions[rows], ranks)

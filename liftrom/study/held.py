@@ -155,7 +155,7 @@ def hold(
             )
     if start:
         start = _at_rest(start, mesh, [points[n] for n in some], {n: seen[n] / sizes[n] for n in seen})
-    pairs, vectors, nonzero = [], {}, False
+    pairs, vectors, nonzero = [], dict[str, Array](), False
     for pair in equation.pairs:
         field, size = pair.position, sizes[pair.position]
         if not pair.velocity and abs(seen[pair.momentum]).max() > _SLIGHT * size:

@@ -103,7 +103,7 @@ class ImportedRun:
 
     def _fields(self, readers: list[Reader], start: int, stop: int) -> Array:
         reach = REACH * bool(self.derived)
-        low, high, fields = max(0, start - reach), min(self.available, stop + reach), {}
+        low, high, fields = max(0, start - reach), min(self.available, stop + reach), dict[str, Array]()
         for own, read in zip(self.files, readers, strict=True):
             values = self._even(read, low, high)
             fields |= dict(zip(own.parts, (values.real, values.imag), strict=False))

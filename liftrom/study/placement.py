@@ -58,7 +58,11 @@ def own_nodes(
         return values.reshape(len(values), -1)
     inner = [slice(_left_out(axis)[0], _left_out(axis)[0] + axis.points) for axis in space.axes]
     places = dict(
-        zip(("t", *space.axis_names), np.ix_(range(len(values)), *(a.nodes for a in space.axes)), strict=True)
+        zip(
+            ("t", *space.axis_names),
+            np.ix_(np.zeros(len(values)), *(a.nodes for a in space.axes)),
+            strict=True,
+        )
     )
     known = {**known, "t": np.reshape(known["t"], places["t"].shape)} if "t" in known else known
     # A velocity follows its field's ends, which are checked.
@@ -67,7 +71,7 @@ def own_nodes(
         periodic = axis.boundary == "periodic"
         across = {name: places[name] for name in space.axis_names if name != space.axis_names[number]}
         ends = [values[:, *inner[:number], end, *inner[number + 1 :]] for end in (slice(1), slice(-1, None))]
-        for side in np.flatnonzero(_left_out(axis)):
+        for side in np.flatnonzero(_left_out(axis)).tolist():
             value = _end_value(
                 equation, (position,) if position else parts, (number, side), {**known, **across}
             )

@@ -120,7 +120,7 @@ def _reduction(
         if (fewest := min(run.train_count for run in runs if run.train_count)) <= 2 * REACH + 1:
             cause = f"a training run has {fewest} snapshots, and learning needs {2 * REACH + 2} or more."
             raise study.error("reduce", "learn", f"{cause} Save more times.")
-    schemes = [study.time.scheme or "midpoint"]
+    schemes: list[str] = [study.time.scheme or "midpoint"]
     if study.snapshots and not study.time.scheme and equation.second_order:
         schemes = list(SCHEMES)
     if schemes == ["leapfrog"] and study.snapshots and not equation.second_order:
@@ -135,8 +135,8 @@ def _reduction(
 def _held(study: Study, equation: Equation, mesh: Mesh, start: Start | None, runs: list[RunSpec]) -> Held:
     firsts = [Start.of_state(equation, next(run.imported.chunks(1))[:, 0]) for run in runs if run.imported]
     points = [run.point for run in runs] if firsts else study.known_points
-    for point in points[:1] if start else ():
-        _checked_start(study, equation, mesh, start, point)
+    if start:
+        _checked_start(study, equation, mesh, start, points[0])
     try:
         return hold(equation, mesh, start, points, firsts)
     except InputError as error:
@@ -188,7 +188,7 @@ def _checked_start(study: Study, equation: Equation, space: Space, start: Start,
 
 
 def _check_values(run: ImportedRun, space: Space, locate: Callable[[str], InputError]) -> None:
-    chunk, fixed = max(1, 2**22 // space.size), space.fixed if isinstance(space, Mesh) else []
+    chunk, fixed = max(1, 2**22 // space.size), space.fixed if isinstance(space, Mesh) else np.zeros(0, int)
     held = [n for n, name in enumerate(run.equation.fields) if name not in run.equation.velocities.values()]
     first, moved, largest = None, 0.0, 0.0
     for fields in run.chunks(chunk):
@@ -227,7 +227,8 @@ def check_runs(study: Study, problem: Problem, runs: Sequence[RunSpec]) -> None:
     _check_imports(study, problem, runs)
     if not (start := problem.start) or not (solved := [run for run in runs if not run.imported]):
         return
-    last, state = None, np.empty(0)
+    last = None
+    state: Array = np.empty(0)
     for point in study.known_points if study.ranges else [run.point for run in solved]:
         if (key := [value for name, value in point.items() if name in start.symbols]) != last:
             last, state = key, _checked_start(study, problem.equation, problem.space, start, point)

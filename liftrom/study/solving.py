@@ -114,13 +114,15 @@ class _Balance:
     def right(self, sample: _Sample) -> Array:
         """For each of the _SIDES."""
         states = sample.states.reshape(sample.times.size, -1)
-        rates = np.array([self._rate(y, t) for y, t in zip(states, sample.times.flat, strict=True)])
+        rates = np.array(
+            [self._rate(y, t) for y, t in zip(states, sample.times.ravel().tolist(), strict=True)]
+        )
         tested = self._tested(sample, rates).reshape(*sample.times.shape, -1)
         return np.einsum("sj,tjm->stm", [[side, 1 - 2 * side, side] for side in _SIDES[self.order]], tested)
 
 
 def _misfit(left: Array, rights: Array, floor: float = 0.0) -> float:
-    sizes = [max(np.linalg.norm(left), np.linalg.norm(right), floor) or 1 for right in rights]
+    sizes = [np.max([np.linalg.norm(left), np.linalg.norm(right), floor]) or 1 for right in rights]
     misfit = min(np.linalg.norm(left - right) / size for right, size in zip(rights, sizes, strict=True))
     return float(misfit) if np.isfinite(misfit) else 1.0
 
