@@ -22,7 +22,8 @@ from liftrom.spaces.space import Space
 from liftrom.study.imported import ImportedRun
 from liftrom.symbolic.evaluation import evaluate
 
-MOST_NODES = 2**21
+_MOST_NODES = 2**20
+"""The check holds the whole model's matrices."""
 _SOLVES, _DOUBTFUL, _WRONG, _CLEARLY = 0.05, 0.2, 0.3, 5
 """Misfits; and how many times a cause must lower one."""
 _COARSE = 1.8
@@ -218,7 +219,7 @@ def check_solves(
     equation: Equation, space: Space, run: ImportedRun, locate: Callable[[str], InputError]
 ) -> bool:
     """Refuse where a cause clearly fits, and else warn. Returns whether all was well."""
-    if space.size > MOST_NODES or run.timeline.count < 3:
+    if space.size > _MOST_NODES or run.timeline.count < 3:
         return True
     inquiry, take, tried = _Inquiry(equation, space, run), partial(_sample, run, space.size), []
     # Where snapshots are close, their differences are mostly noise or rounding.
