@@ -40,16 +40,18 @@ def test_each_row_names_a_test():
 
 @pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
 def test_a_diverging_rom_is_a_result(tmp_path):
-    """The test run is imported, at a value for which the equation itself blows up."""
+    """The test run claims a value at which the equation blows up. It is too coarse to be refused."""
     x, t = np.linspace(-5, 5, 40, endpoint=False), np.linspace(0, 3, 61)[:, None]
-    np.save(file := tmp_path / "q.npy", np.exp(-((x - t) ** 2)) + np.exp(-((x + t) ** 2)))
+    q, snapshots = np.exp(-((x - t) ** 2)) + np.exp(-((x + t) ** 2)), []
+    for mu, regime, every in ((0, "train", 1), (-9, "test", 30)):
+        np.save(file := tmp_path / f"{regime}.npy", q[::every])
+        snapshots.append(
+            {"file": str(file), "times": {"step": 0.05 * every}, "parameters": {"mu": mu}, "regime": regime}
+        )
     study = {
         "model": {"potential": "mu * q^4"},
         "grid": {"domain": [[-5, 5]], "points": [40], "boundary": "periodic"},
-        "snapshots": [
-            {"file": str(file), "times": {"step": 0.05}, "parameters": {"mu": mu}, "regime": regime}
-            for mu, regime in ((0, "train"), (-9, "test"))
-        ],
+        "snapshots": snapshots,
         "reduce": {"ranks": [6], "methods": ["psd"]},
     }
     rows = liftrom.open(run_study(study, tmp_path / "s.zarr", workers=0)).results(field="q")
