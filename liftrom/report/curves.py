@@ -142,8 +142,9 @@ def singular_values(found: Findings) -> Plate | None:
     if not items:
         return None
     figure, (axes,) = panels(1)
+    most = max((2 * rom.rank for rom in catalog.roms), default=None)  # A search keeps far more.
     for index, item in enumerate(items):
-        values = finished_array(catalog, item, "singular_values")[...]
+        values = finished_array(catalog, item, "singular_values")[:most]
         axes.plot(
             np.arange(len(values)) + 1,
             values / (values[0] or 1),

@@ -30,7 +30,7 @@ class Kind:
         return [row for row in rows if tuple(row[key] for key in ROM_KEYS) in keys]
 
     def line(self) -> dict[str, Any]:
-        return self.style | {"marker": None, "linewidth": 1.1}
+        return self.style | {"marker": None}
 
 
 def _name(roms: list[RomEntry], siblings: list[RomEntry]) -> str:
@@ -66,6 +66,7 @@ def kinds_of(catalog: Catalog) -> list[Kind]:
             "color": colour_of(method),
             "linestyle": _LINES[place % len(_LINES)],
             "marker": _MARKERS[len(kinds) % len(_MARKERS)],
+            "linewidth": 1.1 + 0.9 * (1 - (len(kinds) + 1) / len(groups)),  # So that none hides another.
             "label": name,
         }
         kinds.append(Kind(name, sorted(roms, key=lambda rom: rom.rank), style))

@@ -102,13 +102,13 @@ def _over_parameter(found: Findings, measured: Measured) -> Plate | None:
         return None
     along, times = np.array([catalog.runs[n].point[name] for n in numbers]), _times(catalog, numbers[0])
     chosen = spread(len(times), _MOST_TIMES)
-    figure, grid = panels(2 * len(catalog.outputs), 2, bars=True)
+    figure, grid = panels(2 * len(catalog.outputs), 2, bars=True, wide=True)
     for index, output in enumerate(catalog.outputs):
         whole, last = grid[2 * index : 2 * index + 2]
         values = np.transpose([measured[number][index] for number in numbers])
         add_bar(whole, draw_image(whole, along, times[chosen], values[chosen], **colours_of(values)))
         label(whole, name, "time t", output["name"])
-        last.plot(along, values[-1], color="0.1", linewidth=0.7, marker=".")
+        last.plot(along, values[-1], color="0.1", linewidth=0.7, marker="o", markersize=2)
         last.set_xlim(whole.get_xlim())
         finish(last, name, output["name"], f"At t = {times[-1]:.4g}", log=False)
     held = {key: catalog.runs[numbers[0]].point[key] for key in found.varied if key != name}

@@ -25,7 +25,7 @@ SETTINGS: Any = {
     "figure.autolayout": False,
     "figure.constrained_layout.use": False,
 }
-_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.9, 0.15, 0.55, 0.35, 0.65
+_LEFT, _RIGHT, _BELOW, _ABOVE, _BAR = 0.9, 0.25, 0.55, 0.35, 0.55
 _LETTER, _LEGEND_LINE, _LEGEND_HANDLE = 0.08, 0.23, 0.7
 _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -53,18 +53,19 @@ def shades(count: int) -> Any:
     return colormaps["viridis"](np.linspace(0.15, 0.9, count))
 
 
-def panels(count: int, columns: int = 3, bars: bool = False) -> tuple[Figure, list[Axes]]:
+def panels(count: int, columns: int = 3, bars: bool = False, wide: bool = False) -> tuple[Figure, list[Axes]]:
     """Row by row; with `bars`, each has room for a colour bar."""
     columns = min(columns, count)
-    rows, (width, height) = -(-count // columns), (7.0 if columns == 1 else 12 / max(columns, 2.4), 3.2)
+    rows, height = -(-count // columns), 3.2
+    width = 12 / columns if wide or columns > 2 else 7.0 if columns == 1 else 5.0
     figure = Figure(figsize=(columns * width, rows * height))
     size = np.array([width - _LEFT - _RIGHT - _BAR * bars, height - _BELOW - _ABOVE])
     for row, column in (divmod(index, columns) for index in range(count)):
         corner = np.array([column * width + _LEFT, (rows - 1 - row) * height + _BELOW])
         left, bottom, across, up = np.ravel([corner, size] / figure.get_size_inches())
         axes = figure.add_axes((left, bottom, across, up))
-        for axis in (axes.xaxis, axes.yaxis):
-            axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(8 if wide else 5, steps=[1, 2, 5, 10]))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     return figure, list(figure.axes)
 
 

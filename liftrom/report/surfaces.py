@@ -51,7 +51,7 @@ class View:
             size = np.clip(25_000 / len(values), 2, 80)
             return axes.scatter(self.x, self.y, size, values, linewidths=0, rasterized=True, **colours)
         axes.margins(0.02)
-        flat = {} if self.names else {"edgecolors": (0, 0, 0, 0.25), "linewidth": min(0.3, 600 / len(values))}
+        flat = {} if self.names else {"edgecolors": "#00000040", "linewidth": min(0.3, 600 / len(values))}
         shading: Any = "gouraud" if self.names else "flat"  # Only its edges show the shape of a body.
         return axes.tripcolor(
             self.x, self.y, self.triangles, values, shading=shading, rasterized=True, **flat, **colours
