@@ -82,7 +82,8 @@ class _ActiveSet:
         self._products[j], self._lower[j, :j], self._lower[j, j] = products, row, np.sqrt(pivot)
         self.sites, self.factors = [*self.sites, site], np.append(self.factors, 0)
         while (blocked := (best := self._solve()) <= 0).any():
-            shares = np.where(blocked, self.factors / np.maximum(self.factors - best, 1e-300), np.inf)
+            shares = np.full(len(best), np.inf)
+            shares[blocked] = self.factors[blocked] / np.maximum(self.factors - best, 1e-300)[blocked]
             self.factors += shares.min() * (best - self.factors)
             self._drop(int(shares.argmin()))
         self.factors = best

@@ -64,16 +64,16 @@ class Twinned:
             distance, motion, size, missed = np.sum(
                 [self._squares(name, own, finer) for name in names], axis=0
             )
-            lost = missed / motion
+            lost = missed / (motion + missed)  # What the basis misses would move too.
             if velocities := [
                 self.equation.velocities[name] for name in names if name in self.equation.velocities
             ]:
                 rank = own.coordinates[names[0]].shape[-1]
                 missed_speed = sum((self.starts[name][:, rank:] ** 2).sum(axis=1) for name in velocities)
                 speed = sum(_mean_square(finer.coordinates[name]) for name in velocities)
-                lost = lost + np.where(missed_speed > 0, missed_speed / speed, 0)
+                lost = lost + np.where(missed_speed > 0, missed_speed / (speed + missed_speed), 0)
             whole = size + sum(self.twin.mean_norms[name] for name in names)
             at_rest = (motion <= 1e-24 * whole) & (missed <= 1e-14 * whole)
-            estimate = np.where(at_rest, np.nan, np.sqrt(np.fmax(distance / motion, lost)))
+            estimate = np.where(at_rest, np.nan, np.sqrt(np.fmax(distance / (motion + missed), lost)))
             found[field] = np.where(np.isnan(sum(ends)), np.inf, estimate)
         return found
