@@ -48,9 +48,9 @@ class Plan(Ledger):
         super().__init__(
             Catalog(
                 root, problem.name, problem.document, _versions(), equation.name, list(problem.runs[0].point),
-                space={}, start=None, lifting=reduction and reduction.lifting, runs=[], methods={}, roms=[],
-                items={}, statement=pack(equation), judged=list(equation.judged),
-                tolerance=reduction and reduction.tolerance, reduces=bool(reduction),
+                space={}, start=None, runs=[], methods={}, roms=[], items={}, statement=pack(equation),
+                lifting=reduction.lifting if reduction else None, judged=list(equation.judged),
+                tolerance=reduction.tolerance if reduction else None, reduces=bool(reduction),
                 ranges={name: list(bounds) for name, bounds in problem.ranges.items()},
                 outputs=pack(problem.outputs), keeps_snapshots=problem.keeps_snapshots,
             )

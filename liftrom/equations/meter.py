@@ -51,7 +51,7 @@ def _symbols(equation: Equation, outputs: Sequence[Output]) -> dict[str, tuple[s
     """Each one's field, and the axis of a slope."""
     used = names_in(*(output.expression for output in outputs))
     slopes = {name: slope for output in outputs for name, slope in output.slopes.items()}
-    return {name: (name, None) for name in equation.fields if name in used} | slopes
+    return {**{name: (name, None) for name in equation.fields if name in used}, **slopes}
 
 
 def _interpolations(
@@ -110,8 +110,8 @@ def _quadrature(grid: Grid, number: int) -> tuple[Array, Array]:
 
 def _on_grid(equation: Equation, grid: Grid, outputs: Sequence[Output]) -> Iterator[_Patch]:
     if at := outputs[0].at:
-        places = [(x - a.positions(np.zeros(1))) / a.spacing for x, a in zip(at, grid.axes, strict=True)]
-        patch = _box(equation, grid, outputs, [(place.round(11), np.ones(1)) for place in places])
+        steps = [(x - a.positions(np.zeros(1))) / a.spacing for x, a in zip(at, grid.axes, strict=True)]
+        patch = _box(equation, grid, outputs, [(place.round(11), np.ones(1)) for place in steps])
         positions = dict(zip(grid.axis_names, np.ix_(*np.reshape(at, (-1, 1))), strict=True))
         yield replace(patch, positions=positions, inside=[np.ones(1, bool)] * len(at))
         return

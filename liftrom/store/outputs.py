@@ -16,7 +16,7 @@ def output_keys(catalog: Catalog) -> list[str]:
 
 def holders(catalog: Catalog, items: Iterable[Item]) -> dict[str, tuple[Item, int]]:
     """By a run's item: one of these that has all the study's outputs for it, and its place there."""
-    wanted, found = set(output_keys(catalog)), {}
+    wanted, found = set(output_keys(catalog)), dict[str, tuple[Item, int]]()
     for item in items:
         if wanted <= set((facts := item.facts)["outputs"]):
             found |= {run: (item, place) for place, run in enumerate(facts["runs"])}
@@ -31,7 +31,7 @@ def full_outputs(catalog: Catalog, numbers: Iterable[int]) -> dict[int, Array]:
     for number in numbers:
         if where := held.get(catalog.runs[number].item):
             places[where[0]].append((number, where[1]))
-    found = {}
+    found = dict[int, Array]()
     for item, runs in places.items():
         columns = list(map(item.facts["outputs"].index, output_keys(catalog)))
         values = StoredArray(item, "values")[...]

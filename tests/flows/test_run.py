@@ -59,7 +59,7 @@ def test_a_tolerance_gives_the_smallest_rank_that_meets_it(small_study, store):
     (chosen,) = results(store, "--integrator", "conserving", "--regime", "train", "--field", "q", "--mean")
     run_here(*common, "--set", f"reduce.ranks=[{chosen['rank'] - 1}, 14]")
     smaller = results(store, "--integrator", "conserving", "--regime", "train", "--field", "q", "--mean")[0]
-    assert chosen["error"] <= 0.01 < smaller["error"]
+    assert chosen["motion_error"] <= 0.01 < smaller["motion_error"]
 
 
 @pytest.mark.parametrize(
