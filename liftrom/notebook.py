@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from liftrom.arrays import Array, Point, spans
-from liftrom.bases.svd import rank_warning
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS
@@ -22,6 +21,7 @@ from liftrom.rom import Rom
 from liftrom.solvers.full_order import SCHEMES, check_scheme, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
+from liftrom.store.cautions import rank_warning
 from liftrom.store.location import in_memory
 from liftrom.store.restore import read_trained
 from liftrom.study.differences import time_derivative

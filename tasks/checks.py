@@ -1,6 +1,5 @@
 """The full model's own errors: of its step, of its grid, and of a start against its ends."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -8,13 +7,12 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Array, spans
-from liftrom.bases.scatter import Scatter
 from liftrom.equations.faults import Roughness, contradictions
+from liftrom.prediction.checking import Comparison
 from liftrom.reduction.measures import finite
 from liftrom.solvers.full_order import SCHEMES, StepFailed
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.space import ALL, InnerProduct
 from liftrom.store.catalog import Catalog, RunEntry
 from liftrom.store.items import Item
 from liftrom.store.restore import read_equation, read_run, read_space, read_start
@@ -55,35 +53,21 @@ def _step_errors(
     factor: int,
     roughness: Roughness | None,
 ) -> tuple[float, float]:
-    """At the worst time, and over the whole run, from a run at a step `factor` times smaller.
-
-    Both are relative to the run's motion, for the worst of the judged fields, and NaN at rest.
-    """
+    """At the worst time, and over the whole run, from a run at a step `factor` times smaller."""
     equation, timeline = read_equation(catalog), Timeline(**run.timeline)
     finer = replace(timeline, step=timeline.step / factor, save_every=timeline.save_every * factor)
-    inner, names = InnerProduct(read_space(catalog), "mass"), [n for p in equation.judged.values() for n in p]
-    errors, motions = {name: list[float]() for name in names}, {name: Scatter() for name in names}
+    comparison = Comparison(equation, read_space(catalog))
     for coarse, fine in zip(
         own, solved_chunks(catalog, replace(run, timeline=finer.to_json()), chunk), strict=True
     ):
-        for name, index in zip(names, map(equation.fields.index, names), strict=True):
-            distance = inner.to_euclidean(coarse[index] - fine[index], ALL)
-            errors[name] += np.einsum("tn,tn->t", distance, distance).tolist()
-            motions[name].add(inner.to_euclidean(fine[index].copy(), ALL))
+        for name, index in comparison.fields.items():
+            comparison.add(name, coarse[index], fine[index])
         if roughness:
             roughness.add(coarse[:, -1])
-    shares = np.array(
-        [
-            np.sum([errors[name] for name in parts], axis=0) * timeline.count / motion
-            for parts in equation.judged.values()
-            if (motion := sum(motions[name].squares for name in parts))
-            > 1e-24 * sum(motions[n].whole for n in parts)
-        ]
-        or [[math.nan]]
-    )
     # Richardson: the finer run has a share of the error too.
     kept = 1 - factor ** -SCHEMES[timeline.scheme].order
-    return math.sqrt(shares.max()) / kept, math.sqrt(shares.mean(axis=1).max()) / kept
+    worst, whole = comparison.errors()
+    return worst / kept, whole / kept
 
 
 def check_step(catalog: Catalog, runs: list[RunEntry], chunk: int, item: Item, label: str) -> None:

@@ -30,7 +30,7 @@ def test_readme_and_the_store_page(tmp_path):
 
 
 def test_tutorial(tmp_path):
-    assert "energy_gap" in follow("docs/tutorial.md", tmp_path, "--workers 0")
+    assert "error_estimate" in follow("docs/tutorial.md", tmp_path, "--workers 0")
     study = (REPOSITORY / "examples/double-sine-gordon.toml").read_text().split("\n", 1)[1]
     assert study in (REPOSITORY / "docs/tutorial.md").read_text()
 

@@ -168,10 +168,3 @@ def release(svd: Svd) -> None:
 
 def numerical_rank(values: Array, shape: tuple[int, int]) -> int:
     return int((values > values[0] * max(shape) ** 0.5 * np.finfo(float).eps).sum())
-
-
-def rank_warning(rank: int, found: int) -> str:
-    return (
-        f"{rank} is more than the numerical rank of the snapshots, {found}. The modes beyond it are "
-        f"mostly round-off. Use {max(found, 1)} or fewer, or add training runs."
-    )

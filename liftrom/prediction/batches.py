@@ -9,7 +9,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Point, columns_of, for_point, spans
 from liftrom.errors import InputError, warn
-from liftrom.prediction.estimate import DOUBTFUL, Twinned
+from liftrom.prediction.estimate import BEYOND_TRAINING, DOUBTFUL, Twinned
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.energies import energy_gap
 from liftrom.reduction.methods import METHODS, UNIVERSAL
@@ -24,6 +24,7 @@ GAP_TIMES = 9
 LARGE_GAP = 0.1
 SCORES = ("energy_gap", "error_estimate", "diverged_at")
 """What a prediction says of itself. Each is NaN where it has no value."""
+_BLIND = "Beyond the training times or range it can be ten times too low. Verify it with --check."
 Starts = dict[str, Array]
 
 
@@ -114,20 +115,25 @@ class Request(Trained):
         gap = energy_gap(operators, run.at(times), timeline.times[times])
         return run, dict(zip(SCORES, (gap, estimate, run.diverged_at), strict=True))
 
+    def _beyond_training(self) -> Any:
+        """For each point."""
+        columns, beyond = columns_of(self.points), self.timeline.times[-1] > self.trained_until
+        for name, (low, high) in self.training_range.items():
+            beyond = beyond | (columns[name] < low) | (columns[name] > high)
+        return beyond
+
     def warn_of_doubts(self, scores: Mapping[str, Array]) -> None:
         """For all the points. Those that diverged are reported as such."""
-        survived, estimates, limit = (
-            np.isnan(scores["diverged_at"]),
-            scores["error_estimate"],
-            self.tolerance or DOUBTFUL,
-        )
+        estimates, limit = scores["error_estimate"], self.tolerance or DOUBTFUL
+        blind = np.where(self._beyond_training() & (estimates <= limit), estimates, 0)
         # A gap only adds to the estimate's doubt: that of a standing kink does not change its motion.
         gaps = np.where(estimates <= limit, 0, scores["energy_gap"])
         for words, values, most, advice in (
             ("error estimate", estimates, limit, "Train nearer to it, or raise the rank."),
+            ("error estimate", blind, DOUBTFUL / BEYOND_TRAINING, _BLIND),
             ("energy gap", gaps, LARGE_GAP, "It has left its bases, so do not trust it."),
         ):
-            if len(large := np.flatnonzero(survived & (values > most))):
+            if len(large := np.flatnonzero(np.isnan(scores["diverged_at"]) & (values > most))):
                 worst = large[values[large].argmax()]
                 more = f", as it is for {len(large) - 1} more" if len(large) > 1 else ""
                 value = f"{values[worst]:.2g}" if np.isfinite(values[worst]) else "infinite"

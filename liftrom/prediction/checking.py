@@ -1,36 +1,60 @@
-"""A prediction against a run of the full model, which is not kept."""
+"""One run against a truer one, chunk by chunk, so that neither is kept."""
 
 import math
 
 import numpy as np
 
-from liftrom.arrays import Point
+from liftrom.arrays import Array, Point
 from liftrom.bases.scatter import Scatter
+from liftrom.equations.statement import Equation
 from liftrom.prediction.batches import Request
+from liftrom.reduction.measures import AT_REST
 from liftrom.solvers.full_order import solve_in_chunks
-from liftrom.spaces.space import ALL, InnerProduct
+from liftrom.spaces.space import ALL, InnerProduct, Space
+
+
+class Comparison:
+    def __init__(self, equation: Equation, space: Space) -> None:
+        self._judged, self._inner = equation.judged.values(), InnerProduct(space, "mass")
+        self.fields = {name: equation.fields.index(name) for parts in self._judged for name in parts}
+        """Those that count, and their places in a chunk."""
+        self._errors = {name: list[float]() for name in self.fields}
+        self._motions = {name: Scatter() for name in self.fields}
+
+    def add(self, name: str, found: Array, true: Array) -> None:
+        """The next (times, nodes) of one field."""
+        distance = self._inner.to_euclidean(found - true, ALL)
+        self._errors[name] += np.einsum("tn,tn->t", distance, distance).tolist()
+        self._motions[name].add(self._inner.to_euclidean(true.copy(), ALL))
+
+    def errors(self) -> tuple[float, float]:
+        """At the worst time and over the whole run, relative to the motion, for the worst field. NaN at rest."""
+        shares = []
+        for parts in self._judged:
+            motion, whole = np.sum(
+                [(self._motions[n].squares, self._motions[n].whole) for n in parts], axis=0
+            )
+            if motion > AT_REST**2 * whole:
+                squares = np.sum([self._errors[name] for name in parts], axis=0)
+                shares.append(np.where(np.isnan(squares), np.inf, squares) * len(squares) / motion)
+        return (
+            (math.sqrt(np.max(shares)), math.sqrt(np.mean(shares, axis=1).max()))
+            if shares
+            else (math.nan, math.nan)
+        )
 
 
 def true_motion_error(request: Request, point: Point) -> float:
-    """Of the worst of the judged fields: NaN if all are at rest, and infinite if the prediction diverged."""
+    """Of a prediction, from a run of the full model. It is infinite if the prediction diverged."""
     equation, space, model = request.equation, request.model.space, request.model.in_memory()
-    states, inner = request.run([point])[0].states, InnerProduct(space, "mass")
+    states, comparison, done = request.run([point])[0].states, Comparison(equation, space), 0
     start = request.starts[request.start_number(point)].state(space, point)
-    names = [name for parts in equation.judged.values() for name in parts]
-    errors, motions, done = dict.fromkeys(names, 0.0), {name: Scatter() for name in names}, 0
     for chunk in solve_in_chunks(
         equation, space, point, request.timeline, start, max(1, 2**20 // space.size)
     ):
         times, done = slice(done, done + chunk.shape[1]), done + chunk.shape[1]
-        for name in names:
-            full = chunk[equation.fields.index(name)]
-            reduced = states[name][0, times] @ model.modes(name, ALL).T + model.mean(name, ALL)
-            errors[name] += float((inner.to_euclidean(reduced - full, ALL) ** 2).sum())
-            motions[name].add(inner.to_euclidean(full.copy(), ALL))
-    found = [
-        math.sqrt(np.nan_to_num(sum(errors[name] for name in parts), nan=math.inf, posinf=math.inf) / motion)
-        for parts in equation.judged.values()
-        if (motion := sum(motions[name].squares for name in parts))
-        > 1e-24 * sum(motions[name].whole for name in parts)
-    ]
-    return max(found, default=math.nan)
+        for name, index in comparison.fields.items():
+            comparison.add(
+                name, states[name][0, times] @ model.modes(name, ALL).T + model.mean(name, ALL), chunk[index]
+            )
+    return comparison.errors()[1]

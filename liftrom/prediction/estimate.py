@@ -8,11 +8,14 @@ import numpy as np
 
 from liftrom.arrays import Array
 from liftrom.equations.statement import Equation
+from liftrom.reduction.measures import AT_REST
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.trajectories import Trajectories
 
 DOUBTFUL = 0.1
 """An estimate above this gets a warning, where the study has no tolerance."""
+BEYOND_TRAINING = 4
+"""That limit is so many times lower there: a kink that runs off the trained ground stalls in the twin too."""
 _MOST_TIMES = 32
 
 
@@ -73,7 +76,7 @@ class Twinned:
                 speed = sum(_mean_square(finer.coordinates[name]) for name in velocities)
                 lost = lost + np.where(missed_speed > 0, missed_speed / (speed + missed_speed), 0)
             whole = size + sum(self.twin.mean_norms[name] for name in names)
-            at_rest = (motion <= 1e-24 * whole) & (missed <= 1e-14 * whole)
+            at_rest = (motion <= AT_REST**2 * whole) & (missed <= 1e-14 * whole)
             estimate = np.where(at_rest, np.nan, np.sqrt(np.fmax(distance / (motion + missed), lost)))
             found[field] = np.where(np.isnan(sum(ends)), np.inf, estimate)
         return found

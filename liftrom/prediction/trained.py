@@ -1,5 +1,6 @@
 """A reduced model to use, with what it takes from its training where a prediction is silent."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -29,6 +30,7 @@ class Trained:
     predates_estimates: bool
     learnt: bool
     """Then there is no full model behind it."""
+    trained_until: float = field(default=math.inf, kw_only=True)
     outputs: tuple[Output, ...] = field(default=(), kw_only=True)
 
     @property

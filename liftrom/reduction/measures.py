@@ -11,7 +11,7 @@ from liftrom.bases.coordinates import Projection
 from liftrom.equations.statement import Equation
 from liftrom.reduction.energies import Energies
 
-_AT_REST = 1e-12
+AT_REST = 1e-12
 """Motion below this share of the field is round-off."""
 
 
@@ -36,7 +36,7 @@ def relative_errors(
     whole, motion = sum(part.sizes[int(regime == "test")] for part in parts)
     return math.sqrt(_ratio(errors, whole)), math.sqrt(
         errors / motion
-    ) if motion > _AT_REST**2 * whole else math.nan
+    ) if motion > AT_REST**2 * whole else math.nan
 
 
 def projection_errors(

@@ -65,6 +65,7 @@ def model_bytes(rom: Trained) -> bytes:
         "ranges": dict(rom.ranges),
         "tolerance": rom.tolerance,
         "learnt": rom.learnt,
+        "trained_until": rom.trained_until,
         "outputs": pack(rom.outputs),
         "predates_estimates": rom.predates_estimates,
     }
@@ -108,6 +109,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
         header.get("tolerance"),
         header.get("predates_estimates", True),
         header.get("learnt", False),
+        trained_until=header.get("trained_until", 0.0),
         outputs=unpack(header.get("outputs", [])),
     )
 

@@ -139,6 +139,7 @@ def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:
         {name: (low, high) for name, (low, high) in catalog.ranges.items()},
         catalog.tolerance,
         predates_estimates=catalog.statement is None,
+        trained_until=max(float(Timeline(**run.timeline).times[run.train_count - 1]) for run in training),
         learnt=bool(catalog.methods[rom.method].learnt),
         outputs=unpack(catalog.outputs),
     )

@@ -6,6 +6,8 @@ import pytest
 import xarray as xr
 
 import liftrom as library
+from liftrom.prediction.checking import true_motion_error
+from liftrom.prediction.requests import prepare
 from support.command import liftrom
 from support.equations import KINDS, stored
 
@@ -63,3 +65,15 @@ def test_a_moving_load_is_not_followed_silently_beyond_the_study():
     with warnings.catch_warnings(record=True, action="always") as caught:
         rom.predict(a=1, end=4)
     assert any("known only up to t = 3" in str(warning.message) for warning in caught)
+
+
+def test_a_kink_that_runs_off_the_trained_ground_gets_a_warning_though_the_twin_stalls_too():
+    study = KINDS["junction"] | {"reduce": {"ranks": [16], "methods": ["cubature"]}}
+    study["time"] = {"step": 0.02, "end": 8, "save_every": 5, "step_error": False}
+    with stored(study) as store:
+        rom = store.rom()
+    with warnings.catch_warnings(action="error"):
+        rom.predict(a=1)
+    with pytest.warns(library.LiftromWarning, match="can be ten times too low"):
+        rom.predict(a=1, end=11)
+    assert true_motion_error(prepare(rom._trained, [{"a": 1}], {}, 11, None, None), {"a": 1}) > 0.1

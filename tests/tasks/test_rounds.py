@@ -51,5 +51,6 @@ def test_a_search_that_reaches_a_limit_keeps_a_model_and_says_so(limit):
         assert verdict["worst_error"] > study["reduce"]["tolerance"] and verdict["full_runs"] <= limit.get(
             "max_runs", 30
         )
-        assert any(next(iter(limit)) in text and "mu=" in text for text in verdict["warnings"])
+        assert any(next(iter(limit)) in text for text in verdict["warnings"])
+        assert any("worst for mu=" in text for text in verdict["sentences"])
         assert store.rom().rank <= limit.get("max_rank", 100)
