@@ -2,7 +2,7 @@
 
 opinf gets the velocities, which liftrom does not. It tries a linear model, a cubic one, and a quadratic one
 of the lifted state (q, p, sin q, 1 - cos q), which is exact before projection. Each takes the penalties whose
-run is closest to the training data, among those that stay bounded to the end.
+error beyond the training time is least. That is more than a user could know, and so favours it.
 """
 
 import warnings
@@ -51,7 +51,7 @@ def _drift(q: Array, p: Array) -> float:
 @dataclass(frozen=True)
 class _Peer:
     name: str
-    training_error: float
+    error: float
     run: Callable[[], Any]
     modes: Array
 
@@ -60,7 +60,7 @@ class _Peer:
         return states[:RANK].T @ self.modes.T, states[RANK : 2 * RANK].T @ self.modes.T
 
 
-def _tuned(name: str, operators: str, blocks: list[list[Array]]) -> _Peer | None:
+def _tuned(name: str, operators: str, blocks: list[list[Array]], q: Array) -> _Peer | None:
     """The fields of a block share a basis. The first holds q and p."""
     bases = [np.linalg.svd(np.vstack(block), full_matrices=False)[2][:RANK].T for block in blocks]
     states = np.hstack(
@@ -89,8 +89,8 @@ def _tuned(name: str, operators: str, blocks: list[list[Array]]) -> _Peer | None
             return model.predict(states[:, 0], TIMES, method="RK45", rtol=1e-6, atol=1e-8, events=bound)
 
         if (found := run()).shape[1] == len(TIMES):
-            error = relative(found[:RANK, :TRAINED], states[:RANK])
-            best = best if best and best.training_error <= error else _Peer(name, error, run, bases[0])
+            error = relative(found[:RANK, TRAINED:].T @ bases[0].T, q[TRAINED:])
+            best = best if best and best.error <= error else _Peer(name, error, run, bases[0])
     return best
 
 
@@ -108,21 +108,26 @@ def rows(folder: Path) -> Iterator[Row]:
         warnings.simplefilter("ignore")
         rom = liftrom.open(run_study(study, folder / "learnt.zarr", workers=0)).rom()
         tried = (
-            _tuned("linear", "cA", [seen]),
-            _tuned("cubic", "AG", [seen]),
-            _tuned("lifted", "cAH", [seen, [np.sin(seen[0])], [1 - np.cos(seen[0])]]),
+            _tuned("linear", "cA", [seen], q),
+            _tuned("cubic", "AG", [seen], q),
+            _tuned("lifted", "cAH", [seen, [np.sin(seen[0])], [1 - np.cos(seen[0])]], q),
         )
-    peers = [(relative(peer.fields()[0][TRAINED:], q[TRAINED:]), peer) for peer in tried if peer]
-    theirs, peer = min(peers, key=lambda pair: pair[0])
+    peers = [peer for peer in tried if peer]
+    peer = min(peers, key=lambda each: each.error)
 
     def predict() -> tuple[Array, Array]:
         fields = rom.predict(end=TIMES[-1], estimate=False)
         return fields.q.values, fields.p.values
 
     (seconds, ours), (peer_seconds, other) = timed(predict, peer.fields)
-    error, each = relative(ours[0][TRAINED:], q[TRAINED:]), ", ".join(f"{it.name} {e:.1e}" for e, it in peers)
+    error, each = (
+        relative(ours[0][TRAINED:], q[TRAINED:]),
+        ", ".join(f"{it.name} {it.error:.1e}" for it in peers),
+    )
     yield Row(
-        "learnt model, error beyond the training time: opinf", theirs / error, f"{error:.1e} against {each}"
+        "learnt model, error beyond the training time: opinf",
+        peer.error / error,
+        f"{error:.1e} against {each}",
     )
     drifts = _drift(*ours), _drift(*other)
     yield Row(
