@@ -49,7 +49,7 @@ def full_model(found: Findings) -> str:
 def error_against_rank(found: Findings) -> Plate | None:
     if not has_several_ranks(found):
         return None
-    fields = [name for name in found.catalog.judged if any(row["field"] == name for row in found.means)]
+    fields = list(dict.fromkeys(row["field"] for row in found.means))
     regimes = [regime for regime in _REGIMES if any(row["regime"] == regime for row in found.means)]
     figure, grid = panels(len(fields) * len(regimes), 2)
     for axes, (field, regime) in zip(grid, product(fields, regimes), strict=True):

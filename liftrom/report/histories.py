@@ -21,6 +21,7 @@ def mark_end_of_training(axes: Axes, example: Example) -> None:
 
 def _draw(axes: Axes, result: Result, times: Array, values: Array) -> None:
     axes.plot(times, values, **result.kind.line())
+    axes.update_datalim([(times[-1], 0)], updatey=False)  # Also where it diverges before.
     if not (sound := np.isfinite(values)).all():
         diverged = f"{result.kind.name}: diverged"
         axes.axvline(times[sound.argmin()], color=result.kind.style["color"], alpha=0.4, label=diverged)

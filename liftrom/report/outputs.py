@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from liftrom.arrays import Array, for_point
 from liftrom.equations.meter import Meter
@@ -35,6 +36,13 @@ def _reduced(example: Example, result: Result) -> Array:
     states = {n: finished_array(catalog, result.item, n)[[result.place]] for n in example.equation.fields}
     meter = Meter(example.equation, example.space, unpack(catalog.outputs))
     return meter.read(reduced_fields(model, states), [example.run.point], example.times)[0]
+
+
+def _keep_in_view(axes: Axes, full: Array) -> None:
+    """So that a reduced model that blows up does not flatten the full one."""
+    if 0 < (reach := np.ptp(full)) < np.inf:
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, full.min() - reach), min(high, full.max() + reach))
 
 
 def _over_time(found: Findings, measured: Measured) -> Plate:
@@ -78,6 +86,7 @@ def _over_time(found: Findings, measured: Measured) -> Plate:
             axes.plot(_times(catalog, number), values[index], **style)
         if example and example.chosen:
             mark_end_of_training(axes, example)
+            _keep_in_view(axes, np.concatenate([measured[number][index] for number, *_ in lines]))
         finish(axes, "time t", output["name"], log=False)
     return Plate("outputs-time", "Outputs over time", caption, add_legend(figure))
 
@@ -124,7 +133,10 @@ def _over_two_parameters(found: Findings, measured: Measured) -> Plate:
     for index, (axes, output) in enumerate(zip(grid, catalog.outputs, strict=True)):
         last = np.array([values[index, -1] for values in measured.values()])
         size = np.clip(12_000 / len(last), 3, 80)
-        add_bar(axes, axes.scatter(columns[x], columns[y], size, last, "s", linewidths=0, **colours_of(last)))
+        add_bar(
+            axes,
+            axes.scatter(columns[x], columns[y], size, last, marker="s", linewidths=0, **colours_of(last)),
+        )
         label(axes, x, y, output["name"])
     hidden = f" Runs that differ only in {', '.join(others)} cover one another." if others else ""
     return Plate("outputs-map", f"Outputs over {x} and {y}", f"At the end of each full run.{hidden}", figure)

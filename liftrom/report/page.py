@@ -55,6 +55,8 @@ def cheapest(found: Findings) -> Iterator[dict[str, Any]]:
             good = [model for model in models if model["train_error"] <= target]
             rom = min(good, key=lambda model: model["seconds"], default=best)
             answers[id(rom), bool(good)] = {"method": method, "target": target, "rom": rom, "met": bool(good)}
+            if not good:
+                break
         yield from answers.values()
 
 

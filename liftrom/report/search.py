@@ -21,7 +21,7 @@ def search_rounds(found: Findings) -> Plate | None:
     catalog = found.catalog
     if not (rounds := [catalog.item(name).facts for name in catalog.rounds]):
         return None
-    pairs = list(combinations(catalog.ranges, 2))[:_MOST_PAIRS] or [("", *catalog.ranges)]
+    pairs = list(combinations(catalog.ranges, 2))[:_MOST_PAIRS] or [("", next(iter(catalog.ranges)))]
     figure, (progress, *maps) = panels(1 + len(pairs), 2 if len(pairs) == 3 else 3)
     numbers = np.arange(len(rounds)) + 1
     for key, style in {

@@ -71,7 +71,7 @@ def panels(count: int, columns: int = 3, bars: bool = False, wide: bool = False)
 
 def label(axes: Axes, x: str, y: str, title: str = "") -> None:
     axes.set(xlabel=shortened(x), ylabel=shortened(y, 34), title=shortened(title))
-    width, height = axes.bbox.size / axes.figure.dpi
+    width, height = axes.bbox.width / axes.figure.dpi, axes.bbox.height / axes.figure.dpi
     axes.xaxis.set_label_coords(0.5, -0.3 / height)
     axes.yaxis.set_label_coords(-0.66 / width, 0.5)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
 
 from liftrom.arrays import Array
 from liftrom.report.findings import spread
@@ -51,10 +52,11 @@ class View:
             size = np.clip(25_000 / len(values), 2, 80)
             return axes.scatter(self.x, self.y, size, values, linewidths=0, rasterized=True, **colours)
         axes.margins(0.02)
-        flat = {} if self.names else {"edgecolors": "#00000040", "linewidth": min(0.3, 600 / len(values))}
-        shading: Any = "gouraud" if self.names else "flat"  # Only its edges show the shape of a body.
+        # Only its edges show the shape of a body.
+        edges = {"edgecolors": "#00000040", "linewidth": min(0.3, 600 / len(values))}
+        colours |= {"shading": "gouraud"} if self.names else edges
         return axes.tripcolor(
-            self.x, self.y, self.triangles, values, shading=shading, rasterized=True, **flat, **colours
+            Triangulation(self.x, self.y, self.triangles), values, rasterized=True, **colours
         )
 
 

@@ -32,7 +32,8 @@ def test_a_released_store_is_not_said_to_have_motion_errors(tmp_path):
 
 def test_a_sweep_shows_its_outputs_over_the_parameter(tmp_path):
     sweep = SMALL.partition("train_until")[0] + 'keep = "outputs"\n[outputs]\npeak = { max = "q" }\n'
-    (tmp_path / "sweep.toml").write_text(sweep + "[parameters.train]\nmu = { from = 0, to = 1, count = 6 }")
+    sweep += "[parameters.train]\nmu = { from = 0, to = 1, count = 6 }\na = [1, 1.5, 2]"
+    (tmp_path / "sweep.toml").write_text(sweep.replace("2 * exp", "a * exp"))
     run_here(tmp_path / "sweep.toml", "--store", tmp_path / "sweep.zarr")
     page = (tmp_path / "sweep.zarr/report.html").read_text()
-    assert "Outputs over mu and time" in page and "Outputs over time" in page and page.count("<img") == 2
+    assert "Outputs over mu and time" in page and "Outputs over mu and a" in page and page.count("<img") == 3
