@@ -11,6 +11,7 @@ from liftrom.arrays import Array, Point, Sliceable, describe_point, for_point
 from liftrom.equations.statement import Equation
 from liftrom.errors import InputError
 from liftrom.spaces.grid import Grid
+from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in
@@ -65,6 +66,9 @@ class Start:
         for name, parts in self.equation.shown.items():
             for part, take in zip(parts, (np.real, np.imag), strict=False):
                 state[self.equation.fields.index(part)] = take(values[f"{name}0"])
+        if isinstance(space, Mesh):
+            for name in self.equation.velocities.values():
+                state[self.equation.fields.index(name), space.fixed] = 0
         return state
 
 

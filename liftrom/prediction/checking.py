@@ -28,7 +28,7 @@ class Comparison:
         self._motions[name].add(self._inner.to_euclidean(true.copy(), ALL))
 
     def errors(self) -> tuple[float, float]:
-        """At the worst time and over the whole run, relative to the motion, for the worst field. NaN at rest."""
+        """At the worst time and over all, relative to the motion, for the worst field. NaN at rest."""
         shares = []
         for parts in self._judged:
             motion, whole = np.sum(

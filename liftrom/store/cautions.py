@@ -130,7 +130,7 @@ def _of_divergence(catalog: Catalog, models: list[Standing], model: Standing | N
     usual = find_rom(catalog, None, None, None, None)
     for row in (own.worst() for own in models if own.rom == usual and own.error == math.inf):
         if row and row["diverged_at"] is not None:
-            way_out = f"Choose {model.rom}." if model else "Try another rank, a smaller step, or cubature."
+            way_out = f"Choose {model.rom}." if model else "Try another rank, method or step."
             when = f"t = {row['diverged_at']:g}{for_point(row['parameters'])}"
             yield f"The default model, {usual}, diverges at {when}. {way_out}"
 

@@ -92,24 +92,6 @@ def _real_part(f: Expr) -> Expr:
     return real
 
 
-def _at_rest(start: Start, mesh: Mesh, points: Sequence[Point], states: Mapping[str, Array]) -> Start:
-    """With no velocity at the fixed nodes. `states` has each field there, over its largest value."""
-    fields = dict(start.fields)
-    for name in start.equation.velocities.values():
-        own, fastest = fields[f"{name}0"], abs(states[name]).max(axis=1)
-        if fastest.any() and not (isinstance(own, Expr) and names_in(own) - set(mesh.axis_names)):
-            values = start.state(mesh, points[0])[start.equation.fields.index(name)]
-            fields[f"{name}0"] = np.where(mesh.nodal_weights == 0, 0, values)
-        elif fastest.max() > _SLIGHT:
-            raise InputError(
-                f"the start's {name} is not zero at the fixed nodes{for_point(points[fastest.argmax()])}. "
-                "Multiply it by a factor that vanishes there."
-            )
-        elif fastest.max() > 1e-6:
-            warn(f"The start's {name} is not quite zero at the fixed nodes, so their reported values creep.")
-    return Start(start.equation, fields)
-
-
 def _check_restored(mesh: Mesh, name: str, seen: Array, size: float, loads: Sequence[str]) -> None:
     coupling, way_out = (
         mesh.couplings[name],
@@ -153,8 +135,6 @@ def hold(
                 f"the snapshots{for_point(points[number])} hold the fixed nodes at other values than the "
                 "start under [model]. Correct that start, or remove it."
             )
-    if start:
-        start = _at_rest(start, mesh, [points[n] for n in some], {n: seen[n] / sizes[n] for n in seen})
     pairs, vectors, nonzero = [], dict[str, Array](), False
     for pair in equation.pairs:
         field, size = pair.position, sizes[pair.position]

@@ -28,9 +28,10 @@ def test_single_batched_and_exported_estimates_agree_and_may_be_skipped(small_st
 
 
 def test_check_gives_the_true_error_where_the_estimate_is_largest(small_store, tmp_path):
-    arguments = ["--rank", 6, "-p", "mu=0.5,0.8", "--probe", "0,0", "--check", 1, "--format", "json"]
-    first, second = json.loads(liftrom("predict", small_store, *arguments, cwd=tmp_path).stdout)
-    assert first["error_estimate"] < second["error_estimate"] and first["motion_error"] is None
+    arguments = ["--rank", 6, "-p", "mu=1,0.8", "--probe", "0,0", "--check", 1, "--format", "json"]
+    rows = json.loads(liftrom("predict", small_store, *arguments, cwd=tmp_path).stdout)
+    first, second = sorted(rows, key=lambda row: row["error_estimate"])
+    assert first["motion_error"] is None and second["parameters"] == {"mu": 0.8}
     true = (
         library.open(small_store)
         .results(integrator="conserving", rank=6, mu=0.8, field="q")
@@ -75,5 +76,5 @@ def test_a_kink_that_runs_off_the_trained_ground_gets_a_warning_though_the_twin_
     with warnings.catch_warnings(action="error"):
         rom.predict(a=1)
     with pytest.warns(library.LiftromWarning, match="can be ten times too low"):
-        rom.predict(a=1, end=11)
-    assert true_motion_error(prepare(rom._trained, [{"a": 1}], {}, 11, None, None), {"a": 1}) > 0.1
+        rom.predict(a=1, end=14)
+    assert true_motion_error(prepare(rom._trained, [{"a": 1}], {}, 14, None, None), {"a": 1}) > 0.2

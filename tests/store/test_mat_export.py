@@ -11,7 +11,7 @@ def test_the_operators_give_the_models_own_acceleration(tmp_path):
     with stored(study) as store:
         (rom := store.rom()).export(tmp_path / "rom.mat")
     file = scipy.io.loadmat(tmp_path / "rom.mat", simplify_cells=True)
-    fields, phi = rom.predict(a=1, step=1e-4, save_every=1, end=2e-4), file["bases"]["state"]
+    fields, phi = rom.predict(a=1, step=1e-4, save_every=1, end=2e-4, estimate=False), file["bases"]["state"]
     q = phi.T @ (file["mass"] @ (fields.q[1].values - file["bases"][file["fields"]["q"]["mean"]]))
     rate = sum(
         float(term["coefficient"]) * (term["operator"] @ q if np.size(term["fields"]) else term["operator"])

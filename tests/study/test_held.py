@@ -71,6 +71,12 @@ def test_fixed_nodes_act_as_a_dirichlet_boundary(stiffness, masses, override, sa
     assert not np.ptp(q[:, ENDS], axis=0).any()
 
 
+def test_a_fixed_node_has_no_velocity_whatever_the_start_says():
+    save(identity(K))
+    q, p = snapshots(checked(MESH, "model.p0=w")[0], 1)
+    assert not np.ptp(q[:, ENDS], axis=0).any() and np.array_equal(p[0], 2 * ~ENDS)
+
+
 def test_matrices_without_fixed_nodes_are_left_alone():
     for stiffness in (K, K + np.eye(21), np.diag(10.0 ** np.arange(21)), np.eye(21) + 1e-6 * K):
         save(stiffness)
@@ -86,7 +92,6 @@ def test_matrices_without_fixed_nodes_are_left_alone():
         (K, f"matrices.fixed={list(range(21))}", "every node"),
         (identity(K + np.eye(21), columns=True), "name=a", "columns are gone"),
         (identity(K, columns=True), "matrices.load=f.npy", "a load holds the pull"),
-        (identity(K), "model.p0=w", "p is not zero at the fixed nodes"),
     ],
 )
 def test_what_cannot_be_held_is_refused(stiffness, override, cause):

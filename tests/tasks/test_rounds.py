@@ -42,7 +42,7 @@ def test_a_search_meets_the_tolerance_and_resumes_from_any_round(tmp_path):
     assert items(tmp_path, "runs") == runs and store.results(field="q").motion_error.equals(rows.motion_error)
 
 
-@pytest.mark.parametrize("limit", [{"max_rank": 5}, {"max_runs": 3, "tolerance": 1e-6}])
+@pytest.mark.parametrize("limit", [{"max_rank": 5}, {"max_runs": 3, "tolerance": 1e-4}])
 def test_a_search_that_reaches_a_limit_keeps_a_model_and_says_so(limit):
     study = copy.deepcopy(STUDY)
     study["reduce"] |= limit
