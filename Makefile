@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Tests start many processes, and each would compile liftrom's source anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint lowest validate bench
 

@@ -25,12 +25,13 @@ def follow(page, folder, flags=""):
 
 
 def test_readme_and_the_store_page(tmp_path):
-    assert "spdeim" in follow("README.md", tmp_path)
+    # At the one rank that the page goes on with. `make validate` runs the whole study.
+    assert "spdeim" in follow("README.md", tmp_path, "--workers 0 --set reduce.ranks=30")
     assert "(81, 100, 100)" in follow("docs/store.md", tmp_path)
 
 
 def test_tutorial(tmp_path):
-    assert "error_estimate" in follow("docs/tutorial.md", tmp_path, "--workers 0")
+    assert "error_estimate" in follow("docs/tutorial.md", tmp_path)
     study = (REPOSITORY / "examples/double-sine-gordon.toml").read_text().split("\n", 1)[1]
     assert study in (REPOSITORY / "docs/tutorial.md").read_text()
 

@@ -15,7 +15,11 @@ from support.loopback import watch_addresses
 from support.processes import assert_all_end, background, closed_port, workers
 
 # Long enough in each stage to be interrupted, with several time chunks for each run.
-LONGER = ["--set", "time={step=0.0001, save_every=20, end=3}", "--set", "grid.points=[48, 40]"]
+LONGER = [
+    "--set=time={step=0.0001, save_every=20, end=3, step_error=false}",
+    "--set=grid.points=[48, 40]",
+    "--set=reduce={ranks=[6], methods=['lifted', 'psd']}",
+]
 ON_DASK = [*LONGER, "--workers", 2]
 
 

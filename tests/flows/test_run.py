@@ -139,34 +139,31 @@ def test_the_reference_errors_of_one_study(tmp_path):
     assert "20 of 20" in subprocess.check_output(command, cwd=REPOSITORY, text=True)
 
 
-@pytest.mark.parametrize(("source", "workers"), [("wheel", 1), ("git", 0)])
-def test_an_installed_copy_runs_beside_the_users_own_flows_and_tasks(
-    source, workers, small_study, small_store, tmp_path
-):
-    pip, target = [sys.executable, "-m", "pip", "--quiet"], tmp_path / "site"
-    clone = shutil.copytree(
-        REPOSITORY, tmp_path / "clone", ignore=shutil.ignore_patterns(".*", "build", "*.zarr", "*.egg-info")
+def test_a_wheel_and_a_git_url_install_a_copy_that_runs_beside_the_users_own_flows_and_tasks(tmp_path):
+    pip, unwanted = (
+        [sys.executable, "-m", "pip", "--quiet"],
+        (".*", "build", "*.zarr", "*.egg-info", "__pycache__"),
     )
-    if source == "wheel":
-        subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, clone], check=True)
-        (package,) = tmp_path.glob("*.whl")
-    else:
-        for step in (
-            ["init"],
-            ["add", "."],
-            ["-c", "user.name=test", "-c", "user.email=test@localhost", "commit", "-m", "All"],
-        ):
-            subprocess.run(["git", *step], cwd=clone, check=True, capture_output=True)
-        package = f"git+file://{clone}"
-    subprocess.run([*pip, "install", "--no-deps", "--target", target, package], check=True)
+    clone = shutil.copytree(REPOSITORY, tmp_path / "clone", ignore=shutil.ignore_patterns(*unwanted))
+    for step in ("init", "add .", "-c user.name=test -c user.email=test@localhost commit -m All"):
+        subprocess.run(["git", *step.split()], cwd=clone, check=True, capture_output=True)
+    subprocess.run([*pip, "wheel", "--no-deps", "-w", tmp_path, clone], check=True)
     for name in ("flows.py", "tasks.py"):
         (tmp_path / name).write_text("raise SystemExit('the wrong module')")
     (tmp_path / "script.py").write_text(
-        f"from liftrom.flows import study, run_study\nprint(study.__file__)\n"
-        f"run_study({str(small_study)!r}, 'out.zarr', workers={workers})"
+        "import sys, liftrom.flows\nprint(liftrom.flows.__file__)\n"
+        "smaller = ['grid.points=400', 'reduce.ranks=20', 'time.step_error=false']\n"
+        "liftrom.flows.run_study('josephson-junction', sys.argv[1], overrides=smaller, workers=int(sys.argv[1]))"
     )
-    environment = os.environ | {"PYTHONPATH": str(target)}
-    assert str(target) in subprocess.check_output(
-        [sys.executable, "script.py"], cwd=tmp_path, env=environment, text=True
-    )
-    assert_same_errors(tmp_path / "out.zarr", small_store)
+    for workers, package in enumerate([f"git+file://{clone}", *tmp_path.glob("*.whl")]):
+        shutil.rmtree(target := tmp_path / "site", ignore_errors=True)
+        subprocess.run([*pip, "install", "--no-deps", "--target", target, package], check=True)
+        for source in target.glob("liftrom/*/*.py"):  # So that the second copy finds the first one's kernels.
+            os.utime(source, (0, 0))
+        script, environment = (
+            [sys.executable, "script.py", str(workers)],
+            os.environ | {"PYTHONPATH": str(target)},
+        )
+        assert str(target) in subprocess.check_output(script, cwd=tmp_path, env=environment, text=True)
+        assert library.open(tmp_path / str(workers)).verdict()["worst_error"] < 0.01
+    assert_same_errors(tmp_path / "0", tmp_path / "1")

@@ -33,7 +33,7 @@ def test_the_sites_are_those_of_greedy_nnls_on_the_formed_snapshots():
 
 
 def test_sites_chosen_block_by_block_serve_as_well(monkeypatch):
-    grid, timeline = line(3000), Timeline(0.01, 60, 5)
+    grid, timeline = line(3000), Timeline(0.01, 60, 5, scheme="leapfrog")
     equation, start = wave("q^4"), breather_start(grid.axes[0].nodes)
     full, errors = solve(equation, grid, timeline, start)[0], []
     for pool, panel in ((4000, 4000), (150, 200)):

@@ -12,15 +12,19 @@ from support.models import relative
 RELEASED = Path(__file__).parent / "format-1"
 
 
-def test_a_store_and_a_model_of_format_1_open_whole(tmp_path):
-    shutil.unpack_archive(RELEASED / "store.zip", tmp_path)
+@pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
+@pytest.mark.parametrize("folder", sorted(RELEASED.parent.glob("format-*")), ids=lambda folder: folder.name)
+def test_a_store_and_a_model_of_each_format_open_whole(folder, tmp_path):
+    shutil.unpack_archive(folder / "store.zip", tmp_path)
     liftrom("verify", tmp_path)
     store = library.open(tmp_path)
     for row in store.results(regime="test", field="q", mu=0.8).itertuples():
         predicted = store.rom(row.method, integrator=row.integrator).predict(mu=0.8).q.values
         assert relative(predicted, store.snapshots(mu=0.8).q.values) == pytest.approx(row.error)
-    exported = library.load_rom(RELEASED / "model.npz").predict(mu=0.8).q
-    np.testing.assert_allclose(exported, store.fields(mu=0.8).q, atol=1e-10)
+    exported = library.load_rom(folder / "model.npz").predict(mu=0.8)
+    estimate = store.results(regime="test", field="q", mu=0.8).error_estimate[0]
+    np.testing.assert_allclose(exported.error_estimate, estimate, rtol=1e-6)
+    np.testing.assert_allclose(exported.q, store.fields(mu=0.8).q, atol=1e-10)
 
 
 def test_running_its_study_again_upgrades_it_and_repeats_no_run(tmp_path):

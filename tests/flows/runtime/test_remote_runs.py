@@ -28,7 +28,10 @@ def test_a_misspelt_key_in_a_cluster_file(tmp_path):
         read_queue(tmp_path / "c.yaml")
 
 
-def test_a_running_scheduler_is_used_and_left_running(small_study, small_store, tmp_path):
+@pytest.fixture(scope="module")
+def on_a_scheduler(small_study, tmp_path_factory):
+    """A plain run's store, and whether the scheduler outlived it."""
+    tmp_path = tmp_path_factory.mktemp("scheduler")
     local = [
         "--host",
         "127.0.0.1",
@@ -43,10 +46,16 @@ def test_a_running_scheduler_is_used_and_left_running(small_study, small_store, 
     ):
         wait_for(lambda: "Starting worker compute stream" in scheduler.output())
         liftrom("run", small_study, "--store", tmp_path / "s.zarr", "--scheduler", file)
-        assert scheduler.poll() is None
-    assert_same_errors(tmp_path / "s.zarr", small_store)
+        return tmp_path / "s.zarr", scheduler.poll() is None
 
 
+def test_a_running_scheduler_is_used_and_left_running(on_a_scheduler, small_store):
+    store, left_running = on_a_scheduler
+    assert left_running
+    assert_same_errors(store, small_store)
+
+
+@pytest.mark.usefixtures("on_a_scheduler")
 def test_a_deployment_runs_and_the_ui_shows_it(small_study, small_store, tmp_path):
     address = f"http://127.0.0.1:{(port := closed_port())}"
     options = {
