@@ -153,7 +153,8 @@ def test_a_wheel_and_a_git_url_install_a_copy_that_runs_beside_the_users_own_flo
     (tmp_path / "script.py").write_text(
         "import sys, liftrom.flows\nprint(liftrom.flows.__file__)\n"
         "smaller = ['grid.points=400', 'reduce.ranks=20', 'time.step_error=false']\n"
-        "liftrom.flows.run_study('josephson-junction', sys.argv[1], overrides=smaller, workers=int(sys.argv[1]))"
+        "name, workers = 'josephson-junction', sys.argv[1]\n"
+        "liftrom.flows.run_study(name, workers, overrides=smaller, workers=int(workers))"
     )
     for workers, package in enumerate([f"git+file://{clone}", *tmp_path.glob("*.whl")]):
         shutil.rmtree(target := tmp_path / "site", ignore_errors=True)
