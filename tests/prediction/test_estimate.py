@@ -28,19 +28,32 @@ def test_single_batched_and_exported_estimates_agree_and_may_be_skipped(small_st
 
 
 def test_check_gives_the_true_error_where_the_estimate_is_largest(small_store, tmp_path):
-    arguments = ["--rank", 6, "-p", "mu=1,0.8", "--probe", "0,0", "--check", 1, "--format", "json"]
-    rows = json.loads(liftrom("predict", small_store, *arguments, cwd=tmp_path).stdout)
-    first, second = sorted(rows, key=lambda row: row["error_estimate"])
-    assert first["motion_error"] is None and second["parameters"] == {"mu": 0.8}
+    def checked(count):
+        arguments = [
+            "--rank",
+            6,
+            "-p",
+            "mu=0.8,1",
+            "--probe",
+            "0,0",
+            "--format",
+            "json",
+            "-o",
+            tmp_path / str(count),
+        ]
+        return json.loads(liftrom("predict", small_store, *arguments, "--check", count).stdout)
+
+    smaller, larger = sorted(checked(1), key=lambda row: row["error_estimate"])
+    assert smaller["motion_error"] is None and larger["motion_error"] > 0
     true = (
         library.open(small_store)
         .results(integrator="conserving", rank=6, mu=0.8, field="q")
         .motion_error.item()
     )
     assert (
-        second["motion_error"]
+        checked(2)[0]["motion_error"]
         == pytest.approx(true)
-        == float(xr.open_zarr(tmp_path / "prediction.zarr").motion_error[1])
+        == float(xr.open_zarr(tmp_path / "2").motion_error[0])
     )
 
 
