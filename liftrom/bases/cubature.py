@@ -15,6 +15,9 @@ from liftrom.arrays import Array, Indices
 
 _NEGLIGIBLE = 1e-7
 """Of the largest column. Leaving out more stalls the choice."""
+_MOST_DIRECTIONS = 96
+_MOST_FAILURES = 8
+"""Best columns that add nothing but round-off. After those, the choice is as good as it gets."""
 _TIE = 1e-7
 """Symmetric grids give columns that differ only by round-off. Of those, the first is taken."""
 
@@ -108,23 +111,24 @@ def choose_sites(
     fields: Sequence[Contributions], targets: Sequence[Array], count: int
 ) -> tuple[Indices, Array]:
     """At most `count` sites in order, and their factors. Each new one best matches the residual."""
-    size = 2 * max(target.shape[1] for target in targets) + 24
-    fields, targets = zip(
-        *(_compressed(*pair, size) for pair in zip(fields, targets, strict=True)), strict=True
-    )
+    size = min(2 * max(target.shape[1] for target in targets) + 24, _MOST_DIRECTIONS)
+    live = [pair for pair in zip(fields, targets, strict=True) if pair[1].any()] or [(fields[0], targets[0])]
+    fields, targets = zip(*(_compressed(*pair, size) for pair in live), strict=True)
     norms = np.sqrt(np.maximum(sum(field.products() for field in fields), 0))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > _NEGLIGIBLE * norms.max(initial=0))
     wanted = scale * sum(field.correlations(target) for field, target in zip(fields, targets, strict=True))
     active, open_sites = _ActiveSet(wanted, count), scale > 0
-    for _ in range(4 * count if open_sites.any() else 0):
+    failures = 0
+    for _ in range(3 * count if open_sites.any() else 0):
         gains = np.where(open_sites, active.residual, 0)
         gains[active.sites] = 0
-        if len(active.sites) == count or gains.max() <= 1e-15 * wanted.max():
+        if len(active.sites) == count or failures > _MOST_FAILURES or gains.max() <= 1e-15 * wanted.max():
             break
         site = int(np.argmax(gains >= (1 - _TIE) * gains.max()))
         open_sites[site] = active.add(
             site, scale * scale[site] * sum(field.products(site) for field in fields)
         )
+        failures += not open_sites[site]
     order = np.argsort(active.sites)
     sites = np.array(active.sites, dtype=np.int64)[order]
     return sites, active.factors[order] * scale[sites]

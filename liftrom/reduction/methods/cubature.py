@@ -28,6 +28,8 @@ from liftrom.spaces.space import Space
 _MOST_SNAPSHOTS, _PANEL, _POOL = 512, 4096, 12288
 _CANDIDATES = 6
 """For each site wanted. Blocks offer their share of these, by how much of the modes lies in them."""
+_MOST_GREEDY = 96
+"""Of a panel's offer. More would cost their square, and the last choice needs only variety of them."""
 Candidates = list[Sites]
 """For each part of the forces."""
 
@@ -114,6 +116,14 @@ def _pooled(
     return _joined(pool), totals
 
 
+def _with_drawn(kept: Sites, among: Sites, count: int) -> Sites:
+    """And so many more, drawn by how much of the modes lies at each."""
+    sizes = among.weights * sum((rows**2).sum(axis=1) for rows in among.rows.values())
+    keys = sizes / np.random.default_rng(0).exponential(size=len(sizes))
+    drawn = np.argsort(np.where(np.isin(among.numbers, kept.numbers), -np.inf, -keys))
+    return among[np.sort(drawn[: len(kept.numbers) + count])]
+
+
 def _offer(snapshots: _Snapshots, count: int, rows: slice) -> tuple[Candidates, list[Array]]:
     model, offers = snapshots.model, []
     for nodes in (
@@ -124,7 +134,13 @@ def _offer(snapshots: _Snapshots, count: int, rows: slice) -> tuple[Candidates, 
             for name in snapshots.states
         )
         candidates = [model.sites(part, nodes) for part in model.system.forces]
-        kept, _, totals = snapshots.choose(candidates, min(count, math.ceil(_CANDIDATES * count * share) + 4))
+        wanted = min(2 * count, math.ceil(_CANDIDATES * count * share) + 4)
+        kept, _, totals = snapshots.choose(candidates, min(count, wanted, _MOST_GREEDY))
+        if min(count, wanted) > _MOST_GREEDY:
+            kept = [
+                _with_drawn(own, among, wanted - _MOST_GREEDY)
+                for own, among in zip(kept, candidates, strict=True)
+            ]
         offers.append((kept, totals))
     return _pooled(snapshots, count, offers)
 
