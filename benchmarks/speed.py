@@ -13,7 +13,6 @@ PARTS = (
     "online",
     "cubature",
     "full_order",
-    "leapfrog",
     "sweeps",
     "learning",
     "scaling",
