@@ -11,10 +11,10 @@ from typing import NamedTuple
 from liftrom.arrays import Array, Indices
 from liftrom.kernels.cache import inlined, kernel, part
 from liftrom.kernels.contractions import TOGETHER
-from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store, total
+from liftrom.kernels.lanes import LANES, Pointer, at, first, keep_loops_rolled, load, splat, store, total
 from liftrom.kernels.machine import BLOWN_UP
 from liftrom.kernels.pointwise import call_pointwise
-from liftrom.kernels.products import add_combination, add_combinations, copy, dot
+from liftrom.kernels.products import add_combination, add_combinations, add_product, copy, dot
 
 SUPPLIED, LAST_SUPPLIED, AUXILIARY, GAP = range(4)
 """The head of a record, which the state follows. A slot begins with a record."""
@@ -67,7 +67,7 @@ def _apply(c: Cubature, out: Pointer, base: Pointer, operator: Pointer, x: Point
 
 
 @inlined
-def _call(table: Indices, row: int, slot: Pointer, time: float) -> Pointer:
+def _call(table: Indices, row: int, slot: Pointer, time: float, count: int) -> Pointer:
     if table[row, CLOCK] >= 0:
         slot[table[row, CLOCK]] = time
     out, width = at(slot, table[row, OUTPUTS]), table[row, WIDTH]
@@ -77,7 +77,7 @@ def _call(table: Indices, row: int, slot: Pointer, time: float) -> Pointer:
         out,
         at(slot, table[row, PARAMETERS]),
         width,
-        table[row, COUNT],
+        count,
     )
     return out
 
@@ -103,7 +103,7 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
         copy(force, zero, half)
         for row in range(len(c.drives)):
             values, operator = (
-                _call(c.drives, row, slot, c.start + step * c.dt),
+                _call(c.drives, row, slot, c.start + step * c.dt, c.drives[row, COUNT]),
                 at(slot, c.drives[row, DATA]),
             )
             add_combination(force, force, 1.0, operator, values, c.drives[row, COUNT], half)
@@ -112,9 +112,10 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
     oldest, gradient = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, GRADIENT)
     a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
     for j in range(0, c.reach, LANES):
-        guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
-        store(ahead, j, load(y, j) if c.staggered else load(y, j) + load(d, j) + guess)
         store(gradient, j, splat(0.0))
+        if not c.staggered:
+            guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
+            store(ahead, j, load(y, j) + load(d, j) + guess)
     numbers = _vector(c, slot, NUMBERS)
     numbers[POTENTIAL] = numbers[RATE] = 0.0
 
@@ -123,7 +124,7 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
 def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
     """V and ∂V/∂t on one part's sites, and the weighted derivatives."""
     out, weights, width = (
-        _call(c.sums, row, slot, time),
+        _call(c.sums, row, slot, time, c.sums[row, WIDTH]),
         at(first(c.constants), c.sums[row, DATA]),
         c.sums[row, WIDTH],
     )
@@ -139,13 +140,14 @@ def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
 @inlined
 def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: float) -> None:
     """V and ∇V for one point, or for TOGETHER points as matrix products."""
+    keep_loops_rolled()
     constants, field_width = first(c.constants), -(-c.modes // LANES) * LANES
     for row in range(len(c.sums)):
         width, lead = c.sums[row, WIDTH], c.sums[row, FIRST_READING]
         for k in range(c.sums[row, READINGS]):
             values, field = (
                 at(slots, c.sums[row, VALUES] + k * width),
-                at(_vector(c, slots, AHEAD), c.readings[lead + k, 0]),
+                at(_vector(c, slots, STATE if c.staggered else AHEAD), c.readings[lead + k, 0]),
             )
             offsets, columns = at(constants, c.readings[lead + k, 1]), at(constants, c.readings[lead + k, 2])
             if points == 1:
@@ -159,48 +161,76 @@ def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: floa
                 at(slots, c.sums[row, OUTPUTS] + k * width),
                 at(_vector(c, slots, GRADIENT), c.readings[lead + k, 0]),
             )
-            rows, count = at(constants, c.readings[lead + k, 3]), c.sums[row, COUNT]
-            if points == 1:
-                add_combination(field, field, 1.0, rows, forces, count, field_width)
+            columns, rows = at(constants, c.readings[lead + k, 2]), at(constants, c.readings[lead + k, 3])
+            if points == 1:  # The same copy as on the way out, since two would not fit the nearest cache.
+                add_product(field, field, 1.0, columns, forces, c.modes, width)
             else:
-                add_combinations(field, field, stride, rows, forces, count, field_width, stride)
+                add_combinations(field, field, stride, rows, forces, c.sums[row, COUNT], field_width, stride)
 
 
 @inlined
-def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> bool:
-    """All but a staggered step's positions. Whether the state is still in bounds."""
+def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -> tuple[float, float]:
+    """response = H ∇V. Returns the products of ∇V with d and with that."""
+    gradient, d, half = _vector(c, slot, GRADIENT), _vector(c, slot, MOVE), c.size // 2
+    if c.dense or c.reach > half:
+        _apply(c, response, _vector(c, slot, ZERO), operator, gradient, c.reach)
+        return dot(gradient, d, c.reach), dot(gradient, response, c.reach)
+    pull = own = splat(0.0)
+    for j in range(0, half, LANES):
+        force = load(gradient, j)
+        moved = load(operator, j) * force
+        pull += force * load(d, j)
+        own += force * moved
+        store(response, j, moved)
+        store(response, half + j, load(operator, half + j) * force)
+    return total(pull), total(own)
+
+
+@inlined
+def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: Pointer) -> bool:
+    """Whether the state is still in bounds. Every step writes the record that is next due."""
     y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
-    gradient, zero, numbers = _vector(c, slot, GRADIENT), _vector(c, slot, ZERO), _vector(c, slot, NUMBERS)
-    response, size, half, each = (
-        _vector(c, slot, RESPONSES + step % 3),
-        c.size,
-        c.size // 2,
-        c.operators.shape[2],
-    )
+    response, numbers = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, NUMBERS)
+    size, half, each = c.size, c.size // 2, c.operators.shape[2]
     root_0, sigma, gained = numbers[ROOT], numbers[SIGMA], numbers[POTENTIAL] - numbers[FIRST_POTENTIAL]
     square = root_0 * root_0 + 2 * gained
     root = math.sqrt(square)
-    _apply(c, response, zero, at(operators, each), gradient, c.reach)
-    pull, own = dot(gradient, d, c.reach) + c.dt / 2 * numbers[RATE], dot(gradient, response, c.reach)
+    pull, own = _respond(c, slot, response, at(operators, each))
+    pull += c.dt / 2 * numbers[RATE]
     ratio = (root * (root_0 + sigma) + pull) / (square - own)  # s̄ over the root: 1 where s is exact.
     middle = sigma + (pull + ratio * own) / root
     numbers[SIGMA] = sigma + 2 * (pull + ratio * own) / root
     slot[GAP] = max(slot[GAP], abs(middle * (root_0 + middle / 2) - gained))
     slot[AUXILIARY] = numbers[SIGMA] * (root_0 + numbers[SIGMA] / 2)
     squares = splat(0.0)
-    for j in range(0, size, LANES):
-        store(response, j, splat(ratio) * load(response, j))
-        move = load(d, j) + load(response, j)
-        store(ahead, j, load(y, j) + move)
-        if j >= half or not c.staggered:
-            store(y, j, load(y, j) + splat(2.0) * move)
-        squares += load(y, j) * load(y, j)
+    for j in range(0, half, LANES):
+        q, p = load(y, j), load(y, half + j)
+        push, kick = splat(ratio) * load(response, j), splat(ratio) * load(response, half + j)
+        move, gain = load(d, j) + push, load(d, half + j) + kick
+        store(ahead, j, q + move)
+        store(ahead, half + j, p + gain)
+        p += splat(2.0) * gain
+        if c.staggered:
+            store(saved, LANES + j, q)
+            store(saved, LANES + size + j, load(ahead, half + j))
+            q += splat(c.dt) * p
+        else:
+            store(response, j, push)
+            store(response, half + j, kick)
+            q += splat(2.0) * move
+            store(saved, LANES + j, q)
+        store(y, j, q)
+        store(y, half + j, p)
+        store(saved, LANES + half + j, p)
+        squares += q * q + p * p
     if c.exchanges:
         _apply(c, d, _vector(c, slot, STEADY), at(operators, 2 * each), ahead, size)
         _add(d, d, 1.0, _vector(c, slot, FORCE), half)
         lost = dot(at(ahead, half), d, half) + dot(at(ahead, half), at(d, half), half)
         slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost)
         slot[SUPPLIED] += slot[LAST_SUPPLIED]
+    for entry in range(GAP + 1):
+        saved[entry] = slot[entry]
     if step == 0:
         numbers[LIMIT] = BLOWN_UP**2 * (1 + total(squares))
     return total(squares) < numbers[LIMIT]
@@ -210,7 +240,8 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> bool:
 def _march(
     c: Cubature, slots: Array, lead: int, points: int, save_every: int, out: Array, survived: Indices
 ) -> None:
-    stride, (_, saves, record), half = slots.shape[1], out.shape, c.size // 2
+    keep_loops_rolled()
+    stride, (_, saves, record) = slots.shape[1], out.shape
     own_operators = 3 * c.operators.shape[2] * (len(c.operators) > 1)
     steps, group = (saves - 1) * save_every + c.staggered, at(first(slots), lead * stride)
     for point in range(lead, lead + points):
@@ -223,15 +254,9 @@ def _march(
         _potential(c, group, points, stride, c.start + step * c.dt)
         until_save -= 1
         for point in range(lead, lead + points):
-            slot = at(first(slots), point * stride)
-            if not _advance(c, slot, at(first(c.operators), point * own_operators), step):
+            slot, saved = at(first(slots), point * stride), at(first(out), (point * saves + save) * record)
+            if not _advance(c, slot, at(first(c.operators), point * own_operators), step, saved):
                 survived[point] = min(survived[point], step)
-            y, saved = _vector(c, slot, STATE), at(first(out), (point * saves + save) * record)
-            if until_save == 0:
-                copy(saved, slot, LANES + c.size)
-                copy(at(saved, LANES + c.size), at(y, c.size + half), record - LANES - c.size)
-            if c.staggered:
-                _add(y, y, c.dt, at(y, half), half)
         if until_save == 0:
             save, until_save = save + 1, save_every
 

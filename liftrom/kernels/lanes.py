@@ -6,6 +6,8 @@ remainders. These vectors map to one AVX-512 register, and LLVM splits them on o
 
 import math
 import operator
+from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,12 +31,15 @@ def padded(length: int) -> int:
     return -(-length // LANES) * LANES
 
 
-def aligned_zeros(*shape: int) -> Array:
-    """Zeros that start on a cache line: a vector that straddles two lines takes two loads."""
+def _aligned(allocate: Callable[[int], Array], *shape: int) -> Array:
+    """It starts on a cache line: a vector that straddles two lines takes two loads."""
     size = math.prod(shape)
-    raw = np.zeros(size + LANES)
+    raw = allocate(size + LANES)
     skip = -raw.ctypes.data // 8 % LANES
     return raw[skip : skip + size].reshape(shape)
+
+
+aligned_zeros, aligned_empty = partial(_aligned, np.zeros), partial(_aligned, np.empty)
 
 
 class _LanesType(types.Type):
@@ -54,7 +59,19 @@ def _shuffle(builder: Any, left: Any, right: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.Constant(ir.VectorType(_INDEX, LANES), order))
 
 
+def _keep_rolled(builder: Any) -> None:
+    """Unrolling a loop over a few vectors adds more set-up than it saves, and doubles the compile time."""
+    builder.function.attributes.add("optsize")
+
+
+@intrinsic
+def keep_loops_rolled(_typing: Any) -> Any:
+    """For a function that loads no vectors itself, but takes in the loops of others that do."""
+    return types.void(), lambda _context, builder, _signature, _args: _keep_rolled(builder)
+
+
 def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
+    _keep_rolled(builder)
     return builder.bitcast(builder.gep(pointer, [index]), _VECTOR.as_pointer())
 
 
@@ -143,12 +160,12 @@ def totals(_typing: Any, values: Any) -> Any:
 
     def generate(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         sums = cgutils.unpack_tuple(builder, args[0])
-        for distance in (1, 2, 4):
+        for distance in (4, 2, 1):  # The widest first, which costs no shuffle where LLVM splits the vectors.
             kept = [i + LANES if i & distance else i for i in range(LANES)]
             crossed = [i ^ distance for i in kept]
             sums = [
                 builder.fadd(_shuffle(builder, left, right, kept), _shuffle(builder, left, right, crossed))
-                for left, right in zip(sums[::2], sums[1::2], strict=True)
+                for left, right in zip(sums[:distance], sums[distance:], strict=True)
             ]
         return sums[0]
 

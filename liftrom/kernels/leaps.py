@@ -33,7 +33,13 @@ class Update(Pointwise):
             for array, index, axis, shift in self.sources
         ]
         head = "def loop(now, out, constants, parameters, stride, row, plane, count):"
-        return [head, "    lanes.distinct_pointers()"], reads
+        lines = [head, "    lanes.distinct_pointers()"]
+        # The node before is carried over in a register, which costs less than a load across two vectors.
+        for number, (array, index, axis, shift) in enumerate(self.sources):
+            if (axis, shift) == (0, -1):
+                lines.append(f"    carried{number} = {array}[{index} * stride - 1]")
+                reads[number] = f"carried{number}; carried{number} = {array}[{index} * stride + i]"
+        return lines, reads
 
 
 @intrinsic

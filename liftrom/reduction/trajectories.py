@@ -9,7 +9,7 @@ from typing import Any, Protocol, Self
 import numpy as np
 
 from liftrom.arrays import Array, Indices
-from liftrom.kernels.lanes import aligned_zeros
+from liftrom.kernels.lanes import aligned_empty
 from liftrom.solvers.timeline import Timeline
 
 
@@ -84,7 +84,7 @@ def record(
     kernel: Any, table: Any, slots: Array, size: int, timeline: Timeline
 ) -> tuple[Array, Array, float]:
     """Run a time loop on a copy of the slots. Gives its records, the times of divergence and seconds."""
-    own, out = aligned_zeros(*slots.shape), np.empty((len(slots), timeline.count, size))
+    own, out = aligned_empty(*slots.shape), aligned_empty(len(slots), timeline.count, size)
     own[:], survived = slots, np.zeros(len(slots), np.int64)
     if not kernel.signatures:  # Compilation is no part of the time.
         kernel(table, own[:0], 1, out[:0], survived[:0])

@@ -24,9 +24,9 @@ from liftrom.symbolic.expressions import names_in, symbol
 from liftrom.symbolic.separation import summands
 
 _STEP = "the step"
-_NEAR_CACHE, _FAR_CACHE = 40_000, 400_000
-"""Doubles that any recent processor holds at its second level, and at its third."""
-_LEAST_BLOCK, _MOST_DEPTH = 1000, 32
+_NEAR_CACHE, _FAR_CACHE = 100_000, 400_000
+"""Doubles that a recent processor holds at its second level or close by, and at its third."""
+_LEAST_BLOCK, _MOST_DEPTH = 8000, 32
 
 
 def _sum(parts: dict[Expr, Expr], q: Expr) -> Expr:

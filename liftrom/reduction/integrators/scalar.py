@@ -93,12 +93,16 @@ class ScalarStepper:
     def _sums(self) -> tuple[list[list[int]], list[list[int]]]:
         modal, constant, sums, readings = self._modal, self._program.constant, [], list[list[int]]()
         for part, sites in self._sites:
+            # Copies of the last site, of no weight, fill the last vector.
+            count = len(sites.weights)
+            sites = sites[np.arange(padded(count)).clip(max=count - 1)]
             function = sites.function(*part.derivatives, part.energy, *part.time_derivative)
             inputs = [np.zeros(len(sites.weights))] * len(sites.rows) + list(sites.places.values())
             sums.append(
                 [
-                    *self._call(function, np.array(inputs)),
-                    constant(sites.weights),
+                    *self._call(function, np.array(inputs))[:-1],
+                    count,
+                    constant(sites.weights[:count]),
                     len(sites.rows),
                     len(readings),
                 ]
