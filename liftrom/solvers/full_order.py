@@ -14,6 +14,8 @@ from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space
 
 SCHEMES = {"midpoint": MIDPOINT, "leapfrog": LEAPFROG}
+_PAGE = 512
+"""Doubles."""
 
 
 class StepFailed(LiftromError):
@@ -57,6 +59,7 @@ def solve_in_chunks(
     """
     state, run = np.asarray(state, dtype=float), _run(equation, space, point, timeline, done)
     buffer = np.empty((len(state), min(chunk, timeline.count), space.size))
+    buffer.ravel()[::_PAGE] = 0  # Or the first touch of each page would count as stepping, and flatter a ROM.
     buffer[:, 0] = state
     buffer[:, 0][abs(state) < negligible(state)] = 0
     stepper = _scheme(timeline).stepper(run, buffer[:, 0])
