@@ -6,9 +6,21 @@ from typing import Any
 
 import numpy as np
 import sympy
+from scipy import special
 from sympy import Expr
+from sympy.printing.numpy import NumPyPrinter
+
+
+def _whole_power(x: Any, exponent: int) -> Any:
+    """NumPy's own is many times slower beyond the square."""
+    half = _whole_power(x, exponent // 2) if exponent > 3 else x
+    return half * half * x if exponent % 2 else half * half
+
 
 _OWN_FUNCTIONS = {
+    "_whole_power": _whole_power,
+    "erf": special.erf,
+    "erfc": special.erfc,
     "sech": lambda x: 1 / np.cosh(x),
     "csch": lambda x: 1 / np.sinh(x),
     "coth": lambda x: 1 / np.tanh(x),
@@ -16,27 +28,39 @@ _OWN_FUNCTIONS = {
 }
 
 
+class _Printer(NumPyPrinter):
+    def __init__(self) -> None:
+        own = {name: name for name in _OWN_FUNCTIONS}
+        super().__init__({"fully_qualified_modules": False, "inline": True, "user_functions": own})
+
+    def _print_Pow(self, power: sympy.Pow, rational: bool = False) -> str:
+        if power.exp.is_Integer and 2 < power.exp <= 16:
+            return f"_whole_power({self._print(power.base)}, {power.exp})"
+        return super()._print_Pow(power, rational)
+
+
 @lru_cache(maxsize=1024)
 def _function(expression: Expr) -> tuple[list[str], Callable[..., Any]]:
     symbols = sorted(expression.free_symbols, key=str)
     # NumPy cannot take a function of an integer beyond 64 bits.
     floats = {n: sympy.Float(n, 17) for n in expression.atoms(sympy.Integer) if abs(n) > 2**53}
-    modules = (
-        [_OWN_FUNCTIONS, "scipy", "numpy"]
-        if expression.has(sympy.erf, sympy.erfc)
-        else [_OWN_FUNCTIONS, "numpy"]
+    function = sympy.lambdify(
+        symbols, expression.xreplace(floats), [_OWN_FUNCTIONS, "numpy"], _Printer(), dummify=True
     )
-    return [s.name for s in symbols], sympy.lambdify(
-        symbols, expression.xreplace(floats), modules, dummify=True
-    )
+    return [s.name for s in symbols], function
 
 
 def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:
-    """An array of the values' common shape. Overflow is silent, so sech(cosh(200)) is 0."""
-    shape = np.broadcast_shapes(*map(np.shape, values.values()))
+    """A new array of the values' common shape. Overflow is silent, so sech(cosh(200)) is 0."""
+    shapes = {np.shape(value) for value in values.values()} - {()}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
     if expression.is_Number:
         return np.full(shape, float(expression))
     names, function = _function(expression)
+    arguments = [np.asarray(values[name], dtype=float) for name in names]
     with np.errstate(all="ignore"):
-        result = np.asarray(function(*(np.asarray(values[name], dtype=float) for name in names)))
+        result = np.asarray(function(*arguments))
+    fresh = result.base is None and all(result is not argument for argument in arguments)
+    if fresh and result.shape == shape and result.dtype == float:
+        return result
     return np.broadcast_to(result, shape).astype(complex if np.iscomplexobj(result) else float)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy import special
 
 from liftrom.errors import InputError
 from liftrom.symbolic.evaluation import evaluate
@@ -71,3 +72,17 @@ def test_what_sympy_makes_of_a_derivative_reads_back(text):
 def test_refusals_name_the_cause(text, cause):
     with pytest.raises(InputError, match=cause):
         parse_expression(text, NAMES)
+
+
+@pytest.mark.parametrize("exponent", range(-4, 19))
+def test_whole_powers_are_numpys(exponent):
+    q = np.array([-1.5, 0.3, 2.0])
+    found = evaluate(parse_expression(f"erf(q) / (q - 1)^({exponent}) - q^({exponent})", NAMES), {"q": q})
+    np.testing.assert_allclose(found, special.erf(q) / (q - 1) ** exponent - q**exponent, rtol=1e-14)
+
+
+@pytest.mark.parametrize("text", ["q", "1*q + 0", "max(q, q)", "abs(q)", "2"])
+def test_a_result_is_never_the_callers_array(text):
+    q = np.ones(3)
+    evaluate(parse_expression(text, NAMES), {"q": q})[:] = 7
+    assert (q == 1).all()
