@@ -48,9 +48,13 @@ def _stage_seconds(study: Path, store: Path) -> float:
 def rows(folder: Path) -> Iterator[Row]:
     shutil.rmtree(folder := folder / "sweeps", ignore_errors=True)
     folder.mkdir(parents=True)
-    # The trial compiles the kernels, and finds how many steps take 10 ms on this machine.
-    trial = run_study(_write_study(folder / "trial.toml", 20, 50), folder / "trial", workers=0, until="sweep")
-    study = _write_study(folder / "sweep.toml", RUNS, max(1, round(50 * 20 * SECONDS / _stepping(trial))))
+    # The trials compile the kernels, and find how many steps take 10 ms on this machine.
+    every = 50
+    for runs in (20, 100):
+        study = _write_study(folder / "trial.toml", runs, every)
+        trial = run_study(study, folder / f"trial-{runs}", workers=0, until="sweep")
+        every = max(1, round(every * runs * SECONDS / _stepping(trial)))
+    study = _write_study(folder / "sweep.toml", RUNS, every)
     wall = _stage_seconds(study, folder / "sweep")
     stepping = _stepping(folder / "sweep")
     yield Row(

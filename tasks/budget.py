@@ -21,7 +21,7 @@ USABLE = 0.8
 _MOST_BLOCKS = 64
 _NODE_STEPS_AT_RISK = 2e9
 """The work between two time chunks, which a killed run loses. It is about a minute."""
-_NODE_STEPS_AT_ONCE, _MOST_AT_ONCE = 4e8, 32
+_NODE_STEPS_AT_ONCE, _MOST_AT_ONCE = 1e9, 32
 """Of leapfrog: a few tenths of a second, beside which a task's own cost is small."""
 _IMPLICIT_COST = 20
 

@@ -177,7 +177,7 @@ def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
             "host": "127.0.0.1",
             "dashboard-address": ANY_LOOPBACK_PORT,
             "local-directory": folder,
-            "preload": "import gc; gc.disable(); import liftrom.tasks.plan; gc.freeze(); gc.enable()",
+            "preload": "liftrom.flows.runtime.preload",
         }
         arguments = ["distributed.cli.dask_worker", "--no-dashboard"]
         arguments += [f"--{key}={value}" for key, value in options.items()]
