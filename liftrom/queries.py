@@ -125,7 +125,7 @@ class Store:
             find_run(catalog, wanted)  # Which says what there is.
         choice = method, rank, integrator, deim_points
         if any(part is not None for part in choice):
-            return _outputs_dataset(catalog, _rom_outputs(catalog, find_rom(catalog, *choice), numbers))
+            return _outputs_dataset(catalog, _rom_outputs(catalog, find_rom(catalog, *choice), set(numbers)))
         return _outputs_dataset(catalog, full_outputs(catalog, numbers))
 
     def snapshots(self, parameters: Point | None = None, **values: float) -> xr.Dataset:
@@ -218,7 +218,7 @@ class Store:
         return Rom(trained.in_memory())
 
 
-def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: Collection[int]) -> dict[int, Array]:
+def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int, Array]:
     """From its stored coordinates."""
     model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
     meter, found = Meter(equation, model.space, unpack(catalog.outputs)), dict[int, Array]()

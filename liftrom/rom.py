@@ -4,6 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,8 @@ import xarray as xr
 
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
-from liftrom.prediction.datasets import reconstruct
-from liftrom.prediction.outputs import PredictedOutputs, lazy_outputs
+from liftrom.prediction.datasets import lazy_history, reconstruct
+from liftrom.prediction.outputs import PredictedOutputs
 from liftrom.prediction.requests import prepare
 from liftrom.prediction.trained import Trained
 from liftrom.store.exported import model_bytes, read_model_file
@@ -63,7 +64,10 @@ class Rom:
             warnings.warn(message, LiftromWarning, stacklevel=2)
         states = {name: state[0] for name, state in run.states.items()}
         fields = reconstruct(request.model, request.equation, states, request.timeline.times)
-        fields = fields.assign(lazy_outputs(request, run))
+        outputs, count = PredictedOutputs(request, everywhere=True), request.timeline.count
+        fields = fields.assign(
+            {n: lazy_history(partial(outputs.one_of, run, n), count) for n in outputs.named}
+        )
         return fields.assign_attrs(attributes, status="diverged" if diverged else "ok")
 
     def predict_many(

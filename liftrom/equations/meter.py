@@ -68,10 +68,10 @@ def _interpolations(
 
 def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Sequence[Any]) -> _Patch:
     """`sites` has, for each axis, their places in spacings from the first node, and their weights."""
-    places, weights = zip(*sites, strict=True)
+    (places, weights), symbols = zip(*sites, strict=True), _symbols(equation, outputs)
     lines = {
         name: dict(_interpolations(equation, grid, field, along, places))
-        for name, (field, along) in _symbols(equation, outputs).items()
+        for name, (field, along) in symbols.items()
     }
     nodes = [
         np.unique(np.concatenate([own[axis].nodes.ravel() for own in lines.values()] or [np.zeros(1, int)]))
@@ -85,7 +85,7 @@ def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Seque
                 for a, line in lines[name].items()
             },
         )
-        for name, (field, _) in _symbols(equation, outputs).items()
+        for name, (field, _) in symbols.items()
     }
     positions = np.ix_(*(axis.positions(at) for axis, at in zip(grid.axes, places, strict=True)))
     inside = [(at >= 0) & (at <= axis.points - 1) for axis, at in zip(grid.axes, places, strict=True)]

@@ -163,11 +163,6 @@ class Request(Trained):
         real, *imaginary = map(part_at, self.equation.shown[name])
         return real + 1j * imaginary[0] if imaginary else real
 
-    def at_nodes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
-        run, scores = self.run(points)
-        places = [slice(node, node + 1) for node in nodes]
-        return {name: self.field_at(run, name, places) for name in self.equation.measured if nodes} | scores
-
     def coordinates(self, nodes: Sequence[int]) -> dict[str, Any]:
         coordinates: dict[str, Any] = {"time": self.timeline.times}
         taken = {"time", "point", "probe", "node", "motion_error", *SCORES, *self.equation.measured}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -66,6 +67,26 @@ class _LazyField(BackendArray):
         rows = slice(int(nodes.min()), int(nodes.max()) + 1)
         real, *imaginary = (part(leading, rows)[:, nodes - rows.start] for part in self.parts)
         return (real + 1j * imaginary[0] if imaginary else real).reshape(shape)
+
+
+class _LazyHistory(BackendArray):
+    def __init__(self, compute: Callable[[], Array], count: int) -> None:
+        self._compute, self.shape, self.dtype = compute, (count,), np.dtype(float)
+
+    @cached_property
+    def _values(self) -> Array:
+        return self._compute()
+
+    def __getitem__(self, key: Any) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(
+            key, self.shape, support, lambda at: np.array(self._values[at])
+        )
+
+
+def lazy_history(compute: Callable[[], Array], count: int) -> xr.Variable:
+    """Over so many times. It is computed when it is first read."""
+    return xr.Variable("time", indexing.LazilyIndexedArray(_LazyHistory(compute, count)))
 
 
 def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:

@@ -5,11 +5,6 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import xarray as xr
-from xarray.backends import BackendArray
-from xarray.core import indexing
-
 from liftrom.arrays import Array, Point
 from liftrom.equations.meter import Fields, Meter
 from liftrom.equations.outputs import Output
@@ -68,38 +63,16 @@ class PredictedOutputs:
         values = self._meter.read(fields, points, self.request.timeline.times)
         return dict(zip(self.named, values.swapaxes(0, 1), strict=True))
 
-    def with_probes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
-        """And the scores, from one run of the points."""
+    def one_of(self, run: Trajectories, name: str) -> Array:
+        """Over time, for the request's only point."""
         request = self.request
-        if not self.named:
-            return request.at_nodes(points, nodes)
-        (run, scores), places = request.run(points), [slice(node, node + 1) for node in nodes]
-        probed = {name: request.field_at(run, name, places) for name in request.equation.measured if nodes}
-        return probed | self.of(run, points) | scores
-
-
-class _History(BackendArray):
-    def __init__(self, request: Request, run: Trajectories, output: Output) -> None:
-        self.request, self.run, self.output = request, run, output
-        self.shape, self.dtype = (request.timeline.count,), np.dtype(float)
-
-    @cached_property
-    def _values(self) -> Array:
-        request, run = self.request, self.run
-        meter = Meter(request.equation, request.model.space, [self.output])
+        meter = Meter(request.equation, request.model.space, [self.named[name]])
         fields = reduced_fields(request.model, run.coordinates, run.turns)
         return meter.read(fields, request.points, request.timeline.times)[0, 0]
 
-    def __getitem__(self, key: Any) -> Any:
-        support = indexing.IndexingSupport.BASIC
-        return indexing.explicit_indexing_adapter(
-            key, self.shape, support, lambda at: np.array(self._values[at])
-        )
-
-
-def lazy_outputs(request: Request, run: Trajectories) -> dict[str, xr.Variable]:
-    """Of one point, over time. Each is computed when it is first read."""
-    return {
-        name: xr.Variable("time", indexing.LazilyIndexedArray(_History(request, run, output)))
-        for name, output in PredictedOutputs(request, True).named.items()
-    }
+    def with_probes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
+        """And the scores, from one run of the points."""
+        request = self.request
+        (run, scores), places = request.run(points), [slice(node, node + 1) for node in nodes]
+        probed = {name: request.field_at(run, name, places) for name in request.equation.measured if nodes}
+        return probed | self.of(run, points) | scores

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 from liftrom.arrays import Array, for_point
 from liftrom.equations.meter import Meter
+from liftrom.prediction.outputs import reduced_fields
 from liftrom.report.findings import Example, Findings, Result, evenly, spread
 from liftrom.report.histories import mark_end_of_training
 from liftrom.report.style import Plate, add_bar, add_legend, colours_of, finish, label, panels, shades
@@ -29,8 +30,6 @@ def _times(catalog: Catalog, number: int) -> Array:
 
 
 def _reduced(example: Example, result: Result) -> Array:
-    from liftrom.prediction.outputs import reduced_fields
-
     catalog = example.catalog
     model = read_projected(catalog, result.rom.method, result.rom.rank)
     states = {n: finished_array(catalog, result.item, n)[[result.place]] for n in example.equation.fields}

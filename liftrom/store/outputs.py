@@ -31,9 +31,9 @@ def full_outputs(catalog: Catalog, numbers: Iterable[int]) -> dict[int, Array]:
     for number in numbers:
         if where := held.get(catalog.runs[number].item):
             places[where[0]].append((number, where[1]))
-    found = dict[int, Array]()
+    found, keys = dict[int, Array](), output_keys(catalog)
     for item, runs in places.items():
-        columns = list(map(item.facts["outputs"].index, output_keys(catalog)))
+        columns = list(map(item.facts["outputs"].index, keys))
         values = StoredArray(item, "values")[...]
         found |= {number: values[place, columns] for number, place in runs}
     return found
