@@ -1,4 +1,4 @@
-"""The methods against each other and against the leapfrog, on klein-gordon-2d at r = 30."""
+"""The methods against each other and against the leapfrog, on klein-gordon-2d."""
 
 import shutil
 import time
@@ -19,13 +19,18 @@ _SETTINGS = [
     "reduce.cubature_factors=[2]",
     "time.step_error=false",
 ]
-_LEAPFROG = ["time.scheme=leapfrog", "reduce.methods=cubature"]
+_MOST_ERROR = 5e-3
+_LEAPFROG = [
+    "time.scheme=leapfrog",
+    "reduce.methods=cubature",
+    "reduce.cubature_factors=[1, 2]",
+    "reduce.estimate=false",
+]
 _FINE = [
     "grid.points=1000",
     "time.step=0.0125",  # The stable step is 0.0141, and this one divides the spacing of the snapshots.
     "time.save_every=8",
     "parameters={train={mu=[0.1, 0.55, 1]}, test={mu=[0.8]}}",
-    "reduce.estimate=false",
 ]
 
 
@@ -58,22 +63,28 @@ def _against_spdeim(store: liftrom.Store) -> Iterator[Row]:
 
 
 def _against_full(
-    store: liftrom.Store, method: str, name: str, must: float | None = None, repeats: int = 49
+    store: liftrom.Store, model: dict[str, Any], nodes: str, must: float | None = None, repeats: int = 49
 ) -> Row:
-    rom, errors = (
-        store.rom(method)._trained,
-        [_result(store, method, regime).error for regime in ("train", "test")],
-    )
+    rom, rows = store.rom(**model)._trained, store.results(field="q", mean=True)
+    rows = rows[(rows[list(model)] == list(model.values())).all(axis=1)].set_index("regime")
     ours, peer = in_turns(reduced_run(rom), full_run(rom), repeats=repeats)
-    note = f"training error {errors[0]:.2e}, test error {errors[1]:.2e}"
+    sites = f", m = {model['deim_points']}" if "deim_points" in model else ""
     return against(
-        f"{method}, {name}: our {rom.timeline.scheme}",
+        f"{rom.method}, r = {rom.model.rank}{sites}, {nodes} nodes: our {rom.timeline.scheme}",
         ours,
         peer,
-        note,
+        f"training error {rows.error['train']:.2e}, test error {rows.error['test']:.2e}",
         must=must,
-        agree=not must or errors[0] < 5e-3,
+        agree=not must or rows.error["train"] < _MOST_ERROR,
     )
+
+
+def _smallest(store: liftrom.Store) -> dict[str, Any]:
+    """The model with the fewest modes × sites that is accurate enough or, failing that, the best."""
+    rows = store.results(regime="train", field="q", mean=True).sort_values("error").to_dict("records")
+    enough = [row for row in rows if row["error"] < _MOST_ERROR]
+    row = min(enough, key=lambda row: row["rank"] * row["deim_points"], default=rows[0])
+    return {key: row[key] for key in ("method", "rank", "deim_points")}
 
 
 def _batches(store: liftrom.Store) -> Iterator[Row]:
@@ -119,13 +130,12 @@ def _batches(store: liftrom.Store) -> Iterator[Row]:
 def rows(folder: Path) -> Iterator[Row]:
     store = _store(folder, "methods.zarr", "reduce.integrators=conserving")
     yield from _against_spdeim(store)
-    yield from (
-        _against_full(store, method, "100² nodes", repeats=5)
-        for method in ("cubature", "spdeim", "lifted", "psd")
-    )
+    for method in ("cubature", "spdeim", "lifted", "psd"):
+        yield _against_full(store, {"method": method}, "100²", repeats=5)
     yield from _batches(store)
-    yield _against_full(_store(folder, "leapfrog.zarr", *_LEAPFROG), "cubature", "100² nodes", must=10)
-    yield _against_full(
-        _store(folder, "fine.zarr", *_LEAPFROG, *_FINE), "cubature", "1000² nodes", must=1000, repeats=5
-    )
+    store = _store(folder, "leapfrog.zarr", *_LEAPFROG, "reduce.ranks=[28, 30, 32, 36]")
+    yield _against_full(store, {"method": "cubature", "rank": 30, "deim_points": 60}, "100²")
+    yield _against_full(store, _smallest(store), "100²", must=10)
+    store = _store(folder, "fine.zarr", *_LEAPFROG, *_FINE, "reduce.ranks=[36, 40]")
+    yield _against_full(store, _smallest(store), "1000²", must=1000, repeats=9)
     shutil.rmtree(folder / "fine.zarr")

@@ -187,8 +187,8 @@ def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -
 
 
 @inlined
-def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: Pointer) -> bool:
-    """Whether the state is still in bounds. Every step writes the record that is next due."""
+def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: Pointer, due: bool) -> bool:
+    """Whether the state is still in bounds. It writes a record, if one is `due`."""
     y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
     response, numbers = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, NUMBERS)
     size, half, each = c.size, c.size // 2, c.operators.shape[2]
@@ -207,21 +207,24 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
         q, p = load(y, j), load(y, half + j)
         push, kick = splat(ratio) * load(response, j), splat(ratio) * load(response, half + j)
         move, gain = load(d, j) + push, load(d, half + j) + kick
-        store(ahead, j, q + move)
-        store(ahead, half + j, p + gain)
-        p += splat(2.0) * gain
+        if c.exchanges:
+            store(ahead, j, q + move)
+            store(ahead, half + j, p + gain)
         if c.staggered:
-            store(saved, LANES + j, q)
-            store(saved, LANES + size + j, load(ahead, half + j))
-            q += splat(c.dt) * p
+            if due:
+                store(saved, LANES + size + j, p + gain)
+            p += splat(2.0) * gain
+            reached, q = q, q + splat(c.dt) * p
         else:
             store(response, j, push)
             store(response, half + j, kick)
-            q += splat(2.0) * move
-            store(saved, LANES + j, q)
+            p += splat(2.0) * gain
+            reached = q = q + splat(2.0) * move
+        if due:
+            store(saved, LANES + j, reached)
+            store(saved, LANES + half + j, p)
         store(y, j, q)
         store(y, half + j, p)
-        store(saved, LANES + half + j, p)
         squares += q * q + p * p
     if c.exchanges:
         _apply(c, d, _vector(c, slot, STEADY), at(operators, 2 * each), ahead, size)
@@ -229,7 +232,7 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
         lost = dot(at(ahead, half), d, half) + dot(at(ahead, half), at(d, half), half)
         slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost)
         slot[SUPPLIED] += slot[LAST_SUPPLIED]
-    for entry in range(GAP + 1):
+    for entry in range(GAP + 1 if due else 0):
         saved[entry] = slot[entry]
     if step == 0:
         numbers[LIMIT] = BLOWN_UP**2 * (1 + total(squares))
@@ -255,7 +258,8 @@ def _march(
         until_save -= 1
         for point in range(lead, lead + points):
             slot, saved = at(first(slots), point * stride), at(first(out), (point * saves + save) * record)
-            if not _advance(c, slot, at(first(c.operators), point * own_operators), step, saved):
+            operators = at(first(c.operators), point * own_operators)
+            if not _advance(c, slot, operators, step, saved, until_save == 0):
                 survived[point] = min(survived[point], step)
         if until_save == 0:
             save, until_save = save + 1, save_every

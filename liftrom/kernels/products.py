@@ -21,6 +21,22 @@ def dot(x: Pointer, y: Pointer, width: int) -> float:
 
 
 @inlined
+def _one_vector(matrix: Pointer, x: Pointer, rows: int, width: int) -> Any:
+    """Of matrixᵀ x. Here the independent sums are over every third row."""
+    a = b = c = splat(0.0)
+    k = 0
+    while k + 3 <= rows:
+        a += splat(x[k]) * load(matrix, k * width)
+        b += splat(x[k + 1]) * load(matrix, (k + 1) * width)
+        c += splat(x[k + 2]) * load(matrix, (k + 2) * width)
+        k += 3
+    while k < rows:
+        a += splat(x[k]) * load(matrix, k * width)
+        k += 1
+    return a + b + c
+
+
+@inlined
 def add_combination(
     out: Pointer, base: Pointer, scale: float, matrix: Pointer, x: Pointer, rows: int, width: int
 ) -> None:
@@ -40,9 +56,11 @@ def add_combination(
         store(out, j + 2 * LANES, load(base, j + 2 * LANES) + factor * c)
         store(out, j + 3 * LANES, load(base, j + 3 * LANES) + factor * d)
         j += 4 * LANES
-    if j < width:
-        # Up to three vectors are left. Where there are fewer, the last is computed twice.
-        second, third = min(j + LANES, width - LANES), width - LANES
+    if width - j == LANES:
+        store(out, j, load(base, j) + factor * _one_vector(at(matrix, j), x, rows, width))
+    elif j < width:
+        # Two or three vectors are left. Of two, the last is computed twice.
+        second, third = j + LANES, width - LANES
         a = b = c = splat(0.0)
         for k in range(rows):
             row, weight = at(matrix, k * width), splat(x[k])
@@ -102,5 +120,5 @@ def add_product(
     """out = base + scale * matrix x. The matrix is padded with zero rows to whole vectors."""
     for i in range(0, rows, LANES):
         a, b, c, d = _four_rows(at(matrix, i * width), x, width)
-        e, f, g, h = _four_rows(at(matrix, (i + 4) * width), x, width)
+        e, f, g, h = _four_rows(at(matrix, (i + 4) * width), x, width if i + 4 < rows else 0)
         store(out, i, load(base, i) + splat(scale) * totals((a, b, c, d, e, f, g, h)))
