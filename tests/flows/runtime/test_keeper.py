@@ -26,7 +26,7 @@ from support.loopback import watch_addresses
 from support.processes import assert_all_end, background
 from support.tasks import run_task
 
-# One run to train on, of many time chunks, and a reduced model that costs little.
+# One run to train on, of so many time chunks that two lost jobs leave some, and a reduced model that costs little.
 LONG_RUN = """
 [model]
 potential = "mu * q^4 / 4"
@@ -37,7 +37,7 @@ points = [48, 40]
 boundary = ["periodic", "dirichlet"]
 [time]
 step = 0.00002
-save_every = 50
+save_every = 25
 end = 3
 [parameters.train]
 mu = [0.5]
@@ -168,9 +168,9 @@ def test_a_study_loses_every_job_twice(slurm, long_run, tmp_path):
     store, done = tmp_path / "s.zarr", 0
     with background("liftrom", "run", study, "--store", store, "--cluster", cluster_file(jobs=1)) as run:
         for count in (1, 2):
-            wait_for(lambda count=count: len(slurm.jobs()) == count or run.poll())
+            wait_for(lambda count=count: len(slurm.jobs()) == count or run.poll() is not None)
             done = chunks_done(store)
-            wait_for(lambda done=done: chunks_done(store) > done or run.poll())
+            wait_for(lambda done=done: chunks_done(store) > done or run.poll() is not None)
             control("scancel", slurm.jobs()[-1])
         assert run.wait() == 0 and run.output().count("ended (CANCELLED)") == 2, run.output()
     assert len(slurm.jobs()) == 3 and resumed_at(store) > done > 0

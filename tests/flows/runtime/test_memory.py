@@ -1,5 +1,9 @@
+import os
+import re
 import subprocess
 import sys
+from contextlib import ExitStack
+from pathlib import Path
 
 import psutil
 import pytest
@@ -33,6 +37,34 @@ def test_the_tightest_control_group_above_the_process_counts(group, root, kind, 
         f"1 0 8:1 / / rw - ext4 /dev/sda rw\n2 1 0:9 {root} {tmp_path}/the\\040groups rw - {kind} none rw\n"
     )
     assert memory_limit(tmp_path) == 10**8
+
+
+@pytest.fixture
+def nested_group():
+    """A real control group with no limit, in one of 1 GiB. Both lie inside this process's own."""
+    own = re.search(r"(?m)^\d+:memory:/(.*)", text := Path("/proc/self/cgroup").read_text())
+    root, limit = ("memory", "memory.limit_in_bytes") if own else ("", "memory.max")
+    job = Path("/sys/fs/cgroup", root, (own or re.search(r"0::/(.*)", text))[1], f"liftrom-{os.getpid()}")
+    with ExitStack() as stack:
+        try:
+            for group in (job, job / "step"):
+                group.mkdir()
+                stack.callback(group.rmdir)
+            (job / limit).write_text(str(2**30))
+        except OSError:
+            pytest.skip("needs the right to make a control group with a memory limit")
+        yield job / "step"
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs control groups")
+def test_local_workers_share_the_limit_of_a_real_nested_group(nested_group):
+    code = """
+import os, pathlib, sys
+pathlib.Path(sys.argv[1], "cgroup.procs").write_text(str(os.getpid()))
+from liftrom.flows.runtime.cluster import ClusterChoice, worker_memory
+print(worker_memory(ClusterChoice(2)))
+"""
+    assert int(subprocess.check_output([sys.executable, "-c", code, nested_group])) == int(0.4 * 2**30)
 
 
 @pytest.mark.parametrize(
