@@ -117,7 +117,7 @@ class Budget:
         nodes, rows = problem.space.size, row_blocks(problem.space)[0].stop
         longest = max(problem.runs, key=lambda run: run.timeline.count)
         needs = {"full model": self._stepping(longest) + self._snapshot(longest)}
-        if problem.measures_step and not longest.imported:
+        if problem.measures_step is not False and not longest.imported:
             runs = 1 if problem.keeps_snapshots else 2
             needs["the error of the step"] = runs * self._stepping(longest) + 2 * self._snapshot(longest)
         if reduction := problem.reduction:

@@ -170,6 +170,8 @@ class Plan(Ledger):
         if isinstance(problem.space, Grid):
             spread = dict.fromkeys((0, len(entries) // 2, len(entries) - 1))
             add("the grid and the ends", checks.check_grid, [entries[number] for number in spread])
-        if problem.measures_step:  # The centre of ranges stays from round to round.
-            entry, chunk = entries[0 if problem.ranges else -1], max(1, self._time_chunk(runs[0][0]) // 2)
+        entry = entries[0 if problem.ranges else -1]  # The centre of ranges stays from round to round.
+        wanted = problem.measures_step
+        if wanted or (wanted is None and not self.catalog.item(entry.item).of_format_1):
+            chunk = max(1, self._time_chunk(runs[0][0]) // 2)
             add(f"error of the step{for_point(entry.point)}", checks.check_step, [entry], chunk)

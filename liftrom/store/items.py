@@ -69,6 +69,10 @@ class Item:
     def finished(self) -> bool:
         return self.status == "finished"
 
+    @property
+    def of_format_1(self) -> bool:
+        return self.finished and "arrays" not in self.attributes
+
     def _listed_arrays(self) -> list[str] | None:
         names = subfolders(self.folder)
         return names and [name for name in names if (self.folder / name / METADATA).exists()]

@@ -157,6 +157,8 @@ def _sentences(
         step = f"{facts['timeline']['step']:g} with the {_scheme(catalog)} scheme"
         size = f"{error:.2g} of the motion{for_point(facts['point'])}"
         yield f"At its step of {step}, the full model is itself off by up to {size}."
+    elif catalog.start and "step_error" not in facts and catalog.item(catalog.runs[0].item).of_format_1:
+        yield "The error of the full model's step is unknown. To measure it, set [time] step_error = true."
     if model:
         yield f"The model is limited by {_limit(catalog, model, facts.get('motion_error'))}."
 

@@ -68,7 +68,8 @@ class Problem:
     max_runs: int = RUNS_FOR_RANGES
     outputs: tuple[Output, ...] = ()
     keeps_snapshots: bool = True
-    measures_step: bool = False
+    measures_step: bool | None = False
+    """None if the study does not say. Then it does, unless that adds runs to a released store."""
     name: str = ""
     origin: str = ""
     """What messages call it."""
@@ -162,7 +163,7 @@ def make_problem(study: Study) -> Problem:
         (study.reduce and study.reduce.max_runs) or RUNS_FOR_RANGES,
         outputs_of(study, equation, space),
         study.time.keep == "snapshots",
-        study.time.step_error,
+        study.time.step_error if "step_error" in study.time.model_fields_set else None,
         study.name,
         study.origin,
         study.document,

@@ -27,14 +27,19 @@ def test_a_store_and_a_model_of_each_format_open_whole(folder, tmp_path):
     np.testing.assert_allclose(exported.q, store.fields(mu=0.8).q, atol=1e-10)
 
 
-def test_running_its_study_again_upgrades_it_and_repeats_no_run(tmp_path):
+def test_running_its_study_again_upgrades_it_and_repeats_no_run(tmp_path, monkeypatch):
     shutil.unpack_archive(RELEASED / "store.zip", tmp_path)
     runs, store = items(tmp_path, "runs"), library.open(tmp_path)
     before = store.results().error
-    run_study(store.study | {"outputs": {"peak": {"max": "q"}}}, tmp_path, workers=0)
+    with monkeypatch.context() as patch:
+        patch.delattr("liftrom.tasks.sweep.solve_in_chunks")
+        run_study(store.study | {"outputs": {"peak": {"max": "q"}}}, tmp_path, workers=0)
     assert items(tmp_path, "runs") == runs and store.outputs().sizes["point"] == len(runs)
-    assert store.results().motion_error.notna().all() and store.verdict()["step_error"] > 0
+    assert store.results().motion_error.notna().all()
     np.testing.assert_allclose(store.results().error, before, rtol=0.01)
+    assert "step_error = true" in " ".join(store.verdict()["sentences"])
+    run_study(store.study, tmp_path, overrides=["time.step_error=true"], workers=0)
+    assert items(tmp_path, "runs") == runs and store.verdict()["step_error"] > 0
 
 
 def test_a_newer_format_is_refused(store, small_study):
