@@ -3,18 +3,19 @@
 import itertools
 import json
 import math
+import operator
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
 import zarr
 from numcodecs import blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath
+from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from liftrom.store.items import DamagedItem, Item
 from liftrom.store.location import METADATA, Location
@@ -32,8 +33,6 @@ _SOUND = 0x48674BC7
 def _writer(folder: Location) -> Any:
     if isinstance(folder, Path):
         return LocalStore(folder)
-    if not folder.writable:
-        return MemoryStore(read_only=True)
     from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
     return FsspecStore(AsyncFileSystemWrapper(folder.system, asynchronous=True), path=folder.path)
@@ -52,6 +51,13 @@ def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[int, Any, 
     return len(numbers), [(n, places[numbers == n], numbers == n) for n in np.unique(numbers)]
 
 
+class _Layout(NamedTuple):
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: Any
+    metadata: dict[str, Any]
+
+
 class StoredArray:
     """Reads and writes by slices. It pickles as its place, so it is cheap to hand to a task.
 
@@ -65,19 +71,31 @@ class StoredArray:
         return StoredArray, (self.item, self.name)
 
     @cached_property
-    def _array(self) -> zarr.Array:
+    def _layout(self) -> _Layout:
         try:
             metadata = json.loads((self._folder / METADATA).read_bytes())
-            return zarr.Array(zarr.AsyncArray(metadata, StorePath(_writer(self._folder)), config=_CONFIG))
+            chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
+            shape, chunks = (tuple(map(operator.index, sizes)) for sizes in (metadata["shape"], chunks))
+            if len(shape) == len(chunks) and min(chunks, default=1) > 0 <= min(shape, default=0):
+                return _Layout(shape, chunks, np.dtype(metadata["data_type"]), metadata)
         except (FileNotFoundError, ValueError, KeyError, TypeError):
+            pass
+        raise DamagedItem(self.item, f"the metadata of {self.name} cannot be read")
+
+    @cached_property
+    def _array(self) -> zarr.Array:
+        metadata, place = self._layout.metadata, StorePath(_writer(self._folder))
+        try:
+            return zarr.Array(zarr.AsyncArray(metadata, place, config=_CONFIG))
+        except (ValueError, KeyError, TypeError):
             raise DamagedItem(self.item, f"the metadata of {self.name} cannot be read") from None
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self._array.shape
+        return self._layout.shape
 
     def _chunk(self, index: Sequence[int]) -> Any:
-        name, chunk = "/".join(map(str, ("c", *index))), np.empty(self._array.chunks, self._array.dtype)
+        name, chunk = "/".join(map(str, ("c", *index))), np.empty(self._layout.chunks, self._layout.dtype)
         try:
             content = (self._folder / name).read_bytes()
         except FileNotFoundError:
@@ -97,12 +115,12 @@ class StoredArray:
         for axis in single:
             index = range(self.shape[axis])[keys[axis]]
             keys[axis] = slice(index, index + 1)
-        axes = list(map(_pieces, keys, self.shape, self._array.chunks))
-        out = np.empty([count for count, _ in axes], self._array.dtype)
+        axes = list(map(_pieces, keys, self.shape, self._layout.chunks))
+        out = np.empty([count for count, _ in axes], self._layout.dtype)
         for piece in itertools.product(*(pieces for _, pieces in axes)):
             numbers, part, place = (tuple(axis[n] for axis in piece) for n in range(3))
             values = self._chunk(numbers)[part]
-            if values.shape == out.shape == self._array.chunks:  # One whole chunk needs no copy.
+            if values.shape == out.shape == self._layout.chunks:  # One whole chunk needs no copy.
                 return values.squeeze(single)
             out[place] = values
         return out.squeeze(single)
@@ -111,7 +129,9 @@ class StoredArray:
         self._array[key] = value
 
     def check(self) -> None:
-        for index in np.ndindex(*self._array.cdata_shape[: len(self.shape)]):
+        for index in np.ndindex(
+            *(-(-size // chunk) for size, chunk in zip(self.shape, self._layout.chunks, strict=True))
+        ):
             self._chunk(index)
 
 
