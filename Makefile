@@ -9,8 +9,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/installed-demo
 	$(BIN)/liftrom run klein-gordon-2d
 
+# Three at once on two cores, since the tests of queues and servers mostly wait.
 test: $(VENV)/installed-test
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 3 --dist worksteal
 
 # mypy does not follow the package-dir mapping, so it reads a copy in the installed shape.
 lint: $(VENV)/installed-lint

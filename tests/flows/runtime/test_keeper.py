@@ -26,7 +26,7 @@ from support.loopback import watch_addresses
 from support.processes import assert_all_end, background
 from support.tasks import run_task
 
-# One run to train on, of so many time chunks that two lost jobs leave some, and a reduced model that costs little.
+# One run to train on, with time chunks to spare for two lost jobs, and a reduced model that costs little.
 LONG_RUN = """
 [model]
 potential = "mu * q^4 / 4"
