@@ -55,7 +55,7 @@ class _Layout(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: Any
-    metadata: dict[str, Any]
+    metadata: Any
 
 
 class StoredArray:
