@@ -1,6 +1,7 @@
 """What a study has shown, in figures and in plain sentences. It needs the store alone."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,7 +23,7 @@ from liftrom.store.standing import (
     standings,
 )
 
-_CLEARLY = 3
+_CLEARLY, _ROUND_OFF = 3, 1e-8
 _ENDINGS = {
     "tolerance": "it met the tolerance of {:g} on fresh runs",
     "max_runs": "it reached max_runs before the tolerance of {:g}",
@@ -75,6 +76,18 @@ def _choice(catalog: Catalog, model: Standing) -> Iterator[str]:
         yield f"There is no unseen data to judge it by; its worst training error is {error}."
     if not catalog.statement:
         yield "This store predates motion_error, and that figure may flatter: run the study again."
+
+
+def _blind_spots(catalog: Catalog, model: Standing) -> Iterator[str]:
+    """The twin shares the model's bases and equation, and so their faults. Only true errors show those."""
+    sizes = defaultdict[str, list[tuple[float, float]]](list)
+    for row in model.rows:
+        if row["error_estimate"] and row["motion_error"]:
+            sizes[place_of(catalog, row)].append((row["motion_error"], row["error_estimate"]))
+    largest = {place: tuple(map(max, zip(*pairs, strict=True))) for place, pairs in sizes.items()}
+    factors = {place: true / estimate for place, (true, estimate) in largest.items() if true > _ROUND_OFF}
+    if factors and factors[place := max(factors, key=factors.__getitem__)] > _CLEARLY:
+        yield f"Its error_estimate is {factors[place]:.1f} times too low{place}. Allow for that."
 
 
 def _speed(catalog: Catalog, model: Standing, break_even: int | None) -> str:
@@ -143,6 +156,7 @@ def _sentences(
         yield f"This is a sweep of the full model alone. The store has the {kept} of {runs}."
     elif model:
         yield from _choice(catalog, model)
+        yield from _blind_spots(catalog, model)
         yield _speed(catalog, model, found["break_even"])
         yield from _imports(catalog, model)
     else:

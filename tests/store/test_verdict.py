@@ -55,6 +55,7 @@ def test_a_good_study_gets_its_figures_and_no_warning(run):
     store, verdict = run(PULSE)
     rows = store.results(field="q")
     assert verdict["warnings"] == [] and verdict["full_runs"] == 4
+    assert "too low" not in said(verdict, "sentences")
     assert verdict["worst_error"] == rows[rows.regime == "test"].motion_error.max() < 0.01
     train = rows[rows.regime == "train"]
     assert verdict["speed_up"] == pytest.approx(train.fom_seconds.mean() / train.online_seconds.mean())
@@ -201,6 +202,15 @@ def test_imported_runs_name_their_scheme_and_their_fit(run, tmp_path):
     assert "leapfrog was kept" in said(verdict, "sentences")
     assert verdict["step_error"] is verdict["speed_up"] is verdict["break_even"] is None
     assert "learnt from the snapshots" in said(run(imported, "reduce.learn=true")[1], "sentences")
+
+
+def test_an_estimate_that_the_studys_own_runs_refute_is_said_to_be_low(run):
+    """The start misses its ends by 1e-5. The ripple from there stiffens the modes of model and twin alike."""
+    start = "model.fields.v.start='(1 + excess) * sqrt(1 - s**2) * sech(s*x)'"
+    store, verdict = run("two-fields", start, "reduce.ranks=26", "time.step_error=false")
+    rows = store.results(field=["u", "v"]).groupby("excess")[["motion_error", "error_estimate"]].max()
+    factor = (rows.motion_error / rows.error_estimate).max()
+    assert factor > 3 and f"error_estimate is {factor:.1f} times too low" in said(verdict, "sentences")
 
 
 def test_every_run_ends_in_the_verdict_and_prefect_gets_it_as_text(small_study, store):
