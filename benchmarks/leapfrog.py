@@ -22,9 +22,10 @@ from liftrom.symbolic.expressions import parse_expression
 EQUATION, MU = waves(parse_expression("q^2/2 + mu*q^4/4", None)), 0.8
 
 
-def ours(space: Space, q: Array, dt: float, steps: int, scheme: str = "leapfrog") -> Array:
+def our_run(space: Space, q: Array, dt: float, steps: int, scheme: str = "leapfrog") -> Callable[[], Array]:
     timeline, state = Timeline(dt, 2, steps, scheme=scheme), np.stack([q.ravel(), np.zeros(q.size)])
-    return next(solve_in_chunks(EQUATION, space, {"mu": MU}, timeline, state, 2))[0, 1].reshape(q.shape)
+    solve = partial(solve_in_chunks, EQUATION, space, {"mu": MU}, timeline, state, 2)
+    return lambda: next(solve())[0, 1].reshape(q.shape)
 
 
 @numba.njit(fastmath=True)
@@ -85,7 +86,9 @@ def grid_rows() -> Iterator[Row]:
         arguments = (np.pad(q, 1), h, h / 2, steps)
         peers = {"a plain numba loop": (partial(plain, *arguments), 1.2)}
         peers |= {"Devito": (devito_run(*arguments), 0.7)} if points > 100 else {}
-        own, *others = timed(partial(ours, grid, q, h / 2, steps), *(peer for peer, _ in peers.values()))
+        own, *others = timed(
+            our_run(grid, q, h / 2, steps), *(peer for peer, _ in peers.values()), repeats=15
+        )
         for (name, (_, must)), other in zip(peers.items(), others, strict=True):
             yield _row(f"leapfrog, {points}², {steps} steps: {name}", own, other, must)
 
@@ -94,6 +97,6 @@ def matrix_rows() -> Iterator[Row]:
     grid, q = _pulse(1000, 1)
     mesh = checked_mesh(grid.stiffness_rows(ALL), grid.mass_rows(ALL))
     for scheme in ("midpoint", "leapfrog"):
-        runs = (partial(ours, space, q, grid.axes[0].spacing / 2, 5000, scheme) for space in (mesh, grid))
+        runs = (our_run(space, q, grid.axes[0].spacing / 2, 5000, scheme) for space in (mesh, grid))
         own, peer = timed(*runs, repeats=15)
         yield _row(f"[matrices], 1000 nodes, 5000 steps, {scheme}: the same on a grid", own, peer, 0.2)

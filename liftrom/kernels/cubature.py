@@ -8,8 +8,10 @@ Only the change σ of s is kept, so that a large C costs no digits.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from liftrom.arrays import Array, Indices
-from liftrom.kernels.cache import inlined, kernel, part
+from liftrom.kernels.cache import inlined, kernel
 from liftrom.kernels.contractions import TOGETHER
 from liftrom.kernels.lanes import LANES, Pointer, at, first, keep_loops_rolled, load, splat, store, total
 from liftrom.kernels.machine import BLOWN_UP
@@ -239,7 +241,7 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
     return total(squares) < numbers[LIMIT]
 
 
-@part
+@inlined
 def _march(
     c: Cubature, slots: Array, lead: int, points: int, save_every: int, out: Array, survived: Indices
 ) -> None:
@@ -268,8 +270,10 @@ def _march(
 @kernel
 def run(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
     """Fill `out`, (points, times, record). A staggered one ends with the velocities at whole steps."""
-    lead = 0
-    while lead < len(slots):
-        points = TOGETHER if lead + TOGETHER <= len(slots) else 1
-        _march(c, slots, lead, points, save_every, out, survived)
-        lead += points
+    keep_loops_rolled()
+    grouped = len(slots) - len(slots) % TOGETHER
+    for lead in range(0, grouped, TOGETHER):
+        _march(c, slots, lead, np.int64(TOGETHER), save_every, out, survived)
+    # A copy of its own has no loops over points. numba would compile the parts once more for a literal.
+    for lead in range(grouped, len(slots)):
+        _march(c, slots, lead, np.int64(1), save_every, out, survived)

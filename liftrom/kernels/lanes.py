@@ -86,6 +86,31 @@ def prefer_wide_vectors(_typing: Any) -> Any:
     return types.void(), generate
 
 
+class _LoopHints(ir.MDValue):
+    """LLVM wants such a node to hold itself first, on which llvmlite's own hash would recur."""
+
+    __hash__ = object.__hash__
+
+    def __init__(self, module: Any, *hints: Any) -> None:
+        super().__init__(module, (), name=str(len(module.metadata)))
+        self.operands = (self, *hints)
+
+
+@intrinsic
+def four_vectors_a_turn(_typing: Any) -> Any:
+    """For the loop before the call. LLVM takes only one where a value is carried from node to node."""
+
+    def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
+        hint = builder.module.add_metadata(["llvm.loop.interleave.count", _INDEX(4)])
+        hints, earlier = _LoopHints(builder.module, hint), set()
+        for block in builder.function.blocks:
+            earlier.add(block)
+            if block.is_terminated and earlier.intersection(block.terminator.operands):
+                block.terminator.set_metadata("llvm.loop", hints)
+
+    return types.void(), generate
+
+
 @intrinsic
 def distinct_pointers(_typing: Any) -> Any:
     """A promise that what the calling function writes through one argument, it reaches through no other."""

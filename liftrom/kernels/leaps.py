@@ -41,6 +41,11 @@ class Update(Pointwise):
                 reads[number] = f"carried{number}; carried{number} = {array}[{index} * stride + i]"
         return lines, reads
 
+    def closing(self) -> list[str]:
+        # Only in so short a loop does the counting show.
+        short = len(self.outputs) == 1 and self.outputs[0].is_polynomial()
+        return ["    lanes.four_vectors_a_turn()"] if short else []
+
 
 @intrinsic
 def _call_update(

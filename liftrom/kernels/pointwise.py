@@ -57,6 +57,10 @@ class Pointwise:
         reads = [f"fields[{index} * stride + i]" for index in range(len(self.inputs))]
         return ["def loop(fields, out, parameters, stride, count):"], reads
 
+    def closing(self) -> list[str]:
+        """The lines after the loop."""
+        return []
+
     def values(self, point: Point) -> Array:
         return np.array([point[name] for name in self.parameters], dtype=float)
 
@@ -155,7 +159,7 @@ def _source(function: Pointwise) -> str:
     body += [f"out[{index} * stride + i] = {printed(output)}" for index, output in enumerate(outputs)]
     lines = ["import math", "from liftrom.kernels import elementary, lanes", *opening]
     lines += [f"    {line}" for line in ["lanes.prefer_wide_vectors()", *setup, "for i in range(count):"]]
-    return "\n".join([*lines, *(f"        {line}" for line in body), ""])
+    return "\n".join([*lines, *(f"        {line}" for line in body), *function.closing(), ""])
 
 
 @cache

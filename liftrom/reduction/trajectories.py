@@ -86,8 +86,8 @@ def record(
     """Run a time loop on a copy of the slots. Gives its records, the times of divergence and seconds."""
     own, out = aligned_empty(*slots.shape), aligned_empty(len(slots), timeline.count, size)
     own[:], survived = slots, np.zeros(len(slots), np.int64)
-    if not kernel.signatures:  # Compilation is no part of the time.
-        kernel(table, own[:0], 1, out[:0], survived[:0])
+    # An empty call first, as for the full model, so that compiling and loading are no part of the time.
+    kernel(table, own[:0], 1, out[:0], survived[:0])
     began = time.thread_time()
     kernel(table, own, timeline.save_every, out, survived)
     seconds, reached = time.thread_time() - began, survived - timeline.staggered

@@ -61,7 +61,8 @@ def solve_in_chunks(
     buffer = np.empty((len(state), min(chunk, timeline.count), space.size))
     buffer.ravel()[::_PAGE] = 0  # Or the first touch of each page would count as stepping, and flatter a ROM.
     buffer[:, 0] = state
-    buffer[:, 0][abs(state) < negligible(state)] = 0
+    floor = negligible(state)
+    buffer[:, 0][(-floor < state) & (state < floor)] = 0
     stepper = _scheme(timeline).stepper(run, buffer[:, 0])
     # Compile now, so that timing the chunks times only the steps.
     stepper.advance(run.first_step, 1, buffer, 0)

@@ -143,7 +143,7 @@ class Stencil:
     def blocks(self, point: Point) -> Iterator[tuple[slice, dict[str, Any]]]:
         """Slabs, and all that does not change in time there. In blocks, which keeps the memory small."""
         slab = self.grid.size // self.grid.shape[0]
-        for slabs in spans(self.grid.shape[0], max(2**17 // slab, 1)):
+        for slabs in spans(self.grid.shape[0], max(2**15 // slab, 1)):
             rows, shape = slice(slabs.start * slab, slabs.stop * slab), (-1, *self.grid.shape[1:])
             nodes = [axis.nodes for axis in self.grid.axes[1:]]
             nodes.insert(0, self.grid.axes[0].positions(np.arange(slabs.start, slabs.stop)))
@@ -271,7 +271,11 @@ class Fused:
         for slabs, values in stencil.blocks(run.point):
             for field, damping in enumerate(stencil.dampings):
                 at, loss = (field, slabs), h * evaluate(damping, values) if damping else 0.0
-                later[at] = q[at] + (later[at] - q[at]) * ((1 + loss) / 2) + p[at] * (run.dt * (1 - loss))
+                moved = later[at]  # In place, since fresh memory costs as much as some steps.
+                moved -= q[at]
+                moved *= (1 + loss) / 2
+                moved += q[at]
+                moved += p[at] * (run.dt * (1 - loss))
         close(s, self.step + 1, False)
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
