@@ -7,9 +7,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import scipy.io
+import scipy
 from scipy import sparse
-from scipy.io.matlab import MatlabOpaque, varmats_from_mat
 
 from liftrom.readers.labelled import Labelled, labelled, stacked
 from liftrom.readers.sparse_groups import with_sparse_groups
@@ -48,7 +47,7 @@ def _fields(value: Any, path: str) -> Iterator[tuple[str, Variable]]:
         yield path, Variable(lambda: value, value.shape)
     elif value.dtype.kind == "O" and value.size and hasattr(value.flat[0], "dtype"):
         yield path, Variable(partial(_cells, value), value.shape, "cell")
-    elif value.size == 1 and not isinstance(value, MatlabOpaque):
+    elif value.size == 1 and not isinstance(value, scipy.io.matlab.MatlabOpaque):
         for field in value.dtype.names or ():
             if hasattr(member := value.flat[0][field], "dtype"):
                 yield from _fields(member, f"{path}/{field}")
@@ -59,7 +58,7 @@ def _listing(path: Path) -> list[tuple[str, Shape, str]]:
         return list(scipy.io.whosmat(str(path), appendmat=False))
     except TypeError:  # An object, such as a string or a table, has no size, and SciPy calls it None.
         with path.open("rb") as file:
-            parts = varmats_from_mat(file)
+            parts = scipy.io.matlab.varmats_from_mat(file)
         return [entry for name, part in parts if name != "None" for entry in scipy.io.whosmat(part)]
 
 

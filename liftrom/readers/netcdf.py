@@ -5,7 +5,7 @@ import os
 from contextlib import ExitStack
 from pathlib import Path
 
-from scipy.io import netcdf_file
+import scipy
 
 from liftrom.readers.conventions import Stored, conventional_variables
 from liftrom.readers.sparse_groups import with_sparse_groups
@@ -28,7 +28,7 @@ def netcdf_variables(path: Path, stack: ExitStack) -> Variables:
     if file.read(4) == b"CDF\x05":
         raise FormatError("it is in NetCDF's CDF-5 format. Convert it with nccopy -k nc4.")
     file.seek(0)
-    opened = netcdf_file(file, mmap=True)
+    opened = scipy.io.netcdf_file(file, mmap=True)
     # SciPy warns if it closes the file while arrays remain. Closed first, the mapping goes with the last one.
     stack.callback(lambda: opened.fp.close())
     arrays = {

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from liftrom.arrays import Array, Indices
 
@@ -95,7 +95,7 @@ def _nearest(
     reach, axes = np.zeros(len(rows)), int(np.count_nonzero(np.ptp(positions, axis=0)))
     np.maximum.at(reach, links.row, np.linalg.norm(positions[rows[links.row]] - positions[links.col], axis=1))
     ranks = list(range(1, min(2 * axes - 1, len(gone)) + 1)) or [1]
-    distances, near = KDTree(positions[gone]).query(positions[rows], ranks)
+    distances, near = scipy.spatial.KDTree(positions[gone]).query(positions[rows], ranks)
     beside = (distances[:, 0] <= 4 * reach) | (reach == 0)
     return beside, np.where(distances <= 1.6 * distances[:, :1], near, near[:, :1])[beside]
 

@@ -7,8 +7,9 @@ from itertools import product
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy import fft, sparse
+from scipy import sparse
 
 from liftrom.arrays import Array, Indices
 from liftrom.spaces.mesh import symmetric_factors
@@ -160,6 +161,7 @@ class Grid:
         inverse = np.divide(1 / self.cell_volume, symbol, out=np.zeros_like(symbol), where=symbol != 0)
 
         def solve(right_side: Array) -> Array:
+            fft = scipy.fft
             field = fft.dctn(fft.dstn(right_side.reshape(self.shape), 1, axes=dirichlet), 2, axes=neumann)
             if periodic:
                 sizes = [self.shape[dimension] for dimension in periodic]

@@ -6,7 +6,7 @@ import math
 import operator
 import warnings
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,11 +18,12 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from liftrom.store.items import DamagedItem, Item
-from liftrom.store.location import METADATA, Location
+from liftrom.store.location import METADATA, Location, remove, write_new
 
 CHUNK_ENTRIES = 2**19
 """4 MB: parallel file systems dislike small files."""
 _CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
+_BLOSC = blosc.Blosc("lz4", 1, blosc.SHUFFLE)
 _CONFIG: Any = {"write_empty_chunks": True}
 
 
@@ -51,6 +52,10 @@ def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[int, Any, 
     return len(numbers), [(n, places[numbers == n], numbers == n) for n in np.unique(numbers)]
 
 
+def _chunk_name(index: Sequence[int]) -> str:
+    return "/".join(map(str, ("c", *index)))
+
+
 class _Layout(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
@@ -61,7 +66,8 @@ class _Layout(NamedTuple):
 class StoredArray:
     """Reads and writes by slices. It pickles as its place, so it is cheap to hand to a task.
 
-    zarr writes the chunks. They are read here, since zarr takes twice as long and fills in a missing one.
+    zarr writes the chunks, unless one holds the whole array. They are read here, since zarr takes twice
+    as long and fills in a missing one.
     """
 
     def __init__(self, item: Item, name: str) -> None:
@@ -95,7 +101,7 @@ class StoredArray:
         return self._layout.shape
 
     def _chunk(self, index: Sequence[int]) -> Any:
-        name, chunk = "/".join(map(str, ("c", *index))), np.empty(self._layout.chunks, self._layout.dtype)
+        name, chunk = _chunk_name(index), np.empty(self._layout.chunks, self._layout.dtype)
         try:
             content = (self._folder / name).read_bytes()
         except FileNotFoundError:
@@ -126,7 +132,13 @@ class StoredArray:
         return out.squeeze(single)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        self._array[key] = value
+        layout = self._layout
+        if key is ... and np.shape(value) == layout.shape == layout.chunks:
+            content = _BLOSC.encode(np.ascontiguousarray(value, layout.dtype))
+            checksum = google_crc32c.value(content).to_bytes(4, "little")
+            write_new(self._folder / _chunk_name([0] * len(layout.shape)), content + checksum)
+        else:
+            self._array[key] = value
 
     def check(self) -> None:
         for index in np.ndindex(
@@ -135,20 +147,25 @@ class StoredArray:
             self._chunk(index)
 
 
+@cache
+def _template(dtype: Any) -> dict[str, Any]:
+    """zarr's own metadata for this type. Asking it for each small array takes longer than computing that."""
+    files = dict[str, Any]()
+    zarr.create_array(files, shape=(1,), dtype=dtype, compressors=_CODECS)
+    return dict(json.loads(files[METADATA].to_bytes()))
+
+
 def create_array(
     item: Item, name: str, sizes: Mapping[str, int], chunks: Sequence[int], dtype: Any = float
 ) -> StoredArray:
     """`sizes` names the dimensions."""
-    zarr.create_array(
-        _writer(item.folder),
-        name=name,
-        shape=tuple(sizes.values()),
-        chunks=tuple(max(1, min(chunk, size)) for chunk, size in zip(chunks, sizes.values(), strict=True)),
-        dtype=dtype,
-        compressors=_CODECS,
-        dimension_names=list(sizes),
-        overwrite=True,
-    )
+    shape, folder = list(map(int, sizes.values())), item.folder / name
+    chunks = [max(1, min(int(chunk), size)) for chunk, size in zip(chunks, shape, strict=True)]
+    grid = {"name": "regular", "configuration": {"chunk_shape": chunks}}
+    own = {"shape": shape, "chunk_grid": grid, "dimension_names": list(sizes)}
+    if folder.exists():
+        remove(folder)
+    write_new(folder / METADATA, json.dumps(_template(np.dtype(dtype)) | own).encode())
     return StoredArray(item, name)
 
 

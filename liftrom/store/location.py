@@ -263,6 +263,15 @@ def write_atomically(path: Location, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+def write_new(path: Location, content: bytes) -> None:
+    """With its folders. For a file that nothing reads until its item is finished."""
+    if isinstance(path, Place):
+        write_atomically(path, content)
+    else:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content)
+
+
 def remove(folder: Location) -> None:
     if isinstance(folder, Path):
         shutil.rmtree(folder)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from liftrom.arrays import Array, Indices, Point
 from liftrom.equations.statement import Equation
@@ -117,7 +117,7 @@ def _order_on_a_mesh(file: SnapshotFile, own: Array) -> Indices | None:
     own, positions = own[:, :axes], positions[:, :axes]
     if abs(own - positions).max() <= (slack := 1e-3 * np.ptp(own, axis=0).max()):
         return None
-    distances, order = KDTree(positions).query(own)
+    distances, order = scipy.spatial.KDTree(positions).query(own)
     if distances.max() <= slack and len(np.unique(order)) == len(order):
         return order
     warn(

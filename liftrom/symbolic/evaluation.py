@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 import sympy
-from scipy import special
 from sympy import Expr
 from sympy.printing.numpy import NumPyPrinter
 
@@ -19,8 +19,8 @@ def _whole_power(x: Any, exponent: int) -> Any:
 
 _OWN_FUNCTIONS = {
     "_whole_power": _whole_power,
-    "erf": special.erf,
-    "erfc": special.erfc,
+    "erf": lambda x: scipy.special.erf(x),  # SciPy imports its parts only when they are used.
+    "erfc": lambda x: scipy.special.erfc(x),
     "sech": lambda x: 1 / np.cosh(x),
     "csch": lambda x: 1 / np.sinh(x),
     "coth": lambda x: 1 / np.tanh(x),

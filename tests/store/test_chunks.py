@@ -44,6 +44,23 @@ def test_reads_what_zarr_reads(values, tmp_path):
         np.testing.assert_array_equal(found, values, strict=True)
 
 
+@pytest.mark.parametrize("values", [VALUES, VALUES.T, VALUES[0] * 1j, np.arange(5, dtype="int32")])
+def test_a_small_array_is_written_as_zarr_writes_it(values, tmp_path):
+    item, dimensions = Item(tmp_path, "item"), list("ijk"[: values.ndim])
+    create_array(item, "a", {"i": 9}, [2])[...] = np.arange(9)  # None of this may stay.
+    write_array(item, "a", dimensions, values)
+    own = zarr.open_array(item.folder / "a")
+    settings = {"chunks": values.shape, "compressors": own.compressors, "dimension_names": dimensions}
+    peer = zarr.create_array(tmp_path / "peer", data=values, **settings)
+    assert own.metadata == peer.metadata
+    chunks = [
+        {path.relative_to(folder): path.read_bytes() for path in folder.glob("c/**/*") if path.is_file()}
+        for folder in (item.folder / "a", tmp_path / "peer")
+    ]
+    assert len(chunks[0]) == 1
+    assert chunks[0] == chunks[1]
+
+
 @pytest.mark.parametrize(
     "harm", [None, lambda data: data[:-9], lambda data: data[:40] + b"?" + data[41:], lambda _: b""]
 )
