@@ -136,6 +136,6 @@ def rows(folder: Path) -> Iterator[Row]:
     store = _store(folder, "leapfrog.zarr", *_LEAPFROG, "reduce.ranks=[28, 30, 32, 36]")
     yield _against_full(store, {"method": "cubature", "rank": 30, "deim_points": 60}, "100²")
     yield _against_full(store, _smallest(store), "100²", must=10)
-    store = _store(folder, "fine.zarr", *_LEAPFROG, *_FINE, "reduce.ranks=[36, 40]")
+    store = _store(folder, "fine.zarr", *_LEAPFROG, *_FINE, "reduce.ranks=[32, 34, 36]")
     yield _against_full(store, _smallest(store), "1000²", must=1000, repeats=9)
     shutil.rmtree(folder / "fine.zarr")

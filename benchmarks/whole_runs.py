@@ -59,7 +59,7 @@ def measure_run(study: str, store: Path, *arguments: str) -> Measured:
             for process in [driver, *driver.children(recursive=True)]:
                 if process is driver or "--multiprocessing-fork" in process.cmdline():
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
-        time.sleep(0.2)
+            driver.wait(0.2)
     if driver.returncode:
         sys.exit(driver.stderr.read().decode())
     marks["start-up"] = (store / "runs" / "zarr.json").stat().st_mtime
@@ -93,7 +93,7 @@ def rows(folder: Path) -> Iterator[Row]:
     print(f"compilation, on a first run only: {_compilation('klein-gordon-2d'):.1f} s", flush=True)
     example, quick = "examples/double-sine-gordon.toml", folder / "example.zarr"
     (ours, _), (peer, _) = timed(
-        lambda: measure_run(example, quick, "--workers=0"), lambda: measure_run(example, quick), repeats=2
+        lambda: measure_run(example, quick, "--workers=0"), lambda: measure_run(example, quick), repeats=5
     )
     yield against("double-sine-gordon with --workers 0: the default", ours, peer, must=2.5)
     sweep = ["--until=sweep", "--set=time={step=0.0002, save_every=500, end=8}"]
