@@ -69,6 +69,12 @@ def best(catalog: Catalog, models: list[Standing]) -> Standing | None:
     return min(pool, key=lambda model: model.seconds("online_seconds") or 0, default=None)
 
 
+def passed_over(catalog: Catalog, models: list[Standing], chosen: Standing) -> Standing | None:
+    """A far more accurate model that `best` left out for its speed, where no tolerance says what will do."""
+    closest = min(models, key=lambda model: model.error)
+    return closest if not catalog.tolerance and _AS_GOOD * closest.error < chosen.error else None
+
+
 def at_later_times(catalog: Catalog, row: Row) -> bool:
     """Whether a test row continues a training run."""
     regimes = {run.regime for run in catalog.runs if run.point == row["parameters"]}

@@ -19,6 +19,7 @@ from liftrom.store.standing import (
     at_later_times,
     best,
     checked,
+    passed_over,
     place_of,
     standings,
 )
@@ -138,7 +139,9 @@ def _imports(catalog: Catalog, model: Standing) -> Iterator[str]:
     if errors := catalog.scheme_errors:
         trials = ", ".join(f"{n} {'diverged' if e is None else format(e, '.2g')}" for n, e in errors.items())
         kept = f"{model.rom.scheme} was kept (training errors: {trials})"
-        yield f"The snapshots name no scheme, so each was tried, and {kept}."
+        close = any(e is not None and e < (errors.get(model.rom.scheme) or 0) for e in errors.values())
+        why = ", since no other was clearly better" * close
+        yield f"The snapshots name no scheme, so each was tried, and {kept}{why}."
 
 
 def _sentences(
@@ -158,6 +161,9 @@ def _sentences(
         yield from _choice(catalog, model)
         yield from _blind_spots(catalog, model)
         yield _speed(catalog, model, found["break_even"])
+        if other := passed_over(catalog, models, model):
+            size = f"The error of {other.rom} is at most {other.error:.2g}"
+            yield f"{size}, but it steps less than {WORTHWHILE} times as fast as the full model."
         yield from _imports(catalog, model)
     else:
         yield (

@@ -213,6 +213,18 @@ def test_an_estimate_that_the_studys_own_runs_refute_is_said_to_be_low(run):
     assert factor > 3 and f"error_estimate is {factor:.1f} times too low" in said(verdict, "sentences")
 
 
+@pytest.mark.parametrize(("speed_up", "rank"), [(1.9, 12), (2.1, 24)])
+def test_a_better_model_that_is_passed_over_for_its_speed_is_named(speed_up, rank, run, monkeypatch):
+    speed_ups = property(lambda model: {12: 5, 24: speed_up}[model.rom.rank])
+    monkeypatch.setattr("liftrom.store.standing.Standing.speed_up", speed_ups)
+    monkeypatch.setattr("liftrom.store.verdict._break_even", lambda catalog, model: 7)
+    store, verdict = run(PULSE, "reduce={ranks=[12, 24], methods=['cubature']}", "time.step_error=false")
+    error = store.results(field="q", rank=24).motion_error.max()
+    assert verdict["model"]["rank"] == rank
+    named = f"r=24, m=96 is at most {error:.2g}, but it steps less than 2 times"
+    assert (named in said(verdict, "sentences")) == (rank == 12)
+
+
 def test_every_run_ends_in_the_verdict_and_prefect_gets_it_as_text(small_study, store):
     done, verdict = run_here(small_study, "--store", store), library.open(store).verdict()
     assert "Nothing to compute" in done.stderr and "test_motion_error" in done.stdout
