@@ -32,6 +32,8 @@ _HOMES = {"Rom": "rom", "load_rom": "rom", "Store": "queries", "reduce": "notebo
 
 
 def __getattr__(name: str) -> Any:
+    if name == "flows":
+        return importlib.import_module("liftrom.flows")
     if name not in _HOMES:
         raise AttributeError(f"module 'liftrom' has no attribute {name!r}")
     return getattr(importlib.import_module(f"liftrom.{_HOMES[name]}"), name)

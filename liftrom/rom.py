@@ -54,6 +54,9 @@ class Rom:
         starts = {name: values.pop(name) for name in self._trained.equation.starts if name in values}
         if "estimate" in self.training_range and not isinstance(estimate, bool):  # It names a parameter.
             values, estimate = values | {"estimate": estimate}, True
+        if parameters is not None and not hasattr(parameters, "keys"):
+            example = ", ".join(f"{name}={high:g}" for name, (_, high) in self.training_range.items())
+            raise InputError(f"Give each parameter by its name, as in predict({example}).")
         point = {**(parameters or {}), **values}
         request = prepare(self._trained, [point], starts, end, step, save_every, estimate)
         run, scores = request.run(request.points)

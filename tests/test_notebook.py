@@ -1,3 +1,5 @@
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -60,6 +62,38 @@ def test_finite_element_breather_converges_and_its_rom_conserves():
 def test_bad_arrays_are_named():
     with pytest.raises(liftrom.InputError, match=r"q has shape \(150, 9\)"):
         liftrom.reduce("q^4", q=np.ones((150, 9)), step=0.1, rank=2, **MATRICES)
+
+
+@pytest.fixture(scope="module")
+def small_rom():
+    shared = MATRICES | {"potential": "a * q^4", "step": 0.02, "parameters": {"a": 1.0}}
+    q, p = liftrom.simulate(q0=1 / np.cosh(GRID.axes[0].nodes), end=1, **shared)
+    return liftrom.reduce(q=q, p=p, rank=4, method="cubature", **shared)
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda rom: rom.predict(0.5), r"as in predict\(a=1\)"),
+        (lambda rom: rom.predict(b=0.5), "b is not a parameter"),
+        (lambda rom: rom.predict(save_every="often"), "save_every: 'often' is not"),
+        (lambda rom: rom.predict(save_every=1.5), "save_every: 1.5 must be a whole"),
+        (lambda rom: rom.predict_many({"a": [0.2, 0.3]}), "one mapping for each point"),
+        (lambda rom: rom.predict_many([0.2, 0.3]), "one mapping for each point"),
+        (lambda rom: rom.predict_many({"a": a} for a in (1, 2)), "one mapping for each point"),
+        (lambda rom: rom.predict_many([]), "no parameter points"),
+        (lambda rom: rom.predict_many([{"a": 1}], probes=3), "a list of positions"),
+        (lambda rom: rom.predict_many([{"a": 1}], probes=["centre"]), "a list of positions"),
+    ],
+)
+def test_bad_requests_are_named(call, words, small_rom):
+    with pytest.raises(liftrom.InputError, match=words):
+        call(small_rom)
+
+
+def test_the_flows_need_no_import_of_their_own():
+    code = "import liftrom; print(liftrom.flows.run_study.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "run_study"
 
 
 def test_a_doubtful_prediction_gets_a_warning():

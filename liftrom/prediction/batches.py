@@ -144,8 +144,11 @@ class Request(Trained):
         positions = np.array(list(self._positions.values()) or [np.arange(float(space.size))], dtype=float)
         low, high = positions.min(axis=1), positions.max(axis=1)
         slack = 2 * (high - low) / space.size ** (1 / len(positions)) if self._positions else 0
-        nodes = []
-        for probe in map(np.atleast_1d, probes):
+        try:
+            nodes, wanted = [], [np.atleast_1d(np.asarray(probe, dtype=float)) for probe in probes]
+        except (TypeError, ValueError):
+            raise InputError(f"probes: give a list of positions, such as [{low.tolist()}].") from None
+        for probe in wanted:
             if probe.shape != low.shape or not ((low - slack <= probe) & (probe <= high + slack)).all():
                 box = " × ".join(f"[{a:.4g}, {b:.4g}]" for a, b in zip(low, high, strict=True))
                 raise InputError(f"probe: {probe.tolist()} is not among the nodes, which span {box}.")

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,6 +30,9 @@ def _number(name: str, value: Any) -> float:
 
 
 def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, float]]) -> list[Point]:
+    if not isinstance(points, Collection) or not all(hasattr(point, "keys") for point in points):
+        example = {name: high for name, (_, high) in ranges.items()}
+        raise InputError(f"points: give a list with one mapping for each point, such as [{example}].")
     if not len(points):
         raise InputError("There are no parameter points to predict for.")
     fixed = {name: low for name, (low, high) in ranges.items() if low == high}
@@ -61,9 +64,11 @@ def checked_timeline(
 ) -> Timeline:
     if step is not None and _number("step", step) <= 0:
         raise InputError(f"step: {step} must be above zero.")
-    if save_every is not None and (save_every < 1 or int(save_every) != save_every):
+    if save_every is not None and ((every := _number("save_every", save_every)) < 1 or every % 1):
         raise InputError(f"save_every: {save_every} must be a whole number from 1 up.")
-    timeline = replace(usual, step=step or usual.step, save_every=int(save_every or usual.save_every))
+    timeline = replace(
+        usual, step=float(step or usual.step), save_every=int(float(save_every or usual.save_every))
+    )
     end = float(usual.times[-1]) if end is None else _number("end", end)
     saved = (end - timeline.start) / timeline.spacing
     if saved > MAX_SAVED or saved * timeline.save_every > MAX_STEPS:
