@@ -20,7 +20,7 @@ def readings(outputs):
 
 
 def full_run(point):
-    store = run_study(STUDY | {"parameters": {"train": point}}, "full.zarr", workers=0)
+    store = run_study(STUDY | {"parameters": {"train": point}}, "fit-full.zarr", workers=0)
     return readings(liftrom.open(store).outputs())
 
 
@@ -30,8 +30,8 @@ clean = full_run(truth)
 measured = clean + np.random.default_rng(0).normal(scale=0.02, size=clean.size)
 
 search = {"parameters": {"range": RANGES}, "reduce": {"tolerance": 2e-3}}
-liftrom.open(run_study(STUDY | search, "model.zarr", workers=0)).rom().export("model.npz")
-rom = liftrom.load_rom("model.npz")
+liftrom.open(run_study(STUDY | search, "fit.zarr", workers=0)).rom().export("fit.npz")
+rom = liftrom.load_rom("fit.npz")
 
 
 def residual(values):

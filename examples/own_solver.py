@@ -18,10 +18,12 @@ points = 400
 boundary = "periodic"
 
 [time]
+scheme = "leapfrog"  # if you leave it out, both schemes are tried
 step = 0.01  # the solver's step, not the spacing of its snapshots
 
 [reduce]
 ranks = [20]
+methods = ["cubature"]
 
 [[snapshots]]
 q = "run-1.0.npy"
