@@ -99,7 +99,7 @@ def _batches(store: liftrom.Store) -> Iterator[Row]:
         return seconds
 
     alone = reduced_run(rom._trained)
-    one, plain, estimated = in_turns(lambda: in_turns(alone)[0], batch(False), batch(True), repeats=5)
+    one, plain, estimated = in_turns(lambda: in_turns(alone)[0], batch(False), batch(True), repeats=15)
     yield Row(
         "10,000 predictions, each: one cubature run's stepping",
         plain / one,
@@ -137,5 +137,5 @@ def rows(folder: Path) -> Iterator[Row]:
     yield _against_full(store, {"method": "cubature", "rank": 30, "deim_points": 60}, "100²")
     yield _against_full(store, _smallest(store), "100²", must=10)
     store = _store(folder, "fine.zarr", *_LEAPFROG, *_FINE, "reduce.ranks=[32, 34, 36]")
-    yield _against_full(store, _smallest(store), "1000²", must=1000, repeats=9)
+    yield _against_full(store, _smallest(store), "1000²", must=1000, repeats=25)
     shutil.rmtree(folder / "fine.zarr")

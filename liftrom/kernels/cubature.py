@@ -27,6 +27,8 @@ STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, RESPONSES, NUMBERS 
 the rest of f, zeros, and the last three s̄ H γ in rotation. Its numbers follow."""
 FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING = range(10)
 """A row of `sums` or `drives`: a function, its parameters and time in a slot, and its inputs and outputs."""
+_NEAREST_CACHE = 3200
+"""Doubles that it has room for beside a slot."""
 
 
 class Cubature(NamedTuple):
@@ -164,10 +166,12 @@ def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: floa
                 at(_vector(c, slots, GRADIENT), c.readings[lead + k, 0]),
             )
             columns, rows = at(constants, c.readings[lead + k, 2]), at(constants, c.readings[lead + k, 3])
-            if points == 1:  # The same copy as on the way out, since two would not fit the nearest cache.
-                add_product(field, field, 1.0, columns, forces, c.modes, width)
-            else:
+            if points > 1:
                 add_combinations(field, field, stride, rows, forces, c.sums[row, COUNT], field_width, stride)
+            elif 2 * c.modes * width <= _NEAREST_CACHE:
+                add_combination(field, field, 1.0, rows, forces, c.sums[row, COUNT], field_width)
+            else:  # The same copy as on the way out, since two would not fit.
+                add_product(field, field, 1.0, columns, forces, c.modes, width)
 
 
 @inlined

@@ -43,7 +43,7 @@ def add_combination(
     """out = base + scale * matrixᵀ x."""
     factor, j = splat(scale), 0
     # Independent sums hide the latency of a multiply-add.
-    while width - j >= 4 * LANES:
+    while width - j >= 4 * LANES and width - j != 5 * LANES:
         a = b = c = d = splat(0.0)
         for k in range(rows):
             row, weight = at(matrix, k * width + j), splat(x[k])
@@ -56,7 +56,21 @@ def add_combination(
         store(out, j + 2 * LANES, load(base, j + 2 * LANES) + factor * c)
         store(out, j + 3 * LANES, load(base, j + 3 * LANES) + factor * d)
         j += 4 * LANES
-    if width - j == LANES:
+    if width - j == 5 * LANES:  # A fifth alone would cost over half as much as the four.
+        a = b = c = d = e = splat(0.0)
+        for k in range(rows):
+            row, weight = at(matrix, k * width + j), splat(x[k])
+            a += weight * load(row, 0)
+            b += weight * load(row, LANES)
+            c += weight * load(row, 2 * LANES)
+            d += weight * load(row, 3 * LANES)
+            e += weight * load(row, 4 * LANES)
+        store(out, j, load(base, j) + factor * a)
+        store(out, j + LANES, load(base, j + LANES) + factor * b)
+        store(out, j + 2 * LANES, load(base, j + 2 * LANES) + factor * c)
+        store(out, j + 3 * LANES, load(base, j + 3 * LANES) + factor * d)
+        store(out, j + 4 * LANES, load(base, j + 4 * LANES) + factor * e)
+    elif width - j == LANES:
         store(out, j, load(base, j) + factor * _one_vector(at(matrix, j), x, rows, width))
     elif j < width:
         # Two or three vectors are left. Of two, the last is computed twice.

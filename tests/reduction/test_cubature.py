@@ -46,7 +46,7 @@ def test_sites_chosen_block_by_block_serve_as_well(monkeypatch):
 
 
 @pytest.mark.parametrize("scheme", ["midpoint", "leapfrog"])
-@pytest.mark.parametrize("rank", [2, 8, 10, 11])  # Their sites leave each kind of remainder in a product.
+@pytest.mark.parametrize("rank", [2, 8, 10, 11, 22])  # Their sites reach each branch of the products.
 @pytest.mark.parametrize("points", [1, 5])  # Four points take the matrix products.
 def test_the_kernel_matches_its_numpy_twin(scheme, rank, points):
     dt, h = 0.05, 0.025
