@@ -6,7 +6,7 @@ Only the change σ of s is kept, so that a large C costs no digits.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -271,9 +271,8 @@ def _march(
             save, until_save = save + 1, save_every
 
 
-@kernel
-def run(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
-    """Fill `out`, (points, times, record). A staggered one ends with the velocities at whole steps."""
+@inlined
+def _march_all(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
     keep_loops_rolled()
     grouped = len(slots) - len(slots) % TOGETHER
     for lead in range(0, grouped, TOGETHER):
@@ -281,3 +280,37 @@ def run(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indice
     # A copy of its own has no loops over points. numba would compile the parts once more for a literal.
     for lead in range(grouped, len(slots)):
         _march(c, slots, lead, np.int64(1), save_every, out, survived)
+
+
+@kernel
+def _run(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
+    keep_loops_rolled()
+    _march_all(c, slots, save_every, out, survived)
+
+
+@kernel
+def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
+    """The same with its choices as constants, so that the compiler drops the branches: a tenth sooner."""
+    keep_loops_rolled()
+    plain = Cubature(
+        size=c.size,
+        reach=c.size // 2,
+        modes=c.modes,
+        operators=c.operators,
+        dense=False,
+        sums=c.sums[:1],
+        readings=c.readings,
+        drives=c.drives[:0],
+        constants=c.constants,
+        exchanges=False,
+        staggered=True,
+        dt=c.dt,
+        start=c.start,
+    )
+    _march_all(plain, slots, save_every, out, survived)
+
+
+def time_loop(c: Cubature) -> Any:
+    """It fills `out`, (points, times, record). A staggered record ends with the velocities at whole steps."""
+    extras = c.dense or c.exchanges or len(c.drives) or c.reach > c.size // 2
+    return _run_plain if c.staggered and len(c.sums) == 1 and not extras else _run

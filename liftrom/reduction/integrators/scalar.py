@@ -155,7 +155,8 @@ class ScalarStepper:
         if len(kernel.operators) > 1:
             kernel = kernel._replace(operators=kernel.operators[points])
         size = LANES + modal.size + timeline.staggered * modal.half
-        out, diverged_at, seconds = record(cubature.run, kernel, self._slots[points], size, timeline)
+        loop = cubature.time_loop(kernel)
+        out, diverged_at, seconds = record(loop, kernel, self._slots[points], size, timeline)
         fields, ahead = {name: out[..., LANES:][..., place] for name, place in modal.places.items()}, {}
         if timeline.staggered:
             ahead = {name: fields[name] for name in self._operators.model.system.velocities.values()}
