@@ -30,7 +30,7 @@ def _number(name: str, value: Any) -> float:
 
 
 def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, float]]) -> list[Point]:
-    if not isinstance(points, Collection) or not all(hasattr(point, "keys") for point in points):
+    if not isinstance(points, Collection) or not all(hasattr(kind, "keys") for kind in {*map(type, points)}):
         example = {name: high for name, (_, high) in ranges.items()}
         raise InputError(f"points: give a list with one mapping for each point, such as [{example}].")
     if not len(points):
@@ -46,7 +46,9 @@ def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, floa
         raise InputError(f"{missing} needs a value, such as {missing}={ranges[missing][1]:g}.")
     checked: list[Any] = [{} for _ in whole]
     for name, (low, high) in ranges.items():
-        values = [_number(name, point[name]) for point in whole]
+        values = [point[name] for point in whole]
+        if {*map(type, values)} != {float} or not math.isfinite(sum(values)):
+            values = [_number(name, value) for value in values]
         for point, value in zip(checked, values, strict=True):
             point[name] = value
         if outside := [value for value in values if not low <= value <= high]:

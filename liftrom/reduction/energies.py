@@ -51,13 +51,14 @@ def motion_energy(operators: Operators, states: States) -> Array:
     system = operators.model.system
     terms = [term for term in system.energy if len(term.fields) == 2 and term.form.kind != "weights"]
     finite = np.isfinite(next(iter(states.values()))[..., :1])
-    moving = {name: np.where(finite, states[name], 0) for name in {term.fields[0] for term in terms}}
-    for name in moving.keys() - system.velocities.values():
-        moving[name] -= (
-            finite
-            * moving[name].sum(axis=1, keepdims=True)
-            / np.maximum(finite.sum(axis=1, keepdims=True), 1)
-        )
+    shares = finite.swapaxes(1, 2) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
+    moving, lost = {}, ~finite[..., 0]
+    for name in {term.fields[0] for term in terms}:
+        moving[name] = values = states[name].copy()
+        values[lost] = 0
+        if name not in system.velocities.values():
+            values -= shares @ values
+            values[lost] = 0
     return abs(_sum(operators, terms, moving or states, (2,))).max(axis=1)
 
 
