@@ -59,6 +59,7 @@ def measure_run(study: str, store: Path, *arguments: str) -> Measured:
             for process in [driver, *driver.children(recursive=True)]:
                 if process is driver or "--multiprocessing-fork" in process.cmdline():
                     peaks[process.pid] = max(peaks.get(process.pid, 0), process.memory_info().rss)
+        with suppress(psutil.TimeoutExpired):
             driver.wait(0.2)
     if driver.returncode:
         sys.exit(driver.stderr.read().decode())
