@@ -64,13 +64,13 @@ def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, floa
 def checked_timeline(
     usual: Timeline, end: float | None, step: float | None, save_every: int | None
 ) -> Timeline:
-    if step is not None and _number("step", step) <= 0:
+    dt = usual.step if step is None else _number("step", step)
+    if dt <= 0:
         raise InputError(f"step: {step} must be above zero.")
-    if save_every is not None and ((every := _number("save_every", save_every)) < 1 or every % 1):
+    every = usual.save_every if save_every is None else _number("save_every", save_every)
+    if every < 1 or every % 1:
         raise InputError(f"save_every: {save_every} must be a whole number from 1 up.")
-    timeline = replace(
-        usual, step=float(step or usual.step), save_every=int(float(save_every or usual.save_every))
-    )
+    timeline = replace(usual, step=dt, save_every=int(every))
     end = float(usual.times[-1]) if end is None else _number("end", end)
     saved = (end - timeline.start) / timeline.spacing
     if saved > MAX_SAVED or saved * timeline.save_every > MAX_STEPS:

@@ -22,8 +22,9 @@ from liftrom.store.location import METADATA, Location, remove, write_new
 
 CHUNK_ENTRIES = 2**19
 """4 MB: parallel file systems dislike small files."""
-_CODECS = (BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec())
-_BLOSC = blosc.Blosc("lz4", 1, blosc.SHUFFLE)
+_COMPRESSION: Any = {"cname": "lz4", "clevel": 1}
+_CODECS = (BloscCodec(**_COMPRESSION, shuffle="shuffle"), Crc32cCodec())
+_BLOSC = blosc.Blosc(**_COMPRESSION, shuffle=blosc.SHUFFLE)
 _CONFIG: Any = {"write_empty_chunks": True}
 
 

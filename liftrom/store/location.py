@@ -264,7 +264,7 @@ def write_atomically(path: Location, content: bytes) -> None:
 
 
 def write_new(path: Location, content: bytes) -> None:
-    """With its folders. For a file that nothing reads until its item is finished."""
+    """With its folders. For a file that nothing reads until its item's attributes say that it is there."""
     if isinstance(path, Place):
         write_atomically(path, content)
     else:
