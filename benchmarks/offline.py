@@ -21,7 +21,7 @@ from liftrom.bases.svd import write_modes
 from liftrom.flows import run_study
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client
 from liftrom.flows.runtime.workers import Pool
-from liftrom.reduction.moments import triple_products
+from liftrom.reduction.projected_forms import triple_products
 from liftrom.spaces.space import InnerProduct, row_blocks
 from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import StoredArray

@@ -87,7 +87,7 @@ def _markdown_comparison(catalog: Catalog) -> list[str]:
 
 
 def markdown_results(catalog: Catalog) -> str:
-    from liftrom.store.verdict import verdict
+    from liftrom.diagnosis.verdict import verdict
 
     found = verdict(catalog)
     head = [f"# {_markdown_text(catalog.name)}", _markdown_text(" ".join(found["sentences"]))]

@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from liftrom.diagnosis.verdict import verdict
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import progress_bars, say, stage_bar
 from liftrom.store.catalog import REPORT, write_catalog
 from liftrom.store.location import locked, usable_root
-from liftrom.store.verdict import verdict
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem

@@ -9,6 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from liftrom.arrays import Array, Point, spans
+from liftrom.diagnosis.cautions import rank_warning
+from liftrom.equations.fixed_values import hold
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS
@@ -21,11 +23,9 @@ from liftrom.rom import Rom
 from liftrom.solvers.full_order import SCHEMES, check_scheme, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
-from liftrom.store.cautions import rank_warning
 from liftrom.store.location import in_memory
 from liftrom.store.restore import read_trained
 from liftrom.study.differences import time_derivative
-from liftrom.study.held import hold
 from liftrom.study.matrices import assembled_mesh, fixed_nodes
 from liftrom.study.problem import Problem, RunSpec
 from liftrom.study.reduction import plan_reduction

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from liftrom.arrays import Array, Point, describe_point
-from liftrom.equations.meter import Meter
+from liftrom.diagnosis.verdict import verdict
+from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
 from liftrom.prediction.datasets import Modes, Stored, lazy_dataset, reconstruct
@@ -33,7 +34,6 @@ from liftrom.store.restore import (
     read_system,
     read_trained,
 )
-from liftrom.store.verdict import verdict
 
 
 class Store:
@@ -221,7 +221,7 @@ class Store:
 def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int, Array]:
     """From its stored coordinates."""
     model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
-    meter, found = Meter(equation, model.space, unpack(catalog.outputs)), dict[int, Array]()
+    evaluator, found = OutputEvaluator(equation, model.space, unpack(catalog.outputs)), dict[int, Array]()
     for item, runs in rom.results.items():
         places = [place for place, number in enumerate(runs) if number in numbers]
         if places and catalog.item(item).finished:
@@ -231,7 +231,7 @@ def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int
                 [catalog.runs[n].point for n in own],
                 Timeline(**catalog.runs[own[0]].timeline).times,
             )
-            found |= zip(own, meter.read(reduced_fields(model, states), points, times), strict=True)
+            found |= zip(own, evaluator.read(reduced_fields(model, states), points, times), strict=True)
     return found
 
 

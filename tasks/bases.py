@@ -16,7 +16,7 @@ from liftrom.equations.system import STATE_BASIS, System, norm_of
 from liftrom.reduction.learning import fit, learning_sums
 from liftrom.reduction.methods import METHODS
 from liftrom.reduction.methods.method import Training
-from liftrom.reduction.moments import project_system
+from liftrom.reduction.projected_forms import project_system
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Array, spans
-from liftrom.equations.faults import Roughness, contradictions
+from liftrom.diagnosis.faults import Roughness, contradictions
 from liftrom.prediction.checking import Comparison
 from liftrom.reduction.measures import finite
 from liftrom.solvers.full_order import SCHEMES, StepFailed

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Array
-from liftrom.equations.meter import Meter
+from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.solvers.full_order import StepFailed
 from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RunEntry
@@ -56,7 +56,7 @@ class _Progress:
 @dataclass(frozen=True)
 class _Measuring:
     catalog: Catalog
-    meter: Meter
+    evaluator: OutputEvaluator
     times: Array
     chunk: int
     checkpoints: Item | None
@@ -65,7 +65,7 @@ class _Measuring:
         catalog = self.catalog
         if catalog.keeps_snapshots or catalog.item(run.item).finished:
             stored = read_run(catalog, run, len(self.times)).fields
-            progress.values[:] = self.meter.read_run(stored, run.point, self.times)
+            progress.values[:] = self.evaluator.read_run(stored, run.point, self.times)
             return
         names, interval = read_equation(catalog).fields, SECONDS_AT_RISK
         if imported:
@@ -77,7 +77,7 @@ class _Measuring:
             progress.seconds += time.thread_time() - began
             when = slice(progress.done, progress.done + snapshots.shape[1])
             fields = dict(zip(names, snapshots, strict=True))
-            progress.values[:, when] = self.meter.read_run(fields, run.point, self.times[when])
+            progress.values[:, when] = self.evaluator.read_run(fields, run.point, self.times[when])
             progress.done, now = when.stop, time.monotonic()
             if self.checkpoints and not imported and now - saved >= interval and when.stop < len(self.times):
                 progress.save(self.checkpoints, snapshots[:, -1])
@@ -90,10 +90,10 @@ def measure_runs(
     catalog: Catalog, runs: list[tuple[RunEntry, Imported | None]], chunk: int, item: Item, label: str
 ) -> Failures:
     """The runs share their times. A long one is a batch of its own, and resumes from its last checkpoint."""
-    meter = Meter(read_equation(catalog), read_space(catalog), unpack(catalog.outputs))
+    evaluator = OutputEvaluator(read_equation(catalog), read_space(catalog), unpack(catalog.outputs))
     times = Timeline(**runs[0][0].timeline).times
-    measuring = _Measuring(catalog, meter, times, chunk, item if len(runs) == 1 else None)
-    progress = {run.item: _Progress(np.empty((len(meter.outputs), len(times)))) for run, _ in runs}
+    measuring = _Measuring(catalog, evaluator, times, chunk, item if len(runs) == 1 else None)
+    progress = {run.item: _Progress(np.empty((len(evaluator.outputs), len(times)))) for run, _ in runs}
     first, failures = progress[runs[0][0].item], Failures()
     if not first.resume(item):
         item.begin(label)

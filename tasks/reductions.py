@@ -10,7 +10,7 @@ from liftrom.arrays import columns_of, spans
 from liftrom.equations.system import STATE_BASIS, TIME, System, norm_of
 from liftrom.prediction.estimate import twin_rank
 from liftrom.reduction.methods import METHODS, UNIVERSAL
-from liftrom.reduction.moments import moments_of
+from liftrom.reduction.projected_forms import moments_of
 from liftrom.reduction.reduced import moment_name
 from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline

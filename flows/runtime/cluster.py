@@ -215,7 +215,7 @@ def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
 def _queue_client(path: Path) -> Iterator["Client"]:
     from distributed import Client
 
-    from liftrom.flows.runtime.keeper import Keeper
+    from liftrom.flows.runtime.job_supervisor import JobSupervisor
     from liftrom.flows.runtime.queues import queue_cluster
     from liftrom.flows.runtime.workers import headway
 
@@ -224,13 +224,13 @@ def _queue_client(path: Path) -> Iterator["Client"]:
         _quiet_dask(),
         queue_cluster(queue) as cluster,
         Client(cluster, set_as_default=False) as client,
-        closing(Keeper(queue, cluster, headway(client))) as keeper,
+        closing(JobSupervisor(queue, cluster, headway(client))) as supervisor,
     ):
-        keeper.start()
+        supervisor.start()
         if (page := cluster.scheduler.http_server).address == "127.0.0.1":
             tunnel = f"ssh -N -L {page.port}:127.0.0.1:{page.port} {socket.gethostname()}"
             say(f"To see the Dask dashboard from another machine: {tunnel}")
-        with _tended(client, keeper.tend):
+        with _tended(client, supervisor.tend):
             yield client
 
 

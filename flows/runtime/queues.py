@@ -169,7 +169,7 @@ def _dashboard_link(cluster: JobQueueCluster) -> str:
 
 @contextmanager
 def queue_cluster(queue: Queue) -> Iterator[JobQueueCluster]:
-    """A scheduler, and the recipe for a job. It has no jobs: those are a Keeper's."""
+    """A scheduler, and the recipe for a job. It has no jobs: those are a JobSupervisor's."""
     kind, options = KINDS[queue.kind], cluster_options(queue)
     if not shutil.which(command := kind.job_cls.submit_command):
         raise LiftromError(

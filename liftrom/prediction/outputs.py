@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from liftrom.arrays import Array, Point
-from liftrom.equations.meter import Fields, Meter
+from liftrom.equations.output_evaluator import Fields, OutputEvaluator
 from liftrom.equations.outputs import Output
 from liftrom.prediction.batches import SCORES, Request
 from liftrom.reduction.reduced import ReducedModel
@@ -52,8 +52,8 @@ class PredictedOutputs:
         }
 
     @cached_property
-    def _meter(self) -> Meter:
-        return Meter(self.request.equation, self.request.model.space, list(self.named.values()))
+    def _meter(self) -> OutputEvaluator:
+        return OutputEvaluator(self.request.equation, self.request.model.space, list(self.named.values()))
 
     def of(self, run: Trajectories, points: Sequence[Point]) -> dict[str, Array]:
         """Each (points, times)."""
@@ -66,9 +66,9 @@ class PredictedOutputs:
     def one_of(self, run: Trajectories, name: str) -> Array:
         """Over time, for the request's only point."""
         request = self.request
-        meter = Meter(request.equation, request.model.space, [self.named[name]])
+        evaluator = OutputEvaluator(request.equation, request.model.space, [self.named[name]])
         fields = reduced_fields(request.model, run.coordinates, run.turns)
-        return meter.read(fields, request.points, request.timeline.times)[0, 0]
+        return evaluator.read(fields, request.points, request.timeline.times)[0, 0]
 
     def with_probes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
         """And the scores, from one run of the points."""

@@ -12,7 +12,7 @@ from liftrom.arrays import Point, describe_point
 from liftrom.equations.system import TIME
 from liftrom.errors import InputError, LiftromWarning, warn
 from liftrom.prediction.batches import Request
-from liftrom.prediction.held import check_fixed_nodes
+from liftrom.prediction.fixed_values import check_fixed_nodes
 from liftrom.prediction.trained import Trained
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.expressions import parse_expression

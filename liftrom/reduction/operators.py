@@ -11,7 +11,7 @@ from liftrom.arrays import Array, Point, columns_of
 from liftrom.bases.blocking import Blocking
 from liftrom.equations.system import TIME, Term
 from liftrom.kernels.pointwise import Pointwise
-from liftrom.reduction.moments import expansions, project_forms
+from liftrom.reduction.projected_forms import expansions, project_forms
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.sources import places_name
 from liftrom.spaces.forms import Form

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Array, for_point, spans
+from liftrom.diagnosis.verdict import verdict
 from liftrom.equations.statement import Equation
 from liftrom.report.kinds import Kind, kinds_of
 from liftrom.solvers.timeline import Timeline
@@ -14,7 +15,6 @@ from liftrom.spaces.space import Space, node_chunk
 from liftrom.store.catalog import Catalog, RomEntry
 from liftrom.store.restore import finished_array, read_equation, read_projected, read_space
 from liftrom.store.results import ROM_KEYS, Row, mean_over_parameters, result_rows
-from liftrom.store.verdict import verdict
 
 
 def spread(count: int, most: int) -> Any:

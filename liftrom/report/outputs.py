@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from liftrom.arrays import Array, for_point
-from liftrom.equations.meter import Meter
+from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.prediction.outputs import reduced_fields
 from liftrom.report.findings import Example, Findings, Result, evenly, spread
 from liftrom.report.histories import mark_end_of_training
@@ -33,8 +33,8 @@ def _reduced(example: Example, result: Result) -> Array:
     catalog = example.catalog
     model = read_projected(catalog, result.rom.method, result.rom.rank)
     states = {n: finished_array(catalog, result.item, n)[[result.place]] for n in example.equation.fields}
-    meter = Meter(example.equation, example.space, unpack(catalog.outputs))
-    return meter.read(reduced_fields(model, states), [example.run.point], example.times)[0]
+    evaluator = OutputEvaluator(example.equation, example.space, unpack(catalog.outputs))
+    return evaluator.read(reduced_fields(model, states), [example.run.point], example.times)[0]
 
 
 def _keep_in_view(axes: Axes, full: Array) -> None:

@@ -18,11 +18,11 @@ from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 
 once = lru_cache(maxsize=2)
-"""For functions of a Subject. Few are kept, since they may hold matrices."""
+"""For functions of a DiscreteEquation. Few are kept, since they may hold matrices."""
 
 
 @dataclass(frozen=True)
-class Subject:
+class DiscreteEquation:
     """An equation on a space, as the key of a cache."""
 
     equation: Equation = field(compare=False)
@@ -35,14 +35,14 @@ class Subject:
 
 
 @once
-def _first_of_its_kind(subject: Subject) -> Subject:
+def _first_of_its_kind(subject: DiscreteEquation) -> DiscreteEquation:
     return subject
 
 
-def subject_of(equation: Equation, space: Space) -> Subject:
+def discrete_equation(equation: Equation, space: Space) -> DiscreteEquation:
     values = (getattr(equation, entry.name) for entry in fields(equation))
     parts = (tuple(value.items()) if isinstance(value, Mapping) else value for value in values)
-    return _first_of_its_kind(Subject(equation, space, tuple(parts)))
+    return _first_of_its_kind(DiscreteEquation(equation, space, tuple(parts)))
 
 
 def hoisted(

@@ -7,7 +7,7 @@ import numpy as np
 from liftrom.arrays import Array, Indices
 from liftrom.kernels.lanes import aligned_zeros
 from liftrom.kernels.sparse import SCRATCH, Sliced, sliced, whole_slices
-from liftrom.kernels.stepping import Model
+from liftrom.kernels.sparse_steps import Model
 from liftrom.solvers.derivation import parameters_of
 from liftrom.solvers.rates import Rates
 from liftrom.solvers.scheme import Run, negligible

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import eigsh
 
 from liftrom.arrays import Array, for_point
 from liftrom.errors import InputError
-from liftrom.kernels.stepping import evaluate_residual, leapfrog_steps
+from liftrom.kernels.sparse_steps import evaluate_residual, leapfrog_steps
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import exact_inverse
 from liftrom.solvers.rates import rates_of

@@ -7,7 +7,7 @@ from liftrom.arrays import Array
 from liftrom.kernels.iteration import HISTORY, MAX_SWEEPS
 from liftrom.kernels.lanes import aligned_zeros
 from liftrom.kernels.sparse import Inverse
-from liftrom.kernels.stepping import Implicit, midpoint_steps
+from liftrom.kernels.sparse_steps import Implicit, midpoint_steps
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import near_inverse
 from liftrom.solvers.rates import rates_of

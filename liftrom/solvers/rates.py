@@ -12,7 +12,7 @@ from sympy import Expr
 from liftrom.arrays import Array, Point
 from liftrom.equations.system import TIME, Local, Reading, Term
 from liftrom.kernels.pointwise import Pointwise
-from liftrom.solvers.derivation import Subject, hoisted, once
+from liftrom.solvers.derivation import DiscreteEquation, hoisted, once
 from liftrom.spaces.sites import edges
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.evaluation import evaluate
@@ -63,7 +63,7 @@ class Force:
 class Rates:
     """Rows are those of the `driven` fields: all but the positions that a velocity moves."""
 
-    def __init__(self, subject: Subject) -> None:
+    def __init__(self, subject: DiscreteEquation) -> None:
         self.system, self.space, self.fields = subject.system, subject.space, subject.equation.fields
         self.driven = tuple(name for name in self.fields if name not in self.system.velocities)
         self.shape = (len(self.driven) * self.space.size, len(self.fields) * self.space.size)
@@ -182,5 +182,5 @@ class Rates:
 _small_rates = once(Rates)
 
 
-def rates_of(subject: Subject) -> Rates:
+def rates_of(subject: DiscreteEquation) -> Rates:
     return _small_rates(subject) if subject.space.size <= _KEPT_UP_TO else Rates(subject)

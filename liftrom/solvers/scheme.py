@@ -7,7 +7,7 @@ from typing import Protocol
 
 from liftrom.arrays import Array, Point
 from liftrom.equations.statement import Equation
-from liftrom.solvers.derivation import Subject, subject_of
+from liftrom.solvers.derivation import DiscreteEquation, discrete_equation
 from liftrom.spaces.space import Space
 
 
@@ -28,8 +28,8 @@ class Run:
         return self.start + self.first_step * self.dt
 
     @cached_property
-    def subject(self) -> Subject:
-        return subject_of(self.equation, self.space)
+    def subject(self) -> DiscreteEquation:
+        return discrete_equation(self.equation, self.space)
 
 
 class Stepper(Protocol):

@@ -14,8 +14,8 @@ from sympy import Expr
 from liftrom.arrays import Array, Indices, Point, spans
 from liftrom.equations.system import TIME, Term
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
-from liftrom.kernels.leaps import Leaps, Update, close, leap
-from liftrom.solvers.derivation import Subject, hoisted, once, parameters_of
+from liftrom.kernels.leapfrog_grid import Leaps, Update, close, leap
+from liftrom.solvers.derivation import DiscreteEquation, hoisted, once, parameters_of
 from liftrom.solvers.scheme import Run, negligible
 from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import End, Grid
@@ -39,7 +39,7 @@ def _sum(parts: dict[Expr, Expr], q: Expr) -> Expr:
 class Stencil:
     """q'' = force - damping × q' for each position, in its neighbours and in symbols for nodal `arrays`."""
 
-    def __init__(self, subject: Subject, grid: Grid) -> None:
+    def __init__(self, subject: DiscreteEquation, grid: Grid) -> None:
         self.grid, self.positions = grid, tuple(subject.system.velocities)
         self.arrays = dict[str, Callable[[slice, Point], Array]]()
         self.sources = {name: ("now", index, 0, 0) for index, name in enumerate(self.positions)}
@@ -174,7 +174,7 @@ class Stencil:
 
 
 @once
-def stencil_of(subject: Subject) -> Stencil | None:
+def stencil_of(subject: DiscreteEquation) -> Stencil | None:
     """None for a mesh, for slope terms, and for an end whose values change shape in time."""
     system, terms = subject.system, [term for rate in subject.system.rates.values() for term in rate]
     moving = any(t.form.kind in ("tie", "flux") and TIME in names_in(t.form.profile) for t in terms)

@@ -10,9 +10,9 @@ from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
+from liftrom.kernels.midpoint_grid import SLOTS, Stencil, march
 from liftrom.kernels.pointwise import Pointwise
-from liftrom.kernels.sweeps import SLOTS, Stencil, march
-from liftrom.solvers.derivation import Subject, once
+from liftrom.solvers.derivation import DiscreteEquation, once
 from liftrom.solvers.scheme import Run, Stepper, negligible
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL, Space
@@ -61,7 +61,7 @@ def _is_uniform(equation: Equation, space: Space) -> bool:
 
 
 @once
-def _derived(subject: Subject) -> tuple[Pointwise, list[Expr], Expr] | None:
+def _derived(subject: DiscreteEquation) -> tuple[Pointwise, list[Expr], Expr] | None:
     """The function, each field's speed squared, and the linear force.
 
     A pair without a velocity has u' = -scale × gradient × Δ momentum, and z is the momentum's rate.

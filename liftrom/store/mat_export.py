@@ -12,7 +12,7 @@ from liftrom.bases.deim import quadrature_weights
 from liftrom.equations.system import Local, Term
 from liftrom.errors import InputError
 from liftrom.prediction.trained import Trained
-from liftrom.reduction.moments import expansions
+from liftrom.reduction.projected_forms import expansions
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.sites import Sites
 from liftrom.spaces.space import ALL

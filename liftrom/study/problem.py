@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from liftrom.arrays import Array, Point, describe_point
+from liftrom.equations.fixed_values import Held, hold
 from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
@@ -21,14 +22,13 @@ from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 from liftrom.study.coefficients import check_coefficients
 from liftrom.study.consistency import check_ranks
-from liftrom.study.held import Held, hold
 from liftrom.study.imported import ImportedRun, open_run
 from liftrom.study.messages import warn
 from liftrom.study.reduction import CannotReduce, Reduction, plan_reduction
+from liftrom.study.residual_check import check_solves
 from liftrom.study.resolution import equation_of, outputs_of, space_of, starts_of
 from liftrom.study.schema import Study
 from liftrom.study.settings import starts
-from liftrom.study.solving import check_solves
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in
 

@@ -6,7 +6,7 @@ import pytest
 from liftrom.equations.kgz import kgz
 from liftrom.equations.system import Field
 from liftrom.reduction.integrators import INTEGRATORS
-from liftrom.reduction.moments import triple_products
+from liftrom.reduction.projected_forms import triple_products
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.forms import STIFFNESS, WEIGHTS
 from support import models

@@ -24,7 +24,7 @@ class Census:
     """The key of a task that has killed too many workers."""
 
 
-class Roster(SchedulerPlugin):
+class JobCensus(SchedulerPlugin):
     """Dask blames a task for every worker that is lost under it, and so for wall times and dead nodes.
 
     Here a death counts only if the job outlives it, and starts the worker again.

@@ -148,7 +148,7 @@ def _reduced(output: Output, patch: _Patch, values: Array) -> Array:
     return _JOINS[output.kind][0].reduce(values, axis=tuple(range(2, values.ndim)))
 
 
-class Meter:
+class OutputEvaluator:
     def __init__(self, equation: Equation, space: Space, outputs: Sequence[Output]) -> None:
         self.space, self.outputs, self._patches = space, outputs, list[_Patch]()
         for at in dict.fromkeys(output.at for output in outputs):

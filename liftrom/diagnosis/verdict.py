@@ -6,13 +6,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from liftrom.arrays import for_point
-from liftrom.store.catalog import Catalog, RunEntry, twin_of
-from liftrom.store.cautions import cautions
-from liftrom.store.health import unfinished
-from liftrom.store.lookup import find_rom
-from liftrom.store.outputs import holders
-from liftrom.store.results import ROM_KEYS, judged_error
-from liftrom.store.standing import (
+from liftrom.diagnosis.cautions import cautions
+from liftrom.diagnosis.ranking import (
     POOR,
     WORTHWHILE,
     Standing,
@@ -23,6 +18,11 @@ from liftrom.store.standing import (
     place_of,
     standings,
 )
+from liftrom.store.catalog import Catalog, RunEntry, twin_of
+from liftrom.store.health import unfinished
+from liftrom.store.lookup import find_rom
+from liftrom.store.outputs import holders
+from liftrom.store.results import ROM_KEYS, judged_error
 
 _CLEARLY, _ROUND_OFF = 3, 1e-8
 _ENDINGS = {

@@ -15,7 +15,7 @@ from liftrom.arrays import Array, Indices
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.errors import InputError, warn
-from liftrom.solvers.derivation import subject_of
+from liftrom.solvers.derivation import discrete_equation
 from liftrom.solvers.rates import Rates
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import Space
@@ -74,7 +74,7 @@ class _Balance:
     """The two sides of an equation at one point, each tested against a sample's motion."""
 
     def __init__(self, equation: Equation, space: Space, run: ImportedRun) -> None:
-        self.rates, self.point, self.equation = Rates(subject_of(equation, space)), run.point, equation
+        self.rates, self.point, self.equation = Rates(discrete_equation(equation, space)), run.point, equation
         self.linear, self.constant = self.rates.linear(run.point), self.rates.constant(run.point).ravel()
         self.order = 2 if equation.second_order else 1
         moved = {velocity: position for position, velocity in equation.velocities.items()}

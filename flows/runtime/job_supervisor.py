@@ -12,9 +12,9 @@ from pathlib import Path
 from dask_jobqueue.core import Job, JobQueueCluster
 
 from liftrom.errors import LiftromError
+from liftrom.flows.runtime.job_census import Census, JobCensus
 from liftrom.flows.runtime.listings import State, ask_queue, end_of_log
 from liftrom.flows.runtime.queues import Queue
-from liftrom.flows.runtime.roster import Census, Roster
 from liftrom.flows.runtime.workers import Headway, killed_workers
 from liftrom.flows.terminal import say
 
@@ -46,13 +46,13 @@ class _Kept:
     draining: bool = False
 
 
-class Keeper:
+class JobSupervisor:
     def __init__(self, queue: Queue, cluster: JobQueueCluster, headway: Headway) -> None:
-        async def roster() -> Roster:
-            return Roster(cluster.scheduler)
+        async def census() -> JobCensus:
+            return JobCensus(cluster.scheduler)
 
         self._queue, self._cluster, self._headway = queue, cluster, headway
-        self._roster: Roster = cluster.sync(roster)
+        self._census: JobCensus = cluster.sync(census)
         self._jobs: dict[str, _Kept] = {}
         self._names = (f"job{number}" for number in itertools.count())
         self._least = max(queue.minimum, 1)  # While the run lasts, it will need a worker again.
@@ -75,7 +75,7 @@ class Keeper:
         asking = time.monotonic() >= self._ask_at
         states = ask_queue(self._queue.kind) if asking else None
         census: Census = self._cluster.sync(
-            self._roster.census
+            self._census.census
         )  # Second, so it has every ended job's workers.
         if census.fatal:
             raise killed_workers(census.fatal.rpartition("-")[0])
@@ -178,7 +178,7 @@ class Keeper:
     def _requeued(self, name: str) -> None:
         """The queue itself replaces it, and it keeps its place."""
         kept = self._jobs[name]
-        self._cluster.sync(self._roster.forget, name)
+        self._cluster.sync(self._census.forget, name)
         self._jobs[name] = _Kept(kept.job, kept.round, kept.state)
         self._present.discard(name)
         say(f"Job {kept.job.job_id} is back in the queue.")
@@ -187,7 +187,7 @@ class Keeper:
         self._note_gains()
         kept = self._jobs[name]
         self._cancel(name)
-        self._cluster.sync(self._roster.forget, name)
+        self._cluster.sync(self._census.forget, name)
         when = "" if kept.present else " before its worker connected"
         news = f"Job {kept.job.job_id} ended{when} ({cause})."
         self._last_end = f"{news}\n{end_of_log(kept.job.job_id, Path(kept.job.log_directory or '.'))}"
@@ -203,7 +203,7 @@ class Keeper:
             return
         if time.monotonic() - kept.started > walltime - min(walltime / 4, _RETIRING_SECONDS):
             kept.draining = True
-            if self._cluster.sync(self._roster.drain, name):
+            if self._cluster.sync(self._census.drain, name):
                 self._ended(name, "retired before its wall time")
 
     def _give_back_one(self, wanted: int) -> None:
@@ -213,7 +213,7 @@ class Keeper:
             return
         idlest = min(working, key=lambda name: self._jobs[name].busy)
         idled = time.monotonic() - self._jobs[idlest].busy > _IDLE_SECONDS
-        if idled and self._cluster.sync(self._roster.drain_if_idle, idlest):
+        if idled and self._cluster.sync(self._census.drain_if_idle, idlest):
             self._cancel(idlest)
 
     def _top_up(self, wanted: int) -> None:

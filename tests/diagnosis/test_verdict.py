@@ -216,8 +216,8 @@ def test_an_estimate_that_the_studys_own_runs_refute_is_said_to_be_low(run):
 @pytest.mark.parametrize(("speed_up", "rank"), [(1.9, 12), (2.1, 24)])
 def test_a_better_model_that_is_passed_over_for_its_speed_is_named(speed_up, rank, run, monkeypatch):
     speed_ups = property(lambda model: {12: 5, 24: speed_up}[model.rom.rank])
-    monkeypatch.setattr("liftrom.store.standing.Standing.speed_up", speed_ups)
-    monkeypatch.setattr("liftrom.store.verdict._break_even", lambda catalog, model: 7)
+    monkeypatch.setattr("liftrom.diagnosis.ranking.Standing.speed_up", speed_ups)
+    monkeypatch.setattr("liftrom.diagnosis.verdict._break_even", lambda catalog, model: 7)
     store, verdict = run(PULSE, "reduce={ranks=[12, 24], methods=['cubature']}", "time.step_error=false")
     error = store.results(field="q", rank=24).motion_error.max()
     assert verdict["model"]["rank"] == rank
@@ -239,6 +239,7 @@ def test_a_released_store_has_a_verdict_that_needs_no_heavy_library(small_store,
     assert verdict["step_error"] is None and "predates motion_error" in said(verdict, "sentences")
     assert "has no outputs" in liftrom("outputs", tmp_path, code=2).stderr
     script = """import sys; sys.modules.update(sympy=None, numba=None)
-from liftrom.store import catalog, verdict
+from liftrom.diagnosis import verdict
+from liftrom.store import catalog
 verdict.verdict(catalog.read_catalog(sys.argv[1]))"""
     subprocess.run([sys.executable, "-c", script, small_store], check=True)

@@ -6,10 +6,10 @@ from itertools import count
 from typing import Any
 
 from liftrom.arrays import for_point
+from liftrom.diagnosis.ranking import POOR, Standing, listed, place_of
 from liftrom.store.catalog import Catalog, twin_of
 from liftrom.store.lookup import find_rom
 from liftrom.store.results import judged_error, mean_over_parameters, training_error
-from liftrom.store.standing import POOR, Standing, listed, place_of
 
 _DWARFS, _SMALL_STEP_ERROR = 5, 0.01
 _FEWEST_NODES, _ENOUGH_NODES = 6, 16

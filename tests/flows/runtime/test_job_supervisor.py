@@ -17,7 +17,7 @@ import pytest
 import yaml
 
 from liftrom.errors import LiftromError
-from liftrom.flows.runtime import keeper
+from liftrom.flows.runtime import job_supervisor
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client
 from liftrom.flows.runtime.workers import Pool, check_workers
 from support import slurm as support
@@ -188,7 +188,7 @@ def test_a_job_that_dies_before_its_worker_stops_the_run(slurm, tmp_path):
 
 
 def test_lost_jobs_are_not_blamed_on_memory_and_are_given_up_without_progress(slurm, tmp_path, monkeypatch):
-    monkeypatch.setattr(keeper, "_ROUNDS", 2)
+    monkeypatch.setattr(job_supervisor, "_ROUNDS", 2)
     (run := tmp_path / "runs/long").mkdir(parents=True)
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 0}),
@@ -219,7 +219,7 @@ def test_a_task_that_kills_its_workers_is_blamed(slurm):
 
 def test_a_job_that_the_queue_takes_back_or_that_falls_silent_costs_no_work(slurm, monkeypatch, capsys):
     """Pre-emption requeues a job. A dead node closes no connection, as a stopped process does not."""
-    monkeypatch.setattr(keeper, "_ASK_SECONDS", (0.5, 0.5))
+    monkeypatch.setattr(job_supervisor, "_ASK_SECONDS", (0.5, 0.5))
     with (
         dask.config.set({"distributed.scheduler.worker-ttl": "1s"}),
         queue_pool(jobs=1, nanny=False) as (client, _, start),
@@ -229,7 +229,7 @@ def test_a_job_that_the_queue_takes_back_or_that_falls_silent_costs_no_work(slur
         control("scontrol", "requeue", first)
         wait_for(lambda: Path(f"in-{first}").read_text() == "xx", 60)
         assert slurm.jobs() == [first] and "back in the queue" in capsys.readouterr().err
-        monkeypatch.setattr(keeper, "_RESTART_SECONDS", 0)
+        monkeypatch.setattr(job_supervisor, "_RESTART_SECONDS", 0)
         (worker,) = map(psutil.Process, client.run(os.getpid).values())
         worker.suspend()
         second = working(slurm, 2)
@@ -252,7 +252,7 @@ def test_a_job_is_retired_before_its_wall_time_but_ends_its_task(slurm, capsys):
 
 
 def test_an_adaptive_cluster_grows_and_gives_back_only_idle_jobs(slurm, monkeypatch):
-    monkeypatch.setattr(keeper, "_IDLE_SECONDS", 1)
+    monkeypatch.setattr(job_supervisor, "_IDLE_SECONDS", 1)
     with queue_pool(maximum=3, nanny=False) as (_, _, start):
         held = start(held_task())
         first = working(slurm, 1)
@@ -263,8 +263,8 @@ def test_an_adaptive_cluster_grows_and_gives_back_only_idle_jobs(slurm, monkeypa
 
 
 def test_a_refused_replacement_is_tried_again_but_not_for_ever(slurm, monkeypatch, capsys):
-    monkeypatch.setattr(keeper, "_ASK_SECONDS", (0.2, 0.2))
-    monkeypatch.setattr(keeper, "_REFUSED_SECONDS", 1)
+    monkeypatch.setattr(job_supervisor, "_ASK_SECONDS", (0.2, 0.2))
+    monkeypatch.setattr(job_supervisor, "_REFUSED_SECONDS", 1)
     with queue_pool(jobs=1, nanny=False) as (_, _, start):
         task = start(held_task())
         job = working(slurm, 1)
