@@ -16,6 +16,7 @@ from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS
 from liftrom.equations.waves import waves
 from liftrom.errors import InputError, warn
+from liftrom.imports.differences import time_derivative
 from liftrom.prediction.requests import checked_timeline
 from liftrom.reduction.integrators import INTEGRATORS
 from liftrom.reduction.methods import METHODS
@@ -25,7 +26,6 @@ from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
 from liftrom.store.location import in_memory
 from liftrom.store.restore import read_trained
-from liftrom.study.differences import time_derivative
 from liftrom.study.matrices import assembled_mesh, fixed_nodes
 from liftrom.study.problem import Problem, RunSpec
 from liftrom.study.reduction import plan_reduction
