@@ -153,6 +153,7 @@ class GridTable(Table):
         default=None, alias="boundary"
     )
     """None if every field has its own."""
+    grid_error: Flag = True
 
     def within(self, scope: Scope) -> Scope:
         return _on_grid(scope, self.domain, self.symmetry)
