@@ -23,15 +23,19 @@ class Mesh:
     stiffness: sparse.csr_array
     mass: sparse.csr_array
     nodal_weights: Array
-    """Zero at fixed nodes, which nothing moves: their rows and columns are empty but for a mass."""
+    """The weights of a sum over the unknowns. They are zero at the fixed ones."""
     positions: Array
-    """(n, d), and (n, 0) where the user gave none."""
+    """(unknowns, d), and (unknowns, 0) where the user gave none."""
     given: Mapping[str, Any] = field(default_factory=dict)
     """Further matrices and load vectors, by the names that the equation calls them."""
     cells: Mapping[str, Indices] = field(default_factory=dict)
-    """(cells, corners), by meshio's name of their kind. They are only drawn."""
+    """The nodes of each cell, (cells, nodes), by meshio's name of their kind."""
     couplings: Mapping[str, Coupling] = field(default_factory=dict)
     """Of the fixed nodes, in K ("") or in each given stiffness, until the equation states their pull."""
+    components: int = 1
+    """The unknowns at a node. Unknown number node × components + component is that component."""
+    fixed_unknowns: Indices | None = None
+    """The fixed unknowns, if they are not simply those whose weight is zero."""
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -43,11 +47,12 @@ class Mesh:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.size,)
+        return (self.size,) if self.components == 1 else (self.size // self.components, self.components)
 
     @cached_property
     def fixed(self) -> Indices:
-        return np.flatnonzero(self.nodal_weights == 0)
+        """The unknowns that nothing moves: their rows and columns are empty but for a mass."""
+        return np.flatnonzero(self.nodal_weights == 0) if self.fixed_unknowns is None else self.fixed_unknowns
 
     @cached_property
     def diagonal_mass(self) -> bool:
@@ -171,8 +176,16 @@ def checked_mesh(
     if weights is None:
         weights = np.zeros(size)
         weights[free] = _default_weights(mass[free][:, free] if len(fixed) else mass, describe("mass"))
-    if (bad := (weights <= 0) & free).any():
-        raise InputError(f"{describe('weights')}: entry {bad.argmax() + 1} is not positive.")
+    if (bad := (weights < 0) & free).any():
+        raise InputError(f"{describe('weights')}: entry {bad.argmax() + 1} is not positive, nor zero.")
+    if not weights[free].any():
+        raise InputError(
+            f"{describe('weights')}: every entry is zero. Give each node its share of the volume."
+        )
     return Mesh(
-        stiffness, mass, np.where(free, weights, 0.0), np.empty((size, 0)) if positions is None else positions
+        stiffness,
+        mass,
+        np.where(free, weights, 0.0),
+        np.empty((size, 0)) if positions is None else positions,
+        fixed_unknowns=None if weights[free].all() else fixed,
     )
