@@ -16,6 +16,7 @@ from liftrom.arrays import for_point
 from liftrom.errors import InputError, check_new_output, warn
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
+from liftrom.imports.placement import read_start
 from liftrom.prediction.batches import SCORES, Request
 from liftrom.prediction.checking import true_motion_error
 from liftrom.prediction.estimate import DOUBTFUL
@@ -25,7 +26,6 @@ from liftrom.reduction.measures import finite
 from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
-from liftrom.study.placement import read_start
 from liftrom.tasks.predictions import batches, create_output, predict_batch
 
 _FEW = 8
