@@ -11,11 +11,11 @@ import xarray as xr
 
 from liftrom.arrays import Array, Point, describe_point
 from liftrom.diagnosis.verdict import verdict
-from liftrom.equations.output_evaluator import OutputEvaluator
+from liftrom.equations.outputs import named_outputs
 from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
 from liftrom.prediction.datasets import Modes, Stored, lazy_dataset, reconstruct
-from liftrom.prediction.outputs import reduced_fields
+from liftrom.prediction.outputs import ReducedOutputs
 from liftrom.rom import Rom
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
@@ -114,6 +114,8 @@ class Store:
         """The study's [outputs] over (point, time): the full model's, unless a ROM is named.
 
         The parameters, and each point's `regime`, are coordinates. Given values pick some of the points.
+        An output at a list or a line of positions has the further dimension NAME_position, along which the
+        positions are the coordinates NAME_x, NAME_y and NAME_z.
         """
         catalog, wanted = self._catalog, {**(parameters or {}), **values}
         if not catalog.outputs:
@@ -219,9 +221,9 @@ class Store:
 
 
 def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int, Array]:
-    """From its stored coordinates."""
+    """A reduced model's outputs over (rows, times) for these runs, from its stored coordinates."""
     model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
-    evaluator, found = OutputEvaluator(equation, model.space, unpack(catalog.outputs)), dict[int, Array]()
+    outputs, found = ReducedOutputs(model, equation, unpack(catalog.outputs)), dict[int, Array]()
     for item, runs in rom.results.items():
         places = [place for place, number in enumerate(runs) if number in numbers]
         if places and catalog.item(item).finished:
@@ -231,26 +233,29 @@ def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int
                 [catalog.runs[n].point for n in own],
                 Timeline(**catalog.runs[own[0]].timeline).times,
             )
-            found |= zip(own, evaluator.read(reduced_fields(model, states), points, times), strict=True)
+            found |= zip(own, outputs.read(states, points, times), strict=True)
     return found
 
 
 def _outputs_dataset(catalog: Catalog, found: Mapping[int, Array]) -> xr.Dataset:
-    """From each run's (outputs, times). Imported runs are NaN at times that only others have."""
-    names, runs = [output["name"] for output in catalog.outputs], [catalog.runs[n] for n in sorted(found)]
+    """The runs' outputs as one dataset. Imported runs are NaN at times that only others have."""
+    named, runs = named_outputs(unpack(catalog.outputs)), [catalog.runs[n] for n in sorted(found)]
     timelines = [Timeline(**run.timeline) for run in runs]
     own = {timeline: timeline.times for timeline in set(timelines)}
     times = np.unique(np.concatenate([np.empty(0), *own.values()]))
-    values = np.full((len(names), len(runs), len(times)), np.nan)
+    values = np.full((len(runs), len(catalog.outputs), len(times)), np.nan)
     for place, (number, timeline) in enumerate(zip(sorted(found), timelines, strict=True)):
-        values[:, place, np.searchsorted(times, own[timeline])] = found[number]
+        values[place][:, np.searchsorted(times, own[timeline])] = found[number]
     coordinates: dict[str, Any] = {"time": times}
     for name in catalog.parameters:
         column = np.array([run.point[name] for run in runs], dtype=float)
         coordinates[f"{name}_parameter" if name in ("time", "point") else name] = ("point", column)
-    if "regime" not in (*names, *coordinates):
+    if "regime" not in (*named, *coordinates):
         coordinates["regime"] = ("point", np.array([run.regime for run in runs], dtype=str))
-    return xr.Dataset({n: (("point", "time"), v) for n, v in zip(names, values, strict=True)}, coordinates)
+    for output in named.values():
+        coordinates |= output.coordinates(read_space(catalog).axis_names) if output.listed else {}
+    variables = {name: (("point", *output.dimensions), output.of(values)) for name, output in named.items()}
+    return xr.Dataset(variables, coordinates)
 
 
 def _find_basis(catalog: Catalog, name: str, method: str | None) -> tuple[str, int]:

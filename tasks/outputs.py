@@ -29,7 +29,7 @@ SECONDS_AT_RISK = 2.0
 @dataclass
 class _Progress:
     values: Array
-    """(outputs, times)"""
+    """The outputs over (rows, times), of which the first `done` times are filled."""
     done: int = 0
     seconds: float = 0.0
     last: Array | None = None

@@ -66,6 +66,19 @@ def results(
     )
 
 
+def _output_table(found: Any) -> tuple[list[str], list[list[float]]]:
+    """The column names and the rows of a dataset of outputs. Listed positions are NAME[0], NAME[1], ..."""
+    parameters = [name for name, own in found.coords.items() if own.dims == ("point",) and own.dtype == float]
+    sizes, columns = {name: found.sizes[name] for name in ("point", "time")}, {}
+    for name in (*parameters, "time", *found.data_vars):
+        if found[name].ndim < 3:
+            columns[name] = found[name].variable.set_dims(sizes).values.ravel().tolist()
+        else:
+            for place in range(found[name].shape[2]):
+                columns[f"{name}[{place}]"] = found[name].values[..., place].ravel().tolist()
+    return list(columns), list(map(list, zip(*columns.values(), strict=True)))
+
+
 def outputs(
     store: StoreArgument,
     form: FormatOption = Format.csv,
@@ -83,13 +96,7 @@ def outputs(
         found = opened.outputs(
             method, rank=rank, integrator=integrator, deim_points=deim_points, parameters=point
         )
-        names = [str(name) for name, along in found.coords.items() if along.dims == ("point",)]
-        columns = [
-            *(name for name in names if found[name].dtype == float),
-            "time",
-            *map(str, found.data_vars),
-        ]
-        table = found.to_dataframe(["point", "time"]).reset_index()[columns].to_numpy().tolist()
+        columns, table = _output_table(found)
         rows += [
             {c: v if math.isfinite(v) else None for c, v in zip(columns, row, strict=True)} for row in table
         ]

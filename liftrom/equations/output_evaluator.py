@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from itertools import product
 from typing import Any
 
@@ -11,21 +11,23 @@ import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Array, Indices, Point, Sliceable, columns_of, spans
-from liftrom.equations.ends import Interpolation, interpolation
+from liftrom.equations.ends import Interpolation
 from liftrom.equations.outputs import Output
+from liftrom.equations.sampling import Sampling, interpolations, sampled_places, sampling
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import names_in, symbol
+from liftrom.symbolic.expressions import names_in
 
-Fields = Callable[[str, slice | Indices], Callable[[slice, slice], Array]]
-"""From a field's name and some nodes, to a function of points and times that gives those three axes."""
+Reader = Callable[[slice, slice], Array]
+"""A reader takes some points and some times, and gives an array over those two and the nodes or positions."""
+Fields = Callable[[str, slice | Indices], Reader]
+"""A model's fields give a reader for a field's name and some nodes."""
 _PATCH_NODES, _ENTRIES, _CACHED_ENTRIES = 2**15, 2**21, 2**17
 _JOINS: dict[str, tuple[np.ufunc, float]] = {
-    "value": (np.add, 0.0),
     "integral": (np.add, 0.0),
     "max": (np.maximum, -math.inf),
     "min": (np.minimum, math.inf),
@@ -36,41 +38,48 @@ _JOINS: dict[str, tuple[np.ufunc, float]] = {
 class _Patch:
     """A box of sites, and the box of nodes that they read."""
 
-    outputs: Sequence[Output]
     nodes: Sequence[Indices]
-    """Along each axis."""
+    """The nodes along each axis."""
     positions: Mapping[str, Array]
     weights: Sequence[Array]
     inside: Sequence[Any]
     """Along each axis, which sites are not at an end."""
     readings: Mapping[str, tuple[str, Mapping[int, Interpolation]]]
-    """For each symbol its field, and how to take it along each axis, in turn."""
+    """Each symbol's field, and how to take it along each axis, in turn."""
+
+
+@dataclass(frozen=True)
+class _Values:
+    """One expression at some positions, and the rows that its values fill."""
+
+    expression: Expr
+    rows: list[int]
+    positions: Mapping[str, Array]
+    samplings: Mapping[str, Sampling]
+    """The operator for each symbol that stands for a field or a slope."""
 
 
 def _symbols(equation: Equation, outputs: Sequence[Output]) -> dict[str, tuple[str, int | None]]:
-    """Each one's field, and the axis of a slope."""
+    """The symbols that these outputs read, each with its field and, for a slope, its axis."""
     used = names_in(*(output.expression for output in outputs))
     slopes = {name: slope for output in outputs for name, slope in output.slopes.items()}
     return {**{name: (name, None) for name in equation.fields if name in used}, **slopes}
 
 
-def _interpolations(
-    equation: Equation, grid: Grid, field: str, along: int | None, places: Sequence[Array]
-) -> Iterator[tuple[int, Interpolation]]:
-    """A slope is taken first, and then carried along the other axes, to the slopes of their ends' values."""
-    for axis in sorted(range(len(places)), key=lambda axis: axis != along):
-        line = interpolation(equation, grid, field, axis, places[axis], axis == along)
-        if along not in (None, axis):
-            across = symbol(grid.axis_names[along or 0])
-            line = replace(line, ends=tuple((shares, value.diff(across)) for shares, value in line.ends))
-        yield axis, line
+def _values(equation: Equation, space: Space, outputs: Sequence[Output], rows: list[int]) -> _Values:
+    first, positions = outputs[rows[0]], np.array([outputs[row].at for row in rows], dtype=float)
+    samplings = {
+        name: sampling(equation, space, field, along, positions)
+        for name, (field, along) in _symbols(equation, [first]).items()
+    }
+    return _Values(first.expression, rows, sampled_places(space, positions), samplings)
 
 
 def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Sequence[Any]) -> _Patch:
     """`sites` has, for each axis, their places in spacings from the first node, and their weights."""
     (places, weights), symbols = zip(*sites, strict=True), _symbols(equation, outputs)
     lines = {
-        name: dict(_interpolations(equation, grid, field, along, places))
+        name: dict(interpolations(equation, grid, field, along, places))
         for name, (field, along) in symbols.items()
     }
     nodes = [
@@ -89,9 +98,7 @@ def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Seque
     }
     positions = np.ix_(*(axis.positions(at) for axis, at in zip(grid.axes, places, strict=True)))
     inside = [(at >= 0) & (at <= axis.points - 1) for axis, at in zip(grid.axes, places, strict=True)]
-    return _Patch(
-        outputs, nodes, dict(zip(grid.axis_names, positions, strict=True)), weights, inside, readings
-    )
+    return _Patch(nodes, dict(zip(grid.axis_names, positions, strict=True)), weights, inside, readings)
 
 
 def _quadrature(grid: Grid, number: int) -> tuple[Array, Array]:
@@ -109,26 +116,16 @@ def _quadrature(grid: Grid, number: int) -> tuple[Array, Array]:
 
 
 def _on_grid(equation: Equation, grid: Grid, outputs: Sequence[Output]) -> Iterator[_Patch]:
-    if at := outputs[0].at:
-        steps = [(x - a.positions(np.zeros(1))) / a.spacing for x, a in zip(at, grid.axes, strict=True)]
-        patch = _box(equation, grid, outputs, [(place.round(11), np.ones(1)) for place in steps])
-        positions = dict(zip(grid.axis_names, np.ix_(*np.reshape(at, (-1, 1))), strict=True))
-        yield replace(patch, positions=positions, inside=[np.ones(1, bool)] * len(at))
-        return
     (places, weights), *rest = (_quadrature(grid, number) for number in range(len(grid.axes)))
     for some in spans(len(places), max(4, _PATCH_NODES * grid.shape[0] // grid.size)):
         yield _box(equation, grid, outputs, [(places[some], weights[some]), *rest])
 
 
 def _on_mesh(equation: Equation, mesh: Mesh, outputs: Sequence[Output]) -> Iterator[_Patch]:
-    blocks, readings = spans(mesh.size, _PATCH_NODES), _symbols(equation, outputs)
-    if at := outputs[0].at:
-        node = int(((mesh.positions - at) ** 2).sum(axis=1).argmin() if mesh.axis_names else at[0])
-        blocks = (slice(node, node + 1),)
-    for rows in blocks:
-        nodes, weights = np.arange(rows.start, rows.stop), np.ones(1) if at else mesh.weights(rows)
-        own = {name: (name, dict[int, Interpolation]()) for name in readings}
-        yield _Patch(outputs, [nodes], mesh.coordinates(rows), [weights], [nodes >= 0], own)
+    readings = {name: (name, dict[int, Interpolation]()) for name in _symbols(equation, outputs)}
+    for rows in spans(mesh.size, _PATCH_NODES):
+        nodes = np.arange(rows.start, rows.stop)
+        yield _Patch([nodes], mesh.coordinates(rows), [mesh.weights(rows)], [nodes >= 0], readings)
 
 
 _names_in = lru_cache(maxsize=256)(names_in)
@@ -142,19 +139,56 @@ def _evaluated(expression: Expr, values: Mapping[str, Any]) -> Array:
 
 
 def _reduced(output: Output, patch: _Patch, values: Array) -> Array:
-    """From (points, times, *sites) to (points, times)."""
-    if output.kind in ("value", "integral"):
+    """The integral or the extreme over a patch, from (points, times, *sites) to (points, times)."""
+    if output.kind == "integral":
         return reduce(np.matmul, reversed(patch.weights), values)
     return _JOINS[output.kind][0].reduce(values, axis=tuple(range(2, values.ndim)))
 
 
+def _compact(nodes: Indices) -> slice | Indices:
+    """Rising nodes as a slice if they have no gap, since a slice is read faster."""
+    return slice(nodes[0], nodes[-1] + 1) if nodes[-1] - nodes[0] < len(nodes) else nodes
+
+
+def _blocks(points: int, times: int, room: int) -> Iterator[tuple[slice, slice]]:
+    """Blocks of points and times, with at most `room` pairs of the two in each."""
+    return product(spans(points, max(1, room // times)), spans(times, max(1, room)))
+
+
+def _sampled(fields: Fields, operator: Sampling) -> Reader:
+    source = fields(operator.field, _compact(operator.nodes))
+
+    def read(points: slice, times: slice) -> Array:
+        nodal = source(points, times)
+        return (operator.matrix @ nodal.reshape(-1, nodal.shape[2]).T).T.reshape(*nodal.shape[:2], -1)
+
+    return read
+
+
+def _with_ends(samples: Array, operator: Sampling, known: Mapping[str, Array]) -> Array:
+    for end in operator.ends:
+        value = _evaluated(end.value, {**{name: own[..., None] for name, own in known.items()}, **end.places})
+        samples = samples + np.where(end.weights, end.weights * value, 0).sum(axis=-1)
+    return samples
+
+
 class OutputEvaluator:
+    """The outputs of an equation on a space. All that does not depend on the fields is prepared once."""
+
     def __init__(self, equation: Equation, space: Space, outputs: Sequence[Output]) -> None:
-        self.space, self.outputs, self._patches = space, outputs, list[_Patch]()
-        for at in dict.fromkeys(output.at for output in outputs):
-            own = [output for output in outputs if output.at == at]
+        self.space, self.outputs = space, outputs
+        alike = dict[Expr, list[int]]()
+        for row, output in enumerate(outputs):
+            if output.kind == "value":
+                alike.setdefault(output.expression, []).append(row)
+        self._values = [_values(equation, space, outputs, rows) for rows in alike.values()]
+        self._totals = {row: output for row, output in enumerate(outputs) if output.kind != "value"}
+        self._patches = list[_Patch]()
+        if totals := list(self._totals.values()):
             self._patches += (
-                _on_grid(equation, space, own) if isinstance(space, Grid) else _on_mesh(equation, space, own)
+                _on_grid(equation, space, totals)
+                if isinstance(space, Grid)
+                else _on_mesh(equation, space, totals)
             )
 
     def _at_sites(
@@ -175,19 +209,43 @@ class OutputEvaluator:
         return field
 
     @np.errstate(all="ignore")
-    def read(self, fields: Fields, points: Sequence[Point], times: Array, entries: int = _ENTRIES) -> Array:
-        """(points, outputs, times), from so many `entries` of a field at once."""
-        out = np.empty((len(points), len(self.outputs), len(times)))
-        out[:] = [[_JOINS[output.kind][1]] for output in self.outputs]
-        columns, within = columns_of(points), (1,) * len(self.space.shape)
+    def read(
+        self,
+        fields: Fields,
+        points: Sequence[Point],
+        times: Array,
+        entries: int = _ENTRIES,
+        sampled: Callable[[Sampling], Reader] | None = None,
+    ) -> Array:
+        """The outputs over (points, rows, times), read from so many `entries` of a field at once.
+
+        A model that has a quicker way to an operator's matrix @ field gives that as `sampled`.
+        """
+        out, columns = np.empty((len(points), len(self.outputs), len(times))), columns_of(points)
+        for values in self._values:
+            operators = values.samplings
+            sources = {name: (sampled or partial(_sampled, fields))(own) for name, own in operators.items()}
+            width = max([len(values.rows), *(len(operator.nodes) for operator in operators.values())])
+            for some, when in _blocks(len(points), len(times), entries // width):
+                known = {name: column[some, None, None] for name, column in columns.items()}
+                known[TIME] = times[when, None]
+                samples = {n: _with_ends(sources[n](some, when), own, known) for n, own in operators.items()}
+                found = _evaluated(values.expression, {**known, **values.positions, **samples})
+                out.swapaxes(1, 2)[some, when, values.rows] = found
+        self._read_totals(fields, columns, times, entries, out)
+        return out
+
+    def _read_totals(
+        self, fields: Fields, columns: Mapping[str, Array], times: Array, entries: int, out: Array
+    ) -> None:
+        """Fill the rows of the integrals and the extremes."""
+        for row, output in self._totals.items():
+            out[:, row] = _JOINS[output.kind][1]
+        within = (1,) * len(self.space.shape)
         for patch in self._patches:
             flat = np.ravel_multi_index(np.ix_(*patch.nodes), self.space.shape).ravel()
-            nodes = slice(flat[0], flat[-1] + 1) if flat[-1] - flat[0] < len(flat) else flat
-            sources = {field: fields(field, nodes) for field, _ in patch.readings.values()}
-            room = max(1, entries // len(flat))
-            for some, when in product(
-                spans(len(points), max(1, room // len(times))), spans(len(times), room)
-            ):
+            sources = {field: fields(field, _compact(flat)) for field, _ in patch.readings.values()}
+            for some, when in _blocks(len(out), len(times), entries // len(flat)):
                 known = {name: values[some].reshape(-1, 1, *within) for name, values in columns.items()}
                 known[TIME] = times[when].reshape(-1, *within)
                 nodal = {field: source(some, when) for field, source in sources.items()}
@@ -195,21 +253,20 @@ class OutputEvaluator:
                     name: self._at_sites(patch, lines, nodal[field], known)
                     for name, (field, lines) in patch.readings.items()
                 }
-                for output in patch.outputs:
-                    (join, neutral), part = _JOINS[output.kind], out[some, self.outputs.index(output), when]
+                for row, output in self._totals.items():
+                    (join, neutral), part = _JOINS[output.kind], out[some, row, when]
                     found = _evaluated(output.expression, {**known, **patch.positions, **values})
                     found = np.broadcast_to(found, (*part.shape, *map(len, patch.weights)))
                     if not np.isfinite(total := _reduced(output, patch, found)).all():
-                        # Such as q/r, which has a value at every node but none at the end.
+                        # An expression such as q/r has a value at every node, but none at the end.
                         kept = reduce(np.logical_and, np.ix_(*map(np.int8, patch.inside))) | np.isfinite(
                             found
                         )
                         total = _reduced(output, patch, np.where(kept, found, neutral))
                     join(part, total, out=part)
-        return out
 
     def read_run(self, fields: Mapping[str, Sliceable], point: Point, times: Array) -> Array:
-        """(outputs, times), from fields that are (times, nodes)."""
+        """The outputs of one run over (rows, times), from fields that are (times, nodes)."""
         entries = _CACHED_ENTRIES if isinstance(next(iter(fields.values())), np.ndarray) else _ENTRIES
         return self.read(
             lambda name, nodes: lambda _, when: fields[name][when, nodes][None], [point], times, entries

@@ -9,13 +9,14 @@ from liftrom.store.items import Item, digest
 
 
 def output_keys(catalog: Catalog) -> list[str]:
-    """What determines each output of a run: not its name, but the ends, which an imported run's key lacks."""
+    """A key for each row of outputs. It covers the ends, which an imported run's key lacks, but no name."""
     ends = (catalog.statement or {}).get("conditions")
-    return [digest(output | {"name": None}, ends) for output in catalog.outputs]
+    unplaced = ({key: part for key, part in output.items() if key != "place"} for output in catalog.outputs)
+    return [digest(output | {"name": None}, ends) for output in unplaced]
 
 
 def holders(catalog: Catalog, items: Iterable[Item]) -> dict[str, tuple[Item, int]]:
-    """By a run's item: one of these that has all the study's outputs for it, and its place there."""
+    """For each run's item, one of these items that has all the run's outputs, and the run's place in it."""
     wanted, found = set(output_keys(catalog)), dict[str, tuple[Item, int]]()
     for item in items:
         if wanted <= set((facts := item.facts)["outputs"]):
@@ -24,7 +25,7 @@ def holders(catalog: Catalog, items: Iterable[Item]) -> dict[str, tuple[Item, in
 
 
 def full_outputs(catalog: Catalog, numbers: Iterable[int]) -> dict[int, Array]:
-    """For each of these runs that is finished, (outputs, times)."""
+    """The outputs over (rows, times) of each of these runs that is finished, by the run's number."""
     from liftrom.store.chunks import StoredArray
 
     held, places = holders(catalog, catalog.finished("outputs")), defaultdict(list)
@@ -33,7 +34,8 @@ def full_outputs(catalog: Catalog, numbers: Iterable[int]) -> dict[int, Array]:
             places[where[0]].append((number, where[1]))
     found, keys = dict[int, Array](), output_keys(catalog)
     for item, runs in places.items():
-        columns = list(map(item.facts["outputs"].index, keys))
+        rows = {key: row for row, key in enumerate(item.facts["outputs"])}
+        columns = [rows[key] for key in keys]
         values = StoredArray(item, "values")[...]
         found |= {number: values[place, columns] for number, place in runs}
     return found
