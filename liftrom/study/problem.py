@@ -1,9 +1,7 @@
 """A study, resolved once into the library's objects. Nothing below this sees the study again."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -13,7 +11,8 @@ from liftrom.equations.fixed_values import Held, hold
 from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
-from liftrom.errors import InputError, LiftromWarning
+from liftrom.errors import InputError
+from liftrom.imports.runs import ImportedRun, check_values
 from liftrom.reduction.learning import REACH
 from liftrom.reduction.methods import UNIVERSAL
 from liftrom.solvers.full_order import SCHEMES, check_scheme
@@ -22,10 +21,8 @@ from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 from liftrom.study.coefficients import check_coefficients
 from liftrom.study.consistency import check_ranks
-from liftrom.study.imported import ImportedRun, open_run
-from liftrom.study.messages import warn
+from liftrom.study.imported import doubts_about, open_run
 from liftrom.study.reduction import CannotReduce, Reduction, plan_reduction
-from liftrom.study.residual_check import check_solves
 from liftrom.study.resolution import equation_of, outputs_of, space_of, starts_of
 from liftrom.study.schema import Study
 from liftrom.study.settings import starts
@@ -33,8 +30,6 @@ from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in
 
 SEARCHED_RANKS, RANKS_FOR_RANGES, RUNS_FOR_RANGES = 40, 100, 30
-_MOST_CHECKED = 50
-"""Imported runs that are put into the equation."""
 
 
 class Imported(Protocol):
@@ -75,6 +70,12 @@ class Problem:
     """What messages call it."""
     document: dict[str, Any] = field(default_factory=dict)
     """The study as it was written, which the store keeps for its readers."""
+    doubts: tuple[str, ...] = ()
+    """Why the imported runs seem not to come from this equation and this start, for the verdict."""
+
+
+def _imported(runs: Sequence[RunSpec]) -> list[ImportedRun]:
+    return [run.imported for run in runs if isinstance(run.imported, ImportedRun)]
 
 
 def _runs(study: Study, equation: Equation, space: Space) -> list[RunSpec]:
@@ -91,9 +92,6 @@ def _runs(study: Study, equation: Equation, space: Space) -> list[RunSpec]:
         count = min(run.timeline.count, run.timeline.count_until(time.train_until or run.timeline.times[-1]))
         if table.regime == "train" and count == 0:
             raise study.error("time", "train_until", f"it is before the first snapshot of {run.source}.")
-        if run.derived:
-            message = f"{run.source} comes without velocities, so they are derived by finite differences."
-            warn(study.origin, f"snapshots #{number}", ", ".join(run.derived), message)
         runs.append(RunSpec(dict(run.point), run.timeline, count if table.regime == "train" else 0, run))
     return runs
 
@@ -167,6 +165,7 @@ def make_problem(study: Study) -> Problem:
         study.name,
         study.origin,
         study.document,
+        doubts_about(_imported(runs), study, equation, space, start),
     )
 
 
@@ -188,44 +187,10 @@ def _checked_start(study: Study, equation: Equation, space: Space, start: Start,
     return state
 
 
-def _check_values(run: ImportedRun, space: Space, locate: Callable[[str], InputError]) -> None:
-    chunk, fixed = max(1, 2**22 // space.size), space.fixed if isinstance(space, Mesh) else np.zeros(0, int)
-    held = [n for n, name in enumerate(run.equation.fields) if name not in run.equation.velocities.values()]
-    first, moved, largest = None, 0.0, 0.0
-    for fields in run.chunks(chunk):
-        if len(fixed):
-            values = fields[:, :, fixed][held]
-            first = values[:, :1] if first is None else first
-            moved, largest = max(moved, abs(values - first).max()), max(largest, abs(fields[held]).max())
-    if moved > 0.01 * largest:
-        raise locate(
-            f"the fixed nodes move by {moved:.3g} in {run.source}. Check which are fixed, and that the nodes "
-            "are in the matrices' order."
-        )
-    if run.uneven:
-        message = (
-            f"the times of {run.source} are uneven, so it is resampled at a spacing of "
-            f"{run.timeline.spacing:.4g}. The interpolation error is about "
-            f"{run.interpolation_error(chunk):.1g} of the motion."
-        )
-        warnings.warn(str(locate(message)), LiftromWarning, stacklevel=2)
-
-
-def _check_imports(study: Study, problem: Problem, runs: Sequence[RunSpec]) -> None:
-    """A run that is imported already may not solve an equation that has changed."""
-    pending, solves = {id(run) for run in runs}, not study.learns
-    for number, run in enumerate(problem.runs):
-        if isinstance(run.imported, ImportedRun):
-            locate = partial(study.error, f"snapshots #{number + 1}", "")
-            if id(run) in pending:
-                _check_values(run.imported, problem.space, locate)
-            if solves and number % (len(problem.runs) // _MOST_CHECKED + 1) == 0:
-                solves = check_solves(problem.equation, problem.space, run.imported, locate)
-
-
 def check_runs(study: Study, problem: Problem, runs: Sequence[RunSpec]) -> None:
     """Look at every value that these runs will start from or import, and at their scheme's step."""
-    _check_imports(study, problem, runs)
+    for run in _imported(runs):
+        check_values(run, problem.space)
     if not (start := problem.start) or not (solved := [run for run in runs if not run.imported]):
         return
     last = None

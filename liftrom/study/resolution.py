@@ -11,13 +11,13 @@ from liftrom.equations.outputs import Output
 from liftrom.equations.schrodinger import schrodinger
 from liftrom.equations.statement import Condition, Equation, Given
 from liftrom.equations.waves import WaveField, waves
+from liftrom.imports.placement import read_start
 from liftrom.readers.source import Source
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.space import Space
 from liftrom.study.imported import count_nodes
 from liftrom.study.matrices import mesh_of
 from liftrom.study.outputs import parts_of
-from liftrom.study.placement import read_start
 from liftrom.study.schema import KgzModel, SchrodingerModel, Study
 from liftrom.study.settings import boundaries, expressions, field_names, layouts, parts, setting, starts
 from liftrom.symbolic.expressions import names_in, symbol
