@@ -10,17 +10,18 @@ from sympy import Expr, S
 from liftrom.equations.statement import Condition, Equation, Pair
 from liftrom.equations.system import STATE_BASIS, TIME, Field, Local, Reading, System, Term
 from liftrom.errors import InputError
+from liftrom.spaces.edges import AT_ENDS, SLOPE
 from liftrom.spaces.forms import MASS, STIFFNESS, WEIGHTS, Form
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.sites import END_MARKS
-from liftrom.spaces.space import Space
+from liftrom.spaces.sites import EDGES, POINTS
+from liftrom.spaces.space import Space, places_of
 from liftrom.symbolic.expressions import names_in, symbol
 from liftrom.symbolic.separation import separated, summands
 
 
 def _spread(coefficient: Expr, fields: tuple[str, ...], form: Form, space: Space) -> list[Term]:
     """A coefficient in space, as terms that are each projected once wherever it separates."""
-    parts = separated(coefficient, space.axis_names)
+    parts = separated(coefficient, places_of(space))
     return [Term(factor, fields, replace(form, profile=profile)) for profile, factor in parts.items()]
 
 
@@ -50,11 +51,13 @@ def _split_potential(equation: Equation, space: Space) -> tuple[Expr, Expr, Expr
     """Its quadratic terms that are projected once; the rest on the nodes; and the part on the edges."""
     parts: list[list[Expr]] = [[], [], []]
     for coefficient, function in summands(equation.potential, [*equation.fields, *equation.slopes]):
-        term, axes = coefficient * function, set(space.axis_names)
+        term, axes = coefficient * function, set(places_of(space))
         fixed = all(names_in(profile) <= axes for profile in separated(coefficient, axes))
         fixed &= not names_in(function) & axes
         quadratic = fixed and _degree(function, equation.fields) <= 2
-        parts[2 if names_in(function) & set(equation.slopes) else 0 if quadratic else 1].append(term)
+        parts[
+            2 if equation.sites or names_in(function) & set(equation.slopes) else 0 if quadratic else 1
+        ].append(term)
     return sympy.Add(*parts[0]), sympy.Add(*parts[1]), sympy.Add(*parts[2])
 
 
@@ -67,17 +70,19 @@ def _on_edges(energy: Expr, equation: Equation, space: Space) -> tuple[Local, ..
     """The value at an end is added to the readings of the edge that reaches it."""
     if energy == 0:
         return ()
-    assert isinstance(space, Grid)
     readings = {name: Reading(name) for name in equation.fields}
-    readings |= {slope: Reading(name, slope=True) for slope, name in equation.slopes.items()}
+    for slope, name in equation.slopes.items():
+        readings[slope] = Reading(name, SLOPE if isinstance(space, Grid) else slope.removeprefix(f"{name}_"))
     readings = {name: reading for name, reading in readings.items() if name in names_in(energy)}
+    if not isinstance(space, Grid):
+        return (Local(energy, readings, equation.sites or POINTS),)
     whole, spacing = {symbol(name): symbol(name) for name in readings}, sympy.Rational(space.axes[0].spacing)
     for name, reading in readings.items():
         for end in equation.conditions:
             if end.field == reading.field and end.kind != "neumann":
-                share = (2 * end.side - 1) / spacing if reading.slope else S.Half
-                whole[symbol(name)] += share * symbol(END_MARKS[end.side]) * end.value
-    return (Local(energy.xreplace(whole), readings, on_edges=True),)
+                share = (2 * end.side - 1) / spacing if reading.operator == SLOPE else S.Half
+                whole[symbol(name)] += share * symbol(AT_ENDS[end.side]) * end.value
+    return (Local(energy.xreplace(whole), readings, EDGES),)
 
 
 def _stated_slopes(equation: Equation, side: int) -> dict[Expr, Expr]:
@@ -93,13 +98,13 @@ def _half_edges(energy: Expr, equation: Equation, space: Space) -> Expr:
     """From a last node to an end that holds only some of the fields, as a potential at that node."""
     total = S.Zero
     for side, outward in enumerate((-1, 1)):
-        held = {
+        dirichlet = {
             slope: end
             for slope, name in equation.slopes.items()
             for end in equation.conditions
             if (end.field, end.side) == (name, side) and (0, side) in _stiffness(equation, name, space).ends
         }
-        if held and isinstance(space, Grid):
+        if dirichlet and isinstance(space, Grid):
             (axis,), node = space.axes, side * (space.size - 1)
             half, place = axis.spacing / 2, axis.positions(np.array([node]))
             share = half * space.areas(0, place + outward * half) / space.weights(slice(node, node + 1))
@@ -109,20 +114,20 @@ def _half_edges(energy: Expr, equation: Equation, space: Space) -> Expr:
                 replace(equation, conditions=tuple(_conditions(equation, space))), side
             ) | {
                 symbol(slope): last * outward * (end.value - symbol(end.field)) / sympy.Rational(half)
-                for slope, end in held.items()
+                for slope, end in dirichlet.items()
             }
             total += last * sympy.Rational(share[0]) * energy.xreplace(slopes)
     return total
 
 
 def _stiffness(equation: Equation, name: str, space: Space) -> Form:
-    held = [
+    dirichlet = [
         (end.axis, end.side)
         for end in equation.conditions
         if isinstance(space, Grid)
         and (end.field, end.kind, space.axes[end.axis].ends[end.side]) == (name, "dirichlet", "neumann")
     ]
-    return replace(STIFFNESS, ends=tuple(sorted(held)))
+    return replace(STIFFNESS, ends=tuple(sorted(dirichlet)))
 
 
 def _end_terms(end: Condition, equation: Equation, edge_energy: Expr, space: Space) -> list[Term]:
@@ -166,7 +171,7 @@ def _conditions(equation: Equation, space: Space) -> list[Condition]:
 
 
 def _supplies(pair: Pair, space: Space) -> Iterator[Term]:
-    in_space = names_in(pair.damping) & set(space.axis_names)
+    in_space = names_in(pair.damping) & set(places_of(space))
     yield from _spread(-pair.damping, (pair.momentum,), WEIGHTS if in_space else MASS, space)
     yield from _spread(pair.source, (), WEIGHTS, space)
     for part in pair.given:

@@ -27,7 +27,7 @@ Values = list[tuple[Expr, Array]]
 """At the fixed nodes: the sum of coefficients in the parameters, times vectors."""
 
 
-class Held(NamedTuple):
+class FixedValues(NamedTuple):
     equation: Equation
     mesh: Mesh
     start: Start | None
@@ -114,7 +114,7 @@ def _check_restored(mesh: Mesh, name: str, seen: Array, size: float, loads: Sequ
 
 def hold(
     equation: Equation, mesh: Mesh, start: Start | None, points: Sequence[Point], firsts: Sequence[Start] = ()
-) -> Held:
+) -> FixedValues:
     """The values are those of `start`, or else of `firsts`: the first snapshot of a run at each point."""
     some = list(range(len(points))) if firsts else sorted({*range(0, len(points), len(points) // 30 + 1)})
     rows, largest = [], []
@@ -164,4 +164,4 @@ def hold(
     if vectors:
         equation = replace(equation, pairs=tuple(pairs), identity=None)
     mesh = replace(mesh, given={**mesh.given, **vectors}, couplings={})
-    return Held(equation, mesh, start and Start(equation, start.fields), nonzero)
+    return FixedValues(equation, mesh, start and Start(equation, start.fields), nonzero)

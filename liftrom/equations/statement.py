@@ -14,12 +14,12 @@ class Given:
     role: Literal["stiffness", "damping", "load"]
     name: str
     coefficient: Expr = S.One
-    """In the parameters and, for a load, in t."""
+    """The factor, in the parameters and, for a load, in t."""
 
 
 @dataclass(frozen=True)
 class Pair:
-    """With E the energy: position' = scale δE/δmomentum, and momentum' = -scale δE/δposition.
+    """Two fields with position' = scale δE/δmomentum and momentum' = -scale δE/δposition, for the energy E.
 
     If the momentum is a `velocity`, E holds momentum²/(2 scale), so that position' = momentum.
     Then its rate also gets source - damping × momentum.
@@ -30,9 +30,9 @@ class Pair:
     scale: Expr = S.One
     velocity: bool = True
     damping: Expr = S.Zero
-    """In the axes and the parameters."""
+    """The rate of loss, in the axes and the parameters."""
     source: Expr = S.Zero
-    """Also in t."""
+    """The force from outside, in the axes, the parameters and t."""
     given: tuple[Given, ...] = ()
     basis: str = ""
     """A name for its basis, where that is not the first."""
@@ -40,7 +40,7 @@ class Pair:
 
 @dataclass(frozen=True)
 class Condition:
-    """At one end of one axis of a grid. Elsewhere, a field has the grid's kind of end, with the value 0."""
+    """What holds at one end of a grid's axis. Without one, a field has the grid's kind of end, at 0."""
 
     field: str
     axis: int
@@ -49,7 +49,7 @@ class Condition:
     kind: Literal["dirichlet", "neumann", "periodic"]
     """The value is the field's; its slope along the axis; or what it gains over one period."""
     value: Expr = S.Zero
-    """In the parameters, t and the other axes."""
+    """The value, in the parameters, t and the other axes."""
 
 
 @dataclass(frozen=True)
@@ -59,22 +59,24 @@ class Equation:
     name: str
     pairs: tuple[Pair, ...]
     gradients: Mapping[str, Expr]
-    """In the axes and the parameters."""
+    """Each field's coefficient, in the axes and the parameters."""
     potential: Expr
-    """In the fields that are no velocities, their `slopes`, the axes and the parameters."""
+    """The density, in the fields that are no velocities, their `slopes`, the axes, the parameters and t."""
     slopes: Mapping[str, str] = field(default_factory=dict)
-    """In 1D, each symbol that stands for a slope, and its field."""
+    """Each symbol that stands for a derivative, and its field. The symbol u_xy reads u by the operator xy."""
     conditions: tuple[Condition, ...] = ()
     complex_fields: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     """Users see these in place of their real and imaginary parts."""
     unmeasured: tuple[str, ...] = ()
-    """Of what users see, that for which no error is reported."""
+    """The fields that users see, but for which no error is reported."""
     laplacians: Mapping[str, str] = field(default_factory=dict)
     """Starts that may stand in for a field's own, by giving its Laplacian."""
     mass: tuple[str, ...] = ()
     """Fields whose squares add up to a second invariant."""
     identity: Mapping[str, str] | None = None
     """What keys its runs in a store, if not the whole statement: format 1 knew only this much of it."""
+    sites: str = ""
+    """The mesh's set of sites that sums the whole potential, where its nodes are to sum no part of it."""
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -82,7 +84,7 @@ class Equation:
 
     @property
     def velocities(self) -> dict[str, str]:
-        """By position."""
+        """The velocity of each position that has one."""
         return {pair.position: pair.momentum for pair in self.pairs if pair.velocity}
 
     @property
@@ -103,7 +105,7 @@ class Equation:
 
     @property
     def judged(self) -> dict[str, tuple[str, ...]]:
-        """Those by whose error a reduced model is judged."""
+        """The fields by whose error a reduced model is judged."""
         return {n: parts for n, parts in self.measured.items() if parts[0] not in self.velocities.values()}
 
     @property

@@ -3,12 +3,17 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
+import numpy as np
 from sympy import Expr, S
 
+from liftrom.arrays import Array
 from liftrom.equations.statement import Pair
 from liftrom.spaces.forms import WEIGHTS, Form
+from liftrom.spaces.sites import NODES, VALUE, Sites
+from liftrom.spaces.space import Space, sites_of
+from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 
 STATE_BASIS = "state"
@@ -27,9 +32,9 @@ class Field:
 
     basis: str
     value: Expr
-    """In the full model's fields, the axes and the parameters."""
+    """The field's value, in the full model's fields, the axes and the parameters."""
     sampled: bool = False
-    """Interpolated from its value at a few nodes, and not advanced in time."""
+    """Whether it is interpolated from its value at a few nodes, and not advanced in time."""
     mean: str | None = None
     """If the modes only add to the snapshots' mean: the name of that, as a basis of one fixed mode."""
 
@@ -42,7 +47,7 @@ class Term:
     """
 
     coefficient: Expr
-    """In the parameters and, in a load, in t."""
+    """The factor, in the parameters and, in a load, in t."""
     fields: tuple[str, ...]
     form: Form = WEIGHTS
     supplies: bool = False
@@ -55,35 +60,72 @@ class Term:
 
 @dataclass(frozen=True)
 class Reading:
-    """A field at a site: its value or, on an edge, its slope."""
+    """What one of the sites' operators reads of a field, such as its value or a slope."""
 
     field: str
-    slope: bool = False
+    operator: str = VALUE
+
+    @property
+    def slope(self) -> bool:
+        return self.operator != VALUE
 
 
 @dataclass(frozen=True)
 class Local:
-    """A part of the energy that is a weighted sum over the nodes, or over the edges."""
+    """A part of the energy that is a weighted sum over one set of sites."""
 
     energy: Expr
-    """In the readings, the sites' places, the parameters and, beside a moving end, t."""
+    """The density, in the readings, the sites' places, the parameters and t."""
     readings: Mapping[str, Reading]
-    """By the symbol that stands for each."""
-    on_edges: bool = False
+    """The readings, by the symbol that stands for each."""
+    sites: str = NODES
+
+    @property
+    def on_edges(self) -> bool:
+        return self.sites != NODES
 
     @cached_property
     def derivatives(self) -> tuple[Expr, ...]:
-        """By each reading."""
+        """The energy's derivative by each reading."""
         return tuple(self.energy.diff(symbol(name)) for name in self.readings)
 
     @cached_property
     def time_derivative(self) -> tuple[Expr, ...]:
-        """None, unless it is timed."""
+        """The energy's derivative by t: an empty tuple if it does not depend on t."""
         return (self.energy.diff(symbol(TIME)),) if self.timed else ()
 
     @cached_property
     def timed(self) -> bool:
         return TIME in names_in(self.energy)
+
+    def on(self, space: Space, rows: slice) -> Sites:
+        """The sites of these rows, with the places that the energy uses, and an operator for each symbol."""
+        sites = sites_of(space, self.sites, rows, {reading.operator for reading in self.readings.values()})
+        used = names_in(self.energy)
+        places = {name: np.asarray(values, float) for name, values in sites.places.items() if name in used}
+        operators = {name: sites.operators[reading.operator] for name, reading in self.readings.items()}
+        return Sites(sites.numbers, sites.weights, places, operators)
+
+    def energy_and_gradient(
+        self,
+        weights: Array,
+        operators: Mapping[str, Any],
+        fields: Mapping[str, Array],
+        values: Mapping[str, Any],
+        offsets: Mapping[str, Array] | None = None,
+    ) -> tuple[Array, dict[str, Array]]:
+        """The sum over some sites, and its gradient by each field that it reads.
+
+        Each symbol reads offsets + operators × its field. Operators are (sites, size), sparse or dense, and
+        fields are (size,) or (states, size). `values` holds the places, the parameters and t.
+        """
+        values, gradient = dict(values), dict[str, Array]()
+        for name, reading in self.readings.items():
+            values[name] = fields[reading.field] @ operators[name].T + (offsets[name] if offsets else 0)
+        for (name, reading), derivative in zip(self.readings.items(), self.derivatives, strict=True):
+            force = (weights * evaluate(derivative, values)) @ operators[name]
+            gradient[reading.field] = gradient.get(reading.field, 0) + force
+        return (weights * evaluate(self.energy, values)).sum(axis=-1), gradient
 
 
 @dataclass(frozen=True)
@@ -107,7 +149,7 @@ class System:
     """Whether one number, √(2(V + C)), stands for the potential V in the energy that is conserved."""
 
     def balanced(self) -> "System":
-        """With each field that has a velocity taken about its mean."""
+        """The same system, with each field that has a velocity taken about its mean."""
         centred = {name: replace(self.fields[name], mean=f"mean_{name}") for name in self.velocities}
         return replace(self, fields=self.fields | centred)
 
@@ -121,7 +163,7 @@ class System:
 
     @property
     def means(self) -> dict[str, str]:
-        """By field."""
+        """The name of the mean of each field that has one."""
         return {name: field.mean for name, field in self.fields.items() if field.mean}
 
     @property
@@ -130,7 +172,7 @@ class System:
 
     @property
     def velocities(self) -> dict[str, str]:
-        """By position."""
+        """The velocity of each position that has one."""
         return {pair.position: pair.momentum for pair in self.pairs if pair.velocity}
 
     @property
@@ -144,7 +186,7 @@ class System:
         return (pair.momentum, -pair.scale) if name == pair.position else (pair.position, S.One * pair.scale)
 
     def basis_sizes(self, rank: int, limit: int) -> dict[str, int]:
-        """Modes for each basis. Sampling takes twice the rank, if the snapshots allow (`limit`)."""
+        """The number of modes of each basis. Sampling takes twice the rank, but at most `limit`."""
         return {
             field.basis: min(2 * rank, limit) if field.sampled else rank for field in self.fields.values()
         }

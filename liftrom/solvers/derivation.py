@@ -35,8 +35,8 @@ class DiscreteEquation:
 
 
 @once
-def _first_of_its_kind(subject: DiscreteEquation) -> DiscreteEquation:
-    return subject
+def _first_of_its_kind(discrete: DiscreteEquation) -> DiscreteEquation:
+    return discrete
 
 
 def discrete_equation(equation: Equation, space: Space) -> DiscreteEquation:

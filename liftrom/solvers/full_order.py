@@ -9,7 +9,7 @@ from liftrom.equations.statement import Equation
 from liftrom.errors import InputError, LiftromError, did_you_mean
 from liftrom.solvers.leapfrog import LEAPFROG
 from liftrom.solvers.midpoint import MIDPOINT
-from liftrom.solvers.scheme import Run, Scheme, Stepper, negligible
+from liftrom.solvers.scheme import FullRun, FullStepper, Scheme, negligible
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space
 
@@ -29,9 +29,9 @@ def _scheme(timeline: Timeline) -> Scheme:
     return SCHEMES[timeline.scheme]
 
 
-def _run(equation: Equation, space: Space, point: Point, timeline: Timeline, done: int = 0) -> Run:
+def _run(equation: Equation, space: Space, point: Point, timeline: Timeline, done: int = 0) -> FullRun:
     first_step = max(done - 1, 0) * timeline.save_every
-    return Run(equation, space, point, float(timeline.step), float(timeline.start), first_step)
+    return FullRun(equation, space, point, float(timeline.step), float(timeline.start), first_step)
 
 
 def check_scheme(equation: Equation, space: Space, point: Point, timeline: Timeline, state: Array) -> None:
@@ -70,7 +70,7 @@ def solve_in_chunks(
 
 
 def _chunks(
-    stepper: Stepper, run: Run, timeline: Timeline, buffer: Array, chunk: int, done: int
+    stepper: FullStepper, run: FullRun, timeline: Timeline, buffer: Array, chunk: int, done: int
 ) -> Iterator[Array]:
     for start in range(done, timeline.count, chunk):
         count = min(chunk, timeline.count - start)

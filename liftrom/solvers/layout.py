@@ -10,7 +10,7 @@ from liftrom.kernels.sparse import SCRATCH, Sliced, sliced, whole_slices
 from liftrom.kernels.sparse_steps import Model
 from liftrom.solvers.derivation import parameters_of
 from liftrom.solvers.rates import Rates
-from liftrom.solvers.scheme import Run, negligible
+from liftrom.solvers.scheme import FullRun, negligible
 from liftrom.symbolic.evaluation import evaluate
 
 
@@ -29,7 +29,7 @@ def sliced_blocks(blocks: list[tuple[Any, Indices, Indices]], height: int) -> Sl
     return sliced(all_rows, all_columns, values, height)
 
 
-def model_of(run: Run, rates: Rates, state: Array, implicit: bool) -> Model:
+def model_of(run: FullRun, rates: Rates, state: Array, implicit: bool) -> Model:
     """If `implicit`, the work ends with the driven fields' rates k, and the residual holds -M k."""
     n, width = run.space.size, whole_slices(run.space.size)
     rows, columns = places(len(rates.driven), n), places(len(state), n)

@@ -16,7 +16,7 @@ from liftrom.kernels.sparse_steps import evaluate_residual, leapfrog_steps
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import exact_inverse
 from liftrom.solvers.rates import rates_of
-from liftrom.solvers.scheme import Run, Scheme, Stepper
+from liftrom.solvers.scheme import FullRun, FullStepper, Scheme
 from liftrom.solvers.stencil import Fused, stencil_of
 from liftrom.symbolic.evaluation import evaluate
 
@@ -24,8 +24,8 @@ _DENSE_UP_TO, _LANCZOS_UP_TO, _LANCZOS_TOLERANCE = 300, 300_000, 1e-3
 
 
 class _General:
-    def __init__(self, run: Run, state: Array) -> None:
-        rates, n, h = rates_of(run.subject), run.space.size, run.dt / 2
+    def __init__(self, run: FullRun, state: Array) -> None:
+        rates, n, h = rates_of(run.discrete), run.space.size, run.dt / 2
         self.step, self.model = run.first_step, model_of(run, rates, state, implicit=False)
         self.inverse = rates.kept(
             "leapfrog",
@@ -44,7 +44,7 @@ class _General:
         return self.step
 
 
-def _require_second_order(run: Run) -> None:
+def _require_second_order(run: FullRun) -> None:
     if not run.equation.second_order:
         raise InputError(
             f'scheme: "leapfrog" needs an equation of second order in time in every field, and '
@@ -53,19 +53,19 @@ def _require_second_order(run: Run) -> None:
 
 
 @np.errstate(all="ignore")
-def _stepper(run: Run, state: Array) -> Stepper:
+def _stepper(run: FullRun, state: Array) -> FullStepper:
     _require_second_order(run)
-    stencil = stencil_of(run.subject)
+    stencil = stencil_of(run.discrete)
     return Fused(stencil, run, state) if stencil else _General(run, state)
 
 
-def _squared_frequency(run: Run, state: Array, enough: float) -> float:
+def _squared_frequency(run: FullRun, state: Array, enough: float) -> float:
     """The largest, of small motions about this state; or any bound on it that is at most `enough`."""
-    stencil = stencil_of(run.subject)
+    stencil = stencil_of(run.discrete)
     bound = stencil.frequency_bound(run, state) if stencil else math.inf
     if bound <= enough or (bound < math.inf and run.space.size > _LANCZOS_UP_TO):
         return bound  # On so fine a grid the bound is all but sharp.
-    rates = rates_of(run.subject)
+    rates = rates_of(run.discrete)
     stiffness = -rates.jacobian(state.ravel(), run.point, run.time) @ rates.moved
     if run.space.diagonal_mass:
         own = stiffness.diagonal()
@@ -87,7 +87,7 @@ def _squared_frequency(run: Run, state: Array, enough: float) -> float:
     return min(bound, largest * enough * (1 + _LANCZOS_TOLERANCE))
 
 
-def _check(run: Run, state: Array) -> None:
+def _check(run: FullRun, state: Array) -> None:
     """It is stable while dt × the largest frequency is at most 2, whatever the damping."""
     _require_second_order(run)
     enough = 4 / run.dt**2 * (1 + 1e-12)
@@ -99,9 +99,9 @@ def _check(run: Run, state: Array) -> None:
         )
 
 
-def _doubles(run: Run) -> float:
+def _doubles(run: FullRun) -> float:
     fields = len(run.equation.fields)
-    if run.equation.second_order and (stencil := stencil_of(run.subject)):
+    if run.equation.second_order and (stencil := stencil_of(run.discrete)):
         return 2 * fields + sum(source[0] == "constants" for source in stencil.update[0].sources)
     return 100 * fields
 

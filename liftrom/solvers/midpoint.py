@@ -11,7 +11,7 @@ from liftrom.kernels.sparse_steps import Implicit, midpoint_steps
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import near_inverse
 from liftrom.solvers.rates import rates_of
-from liftrom.solvers.scheme import Run, Scheme, Stepper
+from liftrom.solvers.scheme import FullRun, FullStepper, Scheme
 from liftrom.solvers.uniform import dynamics_of, sweeps_suffice, uniform_stepper
 
 _MOST_NOISE = 1e6
@@ -20,8 +20,8 @@ _MOST_NOISE = 1e6
 class _General:
     """A chord iteration on the linear part. When a step is slow to settle, the forces' slopes join that."""
 
-    def __init__(self, run: Run, state: Array) -> None:
-        self.run, self.rates = run, rates_of(run.subject)
+    def __init__(self, run: FullRun, state: Array) -> None:
+        self.run, self.rates = run, rates_of(run.discrete)
         self.step, self.patience, self.renewed = run.first_step, MAX_SWEEPS // 4, -1
         self.model = model_of(run, self.rates, state, implicit=True)
         self.state = aligned_zeros(len(state), self.model.width)
@@ -57,12 +57,12 @@ class _General:
                 self.iteration = self.iteration._replace(inverse=inverse, noise=noise)
 
 
-def _stepper(run: Run, state: Array) -> Stepper:
+def _stepper(run: FullRun, state: Array) -> FullStepper:
     dynamics = dynamics_of(run)
     return uniform_stepper(dynamics, run, state) if dynamics else _General(run, state)
 
 
-def _doubles(run: Run) -> float:
+def _doubles(run: FullRun) -> float:
     fields = len(run.equation.fields)
     if not (dynamics := dynamics_of(run)):
         return 100 * fields

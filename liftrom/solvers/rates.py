@@ -1,7 +1,7 @@
 """An equation on a space as matrices, for the stacked fields y:  M y' = A y + b + forces(y, t)."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -10,17 +10,17 @@ from scipy import sparse
 from sympy import Expr
 
 from liftrom.arrays import Array, Point
-from liftrom.equations.system import TIME, Local, Reading, Term
+from liftrom.equations.system import TIME, Local, Term
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.solvers.derivation import DiscreteEquation, hoisted, once
-from liftrom.spaces.sites import edges
+from liftrom.spaces.sites import NODES
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 
 _T = TypeVar("_T")
 _KEPT_UP_TO = 20_000
-"""Nodes. The matrices of more would take room from later tasks, to save little of a long run."""
+"""A number of nodes. The matrices of more would take room from later tasks, to save little of a long run."""
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Force:
 
     outputs: tuple[Expr, ...]
     readings: tuple[str, ...]
-    places: dict[str, Array]
+    places: Mapping[str, Array]
     spread: sparse.coo_array
     read: sparse.coo_array | None = None
     """None if the readings are all the fields at the nodes, or if there are none."""
@@ -40,7 +40,7 @@ class Force:
 
     @cached_property
     def loop(self) -> tuple[Pointwise, dict[str, Expr]]:
-        """And the constants that it takes. Those that vary over the sites are inputs, after the readings."""
+        """The compiled loop and its constants. Those that vary over the sites are inputs, after readings."""
         outputs, constants = hoisted(self.outputs, self.readings)
         varying = [name for name, value in constants.items() if names_in(value) & set(self.places)]
         return Pointwise((*self.readings, *varying), outputs), constants
@@ -61,10 +61,10 @@ class Force:
 
 
 class Rates:
-    """Rows are those of the `driven` fields: all but the positions that a velocity moves."""
+    """The matrices' rows are those of the `driven` fields: all but the positions that a velocity moves."""
 
-    def __init__(self, subject: DiscreteEquation) -> None:
-        self.system, self.space, self.fields = subject.system, subject.space, subject.equation.fields
+    def __init__(self, discrete: DiscreteEquation) -> None:
+        self.system, self.space, self.fields = discrete.system, discrete.space, discrete.equation.fields
         self.driven = tuple(name for name in self.fields if name not in self.system.velocities)
         self.shape = (len(self.driven) * self.space.size, len(self.fields) * self.space.size)
         self.mass = sparse.block_diag([self.space.mass_rows(ALL)] * len(self.driven), format="coo")
@@ -73,8 +73,8 @@ class Rates:
             for _, term in self._terms(1)
             if not term.form.varies_with(self.space)
         }
-        held = names_in(*(part for _, t in self._terms(1) for part in (t.coefficient, t.form.profile)))
-        self._parameters, self._kept = sorted(held - set(self.space.axis_names)), dict[str, Any]()
+        used = (names_in(t.coefficient) | t.form.varies_with(self.space) for _, t in self._terms(1))
+        self._parameters, self._kept = sorted(set().union(*used)), dict[str, Any]()
 
     def kept(self, name: str, point: Point, make: Callable[[], _T], *settings: float) -> _T:
         """What follows from A and these settings alone. Many sweeps vary nothing that A holds."""
@@ -84,7 +84,7 @@ class Rates:
         return last[1]
 
     def pick(self, name: str, among: tuple[str, ...]) -> sparse.csr_array:
-        """From these fields, stacked, to that one."""
+        """The matrix that takes one field out of these, stacked."""
         n = self.space.size
         return sparse.eye_array(n, len(among) * n, k=among.index(name) * n, format="csr")
 
@@ -93,7 +93,7 @@ class Rates:
             yield from ((name, term) for term in self.system.rates[name] if len(term.fields) == degree)
 
     def linear(self, point: Point) -> sparse.csr_array:
-        """A."""
+        """The matrix A at this point."""
         return self.kept("linear", point, lambda: self._assembled(point))
 
     def _assembled(self, point: Point) -> sparse.csr_array:
@@ -107,7 +107,7 @@ class Rates:
         return sparse.csr_array((values, (rows, columns)), shape=self.shape)
 
     def constant(self, point: Point) -> Array:
-        """b, as (driven fields, nodes)."""
+        """The vector b at this point, as (driven fields, nodes)."""
         total = np.zeros((len(self.driven), self.space.size))
         for name, term in self._terms(0):
             if not term.timed:
@@ -117,33 +117,27 @@ class Rates:
 
     @cached_property
     def forces(self) -> tuple[Force, ...]:
-        """That on the nodes comes first. A load in time is a force that reads nothing."""
+        """The forces, with the one on the nodes first. A load in time is a force that reads nothing."""
         loads = [self._load(name, term) for name, term in self._terms(0) if term.timed]
-        parts = sorted(self.system.forces, key=lambda part: part.on_edges)
+        parts = sorted(self.system.forces, key=lambda part: part.sites != NODES)
         return (*map(self._force, parts), *(load for load in loads if load.sites))
 
     def _force(self, local: Local) -> Force:
-        if local.on_edges:
-            sites = edges(self.space, ALL)
-            weights, places, operators = sites.weights, sites.places, (sites.values, sites.slopes)
-        else:
-            weights, places = self.space.weights(ALL), self.space.coordinates(ALL)
-            operators = (sparse.eye_array(self.space.size, format="csr"),) * 2
-        outputs, spreads = [], []
-        for reading, derivative in zip(local.readings.values(), local.derivatives, strict=True):
-            (target, factor), operator = self.system.conjugate(reading.field), operators[reading.slope]
+        sites, outputs, spreads = local.on(self.space, ALL), [], []
+        for (name, reading), derivative in zip(local.readings.items(), local.derivatives, strict=True):
+            target, factor = self.system.conjugate(reading.field)
             outputs.append(factor * derivative)
-            spreads.append((sparse.diags_array(weights) @ operator @ self.pick(target, self.driven)).T)
-        spread = sparse.hstack(spreads, format="coo")
-        if not local.on_edges:
-            symbols = {reading: name for name, reading in local.readings.items()}
-            return Force(
-                tuple(outputs), tuple(symbols.get(Reading(n), n) for n in self.fields), places, spread
-            )
-        reads = [operators[r.slope] @ self.pick(r.field, self.fields) for r in local.readings.values()]
-        return Force(
-            tuple(outputs), tuple(local.readings), places, spread, sparse.vstack(reads, format="coo")
+            weighted = sparse.diags_array(sites.weights) @ sites.operators[name]
+            spreads.append((weighted @ self.pick(target, self.driven)).T)
+        force = Force(
+            tuple(outputs), tuple(local.readings), sites.places, sparse.hstack(spreads, format="coo")
         )
+        if local.sites == NODES:  # The loop reads the fields where they lie.
+            return replace(force, readings=self.fields)
+        reads = [
+            sites.operators[name] @ self.pick(r.field, self.fields) for name, r in local.readings.items()
+        ]
+        return replace(force, read=sparse.vstack(reads, format="coo"))
 
     def _load(self, name: str, term: Term) -> Force:
         nodes, weights, places = term.form.support(self.space, ALL)
@@ -154,7 +148,7 @@ class Rates:
         return Force((term.coefficient * term.form.profile,), (), places, spread)
 
     def jacobian(self, y: Array, point: Point, t: float) -> sparse.csr_array:
-        """Of the whole right side."""
+        """The derivative by y of the whole right side."""
         parts = (force.jacobian(y, {**point, TIME: t}) for force in self.forces if force.readings)
         return sum(parts, self.linear(point))
 
@@ -168,12 +162,12 @@ class Rates:
 
     @cached_property
     def own(self) -> sparse.csr_array:
-        """Puts the driven fields in their places in y."""
+        """The matrix that puts the driven fields in their places in y."""
         return sparse.vstack([self.pick(name, self.fields) for name in self.driven]).T.tocsr()
 
     @cached_property
     def moved(self) -> sparse.csr_array:
-        """Puts each velocity in the place of its position."""
+        """The matrix that puts each velocity in the place of its position."""
         pairs = self.system.velocities.items()
         parts = (self.pick(q, self.fields).T @ self.pick(p, self.driven) for q, p in pairs)
         return sum(parts, sparse.csr_array(self.shape[::-1]))
@@ -182,5 +176,5 @@ class Rates:
 _small_rates = once(Rates)
 
 
-def rates_of(subject: DiscreteEquation) -> Rates:
-    return _small_rates(subject) if subject.space.size <= _KEPT_UP_TO else Rates(subject)
+def rates_of(discrete: DiscreteEquation) -> Rates:
+    return _small_rates(discrete) if discrete.space.size <= _KEPT_UP_TO else Rates(discrete)

@@ -12,7 +12,7 @@ from liftrom.spaces.space import Space
 
 
 @dataclass(frozen=True)
-class Run:
+class FullRun:
     equation: Equation
     space: Space
     point: Point
@@ -28,11 +28,11 @@ class Run:
         return self.start + self.first_step * self.dt
 
     @cached_property
-    def subject(self) -> DiscreteEquation:
+    def discrete(self) -> DiscreteEquation:
         return discrete_equation(self.equation, self.space)
 
 
-class Stepper(Protocol):
+class FullStepper(Protocol):
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         """Go on to step `stop`, and save step n × every as out[:, n + shift], of (fields, times, nodes).
 
@@ -43,13 +43,13 @@ class Stepper(Protocol):
 @dataclass(frozen=True)
 class Scheme:
     order: int
-    stepper: Callable[[Run, Array], Stepper]
+    stepper: Callable[[FullRun, Array], FullStepper]
     """From a state (fields, nodes), which it leaves as it is."""
-    doubles: Callable[[Run], float]
+    doubles: Callable[[FullRun], float]
     """The working memory for each node."""
     failure: str
     """What has happened when a stepper returns early, up to the time."""
-    check: Callable[[Run, Array], None] = lambda run, state: None
+    check: Callable[[FullRun, Array], None] = lambda run, state: None
     """Raises an InputError if the scheme cannot serve this run from this state."""
 
 

@@ -12,13 +12,14 @@ import sympy
 from sympy import Expr
 
 from liftrom.arrays import Array, Indices, Point, spans
-from liftrom.equations.system import TIME, Term
+from liftrom.equations.system import TIME, System, Term
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
 from liftrom.kernels.leapfrog_grid import Leaps, Update, close, leap
 from liftrom.solvers.derivation import DiscreteEquation, hoisted, once, parameters_of
-from liftrom.solvers.scheme import Run, negligible
+from liftrom.solvers.scheme import FullRun, negligible
 from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import End, Grid
+from liftrom.spaces.sites import NODES
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 from liftrom.symbolic.separation import summands
@@ -39,14 +40,14 @@ def _sum(parts: dict[Expr, Expr], q: Expr) -> Expr:
 class Stencil:
     """q'' = force - damping × q' for each position, in its neighbours and in symbols for nodal `arrays`."""
 
-    def __init__(self, subject: DiscreteEquation, grid: Grid) -> None:
-        self.grid, self.positions = grid, tuple(subject.system.velocities)
+    def __init__(self, discrete: DiscreteEquation, grid: Grid) -> None:
+        self.grid, self.positions = grid, tuple(discrete.system.velocities)
         self.arrays = dict[str, Callable[[slice, Point], Array]]()
         self.sources = {name: ("now", index, 0, 0) for index, name in enumerate(self.positions)}
-        self.held = defaultdict[str, tuple[End, ...]](tuple)
+        self.dirichlet = defaultdict[str, tuple[End, ...]](tuple)
         self.forces, self.dampings = list[dict[Expr, Expr]](), list[Expr]()
         self._sums, self.rounded = set[Expr](), dict[str, Expr]()
-        system = subject.system
+        system = discrete.system
         for position, velocity in system.velocities.items():
             damping = [term for term in system.rates[velocity] if term.fields == (velocity,)]
             parts = [
@@ -93,7 +94,7 @@ class Stencil:
             yield fixed * load, timed
         else:
             (position,), q = term.fields, symbol(term.fields[0])
-            self.held[position], sums = form.ends, defaultdict[float, Expr](int)
+            self.dirichlet[position], sums = form.ends, defaultdict[float, Expr](int)
             for end in product(range(len(grid.axes)), (0, 1)):
                 difference = self._neighbour(position, end) - q
                 if grid.symmetry or names_in(form.profile):
@@ -132,7 +133,7 @@ class Stencil:
         sources |= {name: ("constants", index, 0, 0) for index, name in enumerate(varying)}
         return Update(tuple(sources), outputs, tuple(sources.values())), constants
 
-    def scalars(self, run: Run) -> dict[str, float]:
+    def scalars(self, run: FullRun) -> dict[str, float]:
         """What the update's constants are made of, beside the `blocks`."""
         point = {**run.point, _STEP: run.dt}
         return point | {name: 2 - (2 - float(evaluate(f, point))) for name, f in self.rounded.items()}
@@ -160,7 +161,7 @@ class Stencil:
             bounds.append([-slopes.pop(position), *filter(None, slopes.values())])
         return bounds
 
-    def frequency_bound(self, run: Run, state: Array) -> float:
+    def frequency_bound(self, run: FullRun, state: Array) -> float:
         """Gershgorin's, on the largest squared frequency about this state."""
         bound, fields = -math.inf, state[: len(self.positions)].reshape(-1, *self.grid.shape)
         for slabs, values in self.blocks(run.point):
@@ -174,13 +175,24 @@ class Stencil:
 
 
 @once
-def stencil_of(subject: DiscreteEquation) -> Stencil | None:
-    """None for a mesh, for slope terms, and for an end whose values change shape in time."""
-    system, terms = subject.system, [term for rate in subject.system.rates.values() for term in rate]
-    moving = any(t.form.kind in ("tie", "flux") and TIME in names_in(t.form.profile) for t in terms)
-    if not isinstance(subject.space, Grid) or moving or any(local.on_edges for local in system.forces):
+def stencil_of(discrete: DiscreteEquation) -> Stencil | None:
+    """The stencil, or None unless it recognises every term: not so for sites other than the nodes."""
+    system, grid = discrete.system, discrete.space
+    if not isinstance(grid, Grid) or any(local.sites != NODES for local in system.forces):
         return None
-    return Stencil(subject, subject.space)
+    for position, velocity in system.velocities.items():
+        if not all(_recognised(term, position, velocity, system) for term in system.rates[velocity]):
+            return None
+    return Stencil(discrete, grid)
+
+
+def _recognised(term: Term, position: str, velocity: str, system: System) -> bool:
+    """Whether the stencil knows this term in the rate of this position's velocity."""
+    if term.form.kind in ("mass", "weights"):
+        return term.fields == (velocity,) or set(term.fields) <= set(system.velocities)
+    if term.form.kind in ("tie", "flux"):  # An end's values must keep their shape in time.
+        return not term.fields and TIME not in names_in(term.form.profile)
+    return term.form.kind == "stiffness" and term.fields == (position,)
 
 
 def _blocking(slabs: int, slab: int, arrays: int) -> tuple[int, int]:
@@ -196,7 +208,7 @@ def _blocking(slabs: int, slab: int, arrays: int) -> tuple[int, int]:
 class Fused:
     """It holds q at two steps, the later of which lies one beyond the last step saved."""
 
-    def __init__(self, stencil: Stencil, run: Run, state: Array) -> None:
+    def __init__(self, stencil: Stencil, run: FullRun, state: Array) -> None:
         self.stencil, self.step, grid = stencil, run.first_step, stencil.grid
         (function, constants), fields = stencil.update, len(stencil.positions)
         inner = [points + 2 for points in grid.shape[1:]]
@@ -246,7 +258,7 @@ class Fused:
             enumerate(positions), enumerate(grid.axes), (0, 1)
         ):
             node = axis.ghosts[side]
-            factor = -1 if (number, side) in self.stencil.held[position] else int(node >= 0)
+            factor = -1 if (number, side) in self.stencil.dirichlet[position] else int(node >= 0)
             if number == 0:
                 ends[field, side] = node, factor
                 continue
@@ -258,7 +270,7 @@ class Fused:
             ghosts.append(np.column_stack([*pair, np.full(len(pair[0]), factor)]))
         return np.concatenate(ghosts), ends
 
-    def _start(self, run: Run, point: Point, state: Array, varying: list[Expr]) -> None:
+    def _start(self, run: FullRun, point: Point, state: Array, varying: list[Expr]) -> None:
         """A leap from rest moves q by dt² f / (1 + R dt/2), from which the first step follows."""
         s, stencil, h = self.leaps, self.stencil, run.dt / 2
         now, later = (self._nodes(s.levels[(self.step + ahead) % 2]) for ahead in (0, 1))

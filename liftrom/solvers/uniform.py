@@ -6,16 +6,16 @@ import numpy as np
 from sympy import Expr, S
 
 from liftrom.arrays import Array, Point, spans
-from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
 from liftrom.kernels.midpoint_grid import SLOTS, Stencil, march
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.solvers.derivation import DiscreteEquation, once
-from liftrom.solvers.scheme import Run, Stepper, negligible
+from liftrom.solvers.scheme import FullRun, FullStepper, negligible
+from liftrom.spaces.forms import MASS, STIFFNESS, WEIGHTS
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.space import ALL, Space
+from liftrom.spaces.space import ALL, Space, places_of
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 from liftrom.symbolic.separation import summands
@@ -41,34 +41,33 @@ class Dynamics:
     integrated: bool = False
 
 
-def _is_uniform(equation: Equation, space: Space) -> bool:
-    """Whether the statement has the form of `Dynamics`, but for its speeds."""
+def _is_uniform(discrete: DiscreteEquation) -> bool:
+    """Whether every term of the system is one that `Dynamics` holds, but for its speeds."""
+    equation, system, space = discrete.equation, discrete.system, discrete.space
     if not isinstance(space, Grid) or space.symmetry or equation.slopes:
         return False
     *others, last = equation.pairs
     curvature = equation.potential.diff(symbol(last.position), 2)
+    terms = [term for rate in system.rates.values() for term in rate]
     return (
         all(pair.velocity for pair in others)
         and (last.velocity or -last.scale * curvature == 1)
-        and all(pair.damping == pair.source == 0 and not pair.given for pair in equation.pairs)
-        and all(
-            end.value == 0 and end.kind == space.axes[end.axis].ends[end.side] for end in equation.conditions
-        )
+        and all(term.form in (MASS, WEIGHTS, STIFFNESS) and not term.supplies for term in terms)
         and set(equation.gradients) == {p.position if p.velocity else p.momentum for p in equation.pairs}
         and not names_in(equation.potential, *equation.gradients.values())
-        & {*space.axis_names, TIME, *(pair.momentum for pair in equation.pairs)}
+        & {*places_of(space), TIME, *(pair.momentum for pair in equation.pairs)}
     )
 
 
 @once
-def _derived(subject: DiscreteEquation) -> tuple[Pointwise, list[Expr], Expr] | None:
+def _derived(discrete: DiscreteEquation) -> tuple[Pointwise, list[Expr], Expr] | None:
     """The function, each field's speed squared, and the linear force.
 
     A pair without a velocity has u' = -scale × gradient × Δ momentum, and z is the momentum's rate.
     """
-    if not _is_uniform(equation := subject.equation, subject.space):
+    if not _is_uniform(discrete):
         return None
-    z, f, speeds = [], [], []
+    equation, z, f, speeds = discrete.equation, [], [], []
     for pair in equation.pairs:
         u, force = symbol(pair.position), pair.scale * equation.potential.diff(symbol(pair.position))
         gradient = equation.gradients[pair.position] if pair.velocity else -equation.gradients[pair.momentum]
@@ -80,9 +79,9 @@ def _derived(subject: DiscreteEquation) -> tuple[Pointwise, list[Expr], Expr] | 
     return Pointwise(names, (*z, *f)), speeds, square if equation.second_order else S.Zero
 
 
-def dynamics_of(run: Run) -> Dynamics | None:
+def dynamics_of(run: FullRun) -> Dynamics | None:
     """None unless this file serves the run."""
-    if not (derived := _derived(run.subject)) or not isinstance(grid := run.space, Grid):
+    if not (derived := _derived(run.discrete)) or not isinstance(grid := run.space, Grid):
         return None
     function, speeds, square = derived
     speed, *others = {float(evaluate(speed, run.point)) for speed in speeds}
@@ -96,7 +95,9 @@ def dynamics_of(run: Run) -> Dynamics | None:
 class _Sweeps:
     """Compiled sweeps, for grids and steps at which the step's matrix is near the identity."""
 
-    def __init__(self, dynamics: Dynamics, grid: Grid, run: Run, u: Array, rate: Array, state: Array) -> None:
+    def __init__(
+        self, dynamics: Dynamics, grid: Grid, run: FullRun, u: Array, rate: Array, state: Array
+    ) -> None:
         dt, self.first_step = run.dt, run.first_step
         places = {1: (2,), 2: (0, 2), 3: (0, 1, 2)}[len(grid.axes)]
         shape = [1, 1, 1]
@@ -119,7 +120,7 @@ class _Sweeps:
         spread = dt**2 * sum(couplings)
         centre = dt**2 / 4 * max(dynamics.linear_force, 0) + (spread / 2 if spread > 0.05 else 0)
         self.steps = 0
-        self.stencil = Stencil(
+        self.swept = Stencil(
             base=laid_out(u + dt / 2 * rate),
             rate=laid_out(rate),
             accelerations=aligned_zeros(HISTORY, slabs, rows, components, width),
@@ -139,7 +140,7 @@ class _Sweeps:
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         saves = ((self.first_step + self.steps) // every + shift + 1, stop // every + shift + 1)
-        self.steps += march(self.stencil, self.steps, every, out, *saves)
+        self.steps += march(self.swept, self.steps, every, out, *saves)
         return self.first_step + self.steps
 
 
@@ -147,7 +148,7 @@ class _Solves:
     """The same iteration, with the linear part solved exactly: by fast transforms."""
 
     def __init__(
-        self, dynamics: Dynamics, space: Grid, run: Run, u: Array, rate: Array, state: Array
+        self, dynamics: Dynamics, space: Grid, run: FullRun, u: Array, rate: Array, state: Array
     ) -> None:
         dt, self.first_step = run.dt, run.first_step
         self.dynamics, self.dt, self.steps, self.contraction = dynamics, dt, 0, 1.0
@@ -202,7 +203,7 @@ def sweeps_suffice(space: Space, speed_squared: float, dt: float) -> bool:
     return dt**2 * speed_squared * sum(axis.spacing**-2 for axis in space.axes) <= _SWEEPS_UP_TO
 
 
-def uniform_stepper(dynamics: Dynamics, run: Run, state: Array) -> Stepper:
+def uniform_stepper(dynamics: Dynamics, run: FullRun, state: Array) -> FullStepper:
     grid, floor = run.space, negligible(state)
     assert isinstance(grid, Grid)
     u, rate = np.split(state.copy() if dynamics.integrated else state, 2)

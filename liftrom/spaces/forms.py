@@ -11,7 +11,7 @@ from sympy import Expr, S
 
 from liftrom.arrays import Array, Indices
 from liftrom.spaces.grid import End, Grid
-from liftrom.spaces.space import Space
+from liftrom.spaces.space import Space, places_of
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import format_expression, names_in
 
@@ -44,7 +44,7 @@ class Form:
 
     def varies_with(self, space: Space) -> set[str]:
         """What else than the axes the profile holds. Such a form cannot be projected once for all."""
-        return names_in(self.profile) - set(space.axis_names)
+        return names_in(self.profile) - set(places_of(space))
 
     def values(self, space: Space, positions: Mapping[str, Array], point: Mapping[str, Any]) -> Any:
         return evaluate(
@@ -61,7 +61,7 @@ class Form:
             )
             return np.arange(len(weights)), weights, space.coordinates(rows)
         assert isinstance(space, Grid)
-        faces = space.faces(self.ends[0], rows, held=True)
+        faces = space.faces(self.ends[0], rows, dirichlet=True)
         weights = faces.areas / faces.lengths if self.kind == "tie" else faces.areas
         at = np.flatnonzero(faces.outer)
         return at, weights[at], {name: values[at] for name, values in faces.positions.items()}

@@ -113,8 +113,8 @@ class Grid:
         weights = self.weights(rows)
         return sparse.diags_array(weights, offsets=rows.start or 0, shape=(len(weights), self.size)).tocsr()
 
-    def faces(self, end: End, rows: slice, held: bool = False) -> "Faces":
-        """Each node's face towards that end. With `held`, a Neumann end acts as a Dirichlet one."""
+    def faces(self, end: End, rows: slice, dirichlet: bool = False) -> "Faces":
+        """Each node's face towards that end. With `dirichlet`, a Neumann end acts as a Dirichlet one."""
         (number, side), indices = end, list[Any](self._indices(rows))
         axis, index = self.axes[number], indices[number]
         outer = index == side * (axis.points - 1)
@@ -122,7 +122,7 @@ class Grid:
         indices[number], length = index + side - 0.5, np.full(len(index), axis.spacing)
         if axis.boundary == "periodic":  # The face before the first node is the one after the last.
             indices[number] %= axis.points
-        elif held and axis.ends[side] == "neumann":
+        elif dirichlet and axis.ends[side] == "neumann":
             neighbour[outer], length[outer] = -1, axis.spacing / 2
         positions = self._positions(indices)
         nodes, stride = np.arange(*rows.indices(self.size)), math.prod(self.shape[number + 1 :])
@@ -130,13 +130,13 @@ class Grid:
         return Faces(positions, self.areas(number, positions[self.axis_names[number]]), length, beyond, outer)
 
     def stiffness_rows(
-        self, rows: slice, coefficient: Profile | None = None, held: Collection[End] = ()
+        self, rows: slice, coefficient: Profile | None = None, dirichlet: Collection[End] = ()
     ) -> sparse.csr_array:
         """Of the integral of coefficient × |grad u|², with the coefficient taken at the faces."""
         nodes = np.arange(*rows.indices(self.size))
         columns, entries = [nodes], [np.zeros(len(nodes))]
         for end in product(range(len(self.axes)), (0, 1)):
-            faces = self.faces(end, rows, end in held)
+            faces = self.faces(end, rows, end in dirichlet)
             conductance = faces.areas / faces.lengths * (coefficient(faces.positions) if coefficient else 1)
             conductance[faces.beyond == nodes] = 0
             entries[0] += conductance

@@ -1,17 +1,49 @@
-"""A discretised space, and its inner products."""
+"""A discretised space, its sites and its inner products."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
-from liftrom.arrays import Array, spans
+from liftrom.arrays import Array, Indices, spans
+from liftrom.spaces.edges import edges
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
+from liftrom.spaces.sites import NODES, VALUE, Sites
 
 Space: TypeAlias = Grid | Mesh
 
 ALL = slice(None)
+
+
+def places_of(space: Space) -> tuple[str, ...]:
+    """The symbols that vary in space, which `space.coordinates` gives values for."""
+    return tuple(space.coordinates(slice(0, 0)))
+
+
+def sites_of(space: Space, name: str, rows: slice, operators: Collection[str]) -> Sites:
+    """The sites of one set that belong to these rows of the unknowns, with at least these operators.
+
+    Each site belongs to one row. A mesh holds its sets whole, and shares them out evenly among the rows.
+    """
+    start, stop, _ = rows.indices(space.size)
+    if name == NODES:
+        identity = sparse.eye_array(stop - start, space.size, k=start, format="csr")
+        return Sites(np.arange(start, stop), space.weights(rows), space.coordinates(rows), {VALUE: identity})
+    if isinstance(space, Grid):
+        return edges(space, np.arange(start, stop))
+    whole = space.site_sets[name]
+    whole = replace(whole, operators={operator: whole.operators[operator] for operator in operators})
+    return whole[slice(*(-(-row * len(whole.weights) // space.size) for row in (start, stop)))]
+
+
+def owners_of(space: Space, name: str, numbers: Indices) -> Indices:
+    """The row that each of these sites belongs to."""
+    if name == NODES or isinstance(space, Grid):
+        return np.maximum(numbers, 0)
+    return numbers * space.size // len(space.site_sets[name].weights)
 
 
 @dataclass(frozen=True)
@@ -35,20 +67,20 @@ class InnerProduct:
         return np.sqrt(self.space.weights(rows))
 
     def weighted(self, fields: Array, rows: slice) -> Array:
-        """CᵀC × fields."""
+        """Returns CᵀC × fields."""
         if mesh := self._coupled():
             return (mesh.mass @ fields.T).T
         return fields * self._root(rows) ** 2
 
     def to_euclidean(self, fields: Array, rows: slice) -> Array:
-        """C × fields. It may overwrite them."""
+        """Returns C × fields. It may overwrite them."""
         if mesh := self._coupled():
             return (mesh.mass_factors[0] @ fields.T).T
         fields *= self._root(rows)
         return fields
 
     def from_euclidean(self, fields: Array, rows: slice) -> Array:
-        """C⁻¹ × fields."""
+        """Returns C⁻¹ × fields."""
         if mesh := self._coupled():
             root, factors = mesh.mass_factors
             return factors.solve(root.T @ fields.T).T
@@ -57,10 +89,10 @@ class InnerProduct:
 
 
 def node_chunk(space: Space) -> int:
-    """Nodes in a stored chunk: at most 8192, and evenly shared out."""
+    """The number of nodes in a stored chunk: at most 8192, and evenly shared out."""
     return -(-space.size // -(-space.size // 8192))
 
 
 def row_blocks(space: Space, chunks: int = 1) -> tuple[slice, ...]:
-    """Blocks of whole chunks. A mass matrix that is not diagonal couples all rows into one."""
+    """The rows, in blocks of whole chunks. A mass matrix that is not diagonal couples all rows into one."""
     return spans(space.size, chunks * node_chunk(space) if space.diagonal_mass else space.size)

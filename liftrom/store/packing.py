@@ -13,9 +13,11 @@ from sympy import Expr
 from liftrom.equations.outputs import Output
 from liftrom.equations.statement import Condition, Equation, Given, Pair
 from liftrom.equations.system import Field, Local, Reading, System, Term
+from liftrom.spaces.edges import SLOPE
 from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.mesh import Mesh
+from liftrom.spaces.sites import EDGES
 from liftrom.symbolic.expressions import format_expression, names_in, parse_expression
 
 _KINDS = {
@@ -41,9 +43,12 @@ def _unpack(data: Any) -> Any:
     if not isinstance(data, dict):
         return tuple(map(_unpack, data)) if isinstance(data, list) else data
     if "kind of" in data:
-        return _KINDS[data["kind of"]](
-            **{key: _unpack(item) for key, item in data.items() if key != "kind of"}
-        )
+        values = {key: _unpack(item) for key, item in data.items() if key != "kind of"}
+        if values.pop("on_edges", False):  # Format 2 knew two sets of sites, and two operators.
+            values["sites"] = EDGES
+        if values.pop("slope", False):
+            values["operator"] = SLOPE
+        return _KINDS[data["kind of"]](**values)
     if "entries" in data:
         return {key: _unpack(item) for key, item in data["entries"]}
     return parse_expression(data["expression"], data["symbols"], derived=True)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from liftrom.arrays import Array, Point, describe_point
-from liftrom.equations.fixed_values import Held, hold
+from liftrom.equations.fixed_values import FixedValues, hold
 from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
@@ -131,7 +131,9 @@ def _reduction(
         raise study.error("reduce", error.key, error.message) from None
 
 
-def _held(study: Study, equation: Equation, mesh: Mesh, start: Start | None, runs: list[RunSpec]) -> Held:
+def _with_fixed_values(
+    study: Study, equation: Equation, mesh: Mesh, start: Start | None, runs: list[RunSpec]
+) -> FixedValues:
     firsts = [Start.of_state(equation, next(run.imported.chunks(1))[:, 0]) for run in runs if run.imported]
     points = [run.point for run in runs] if firsts else study.known_points
     if start:
@@ -150,7 +152,7 @@ def make_problem(study: Study) -> Problem:
     fields = starts_of(study, equation, space)
     start, offset = None if fields is None else Start(equation, fields), False
     if isinstance(space, Mesh) and len(space.fixed):
-        equation, space, start, offset = _held(study, equation, space, start, runs)
+        equation, space, start, offset = _with_fixed_values(study, equation, space, start, runs)
     return Problem(
         equation,
         space,

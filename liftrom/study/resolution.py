@@ -97,29 +97,6 @@ def starts_of(study: Study, equation: Equation, space: Space) -> dict[str, Expr 
     }
 
 
-def _check_place(study: Study, name: str, at: tuple[float, ...], space: Space) -> None:
-    axes, key = space.axis_names, f"{name}.at"
-    if not axes:
-        if len(at) != 1 or not at[0].is_integer() or not 0 <= at[0] < space.size:
-            way_out = f"Give a node from 0 to {space.size - 1}, or [matrices] coordinates."
-            raise study.error("outputs", key, f"the nodes have no positions. {way_out}")
-        return
-    if len(at) != len(axes):
-        raise study.error(
-            "outputs", key, f"it has {len(at)} numbers. Give one for each of {', '.join(axes)}."
-        )
-    if isinstance(space, Grid):
-        bounds = [(axis.low, axis.high, 0.0) for axis in space.axes]
-    else:  # A mesh may leave out its fixed ends.
-        bounds = [
-            (x.min(), x.max(), (x.max() - x.min()) / space.size ** (1 / len(axes))) for x in space.positions.T
-        ]
-    for axis, x, (low, high, slack) in zip(axes, at, bounds, strict=True):
-        if not low - 2 * slack <= x <= high + 2 * slack:
-            cause = f"{axis} = {x:g} is outside [{low:g}, {high:g}]."
-            raise study.error("outputs", key, f"{cause} Give a position inside.")
-
-
 def outputs_of(study: Study, equation: Equation, space: Space) -> tuple[Output, ...]:
     renamed = {
         symbol(stand_in): symbol(part + suffix)
@@ -132,9 +109,16 @@ def outputs_of(study: Study, equation: Equation, space: Space) -> tuple[Output, 
         raise study.error("outputs", "", f"the parameter {clash[0]} is named like a field. Rename it.")
     outputs = []
     for name, table in study.outputs.items():
-        if table.at is not None:
-            _check_place(study, name, table.at, space)
+        try:
+            positions = table.positions(
+                name, space, {*study.outputs, *study.parameter_names, *equation.shown}
+            )
+        except ValueError as error:
+            raise study.error("outputs", f"{name}.at", str(error)) from None
         expression = table.expression.xreplace(renamed)
         used = names_in(expression) - {*study.parameter_names, *equation.fields}
-        outputs.append(Output(name, table.kind, expression, table.at, _slopes(equation.fields, space, used)))
+        slopes = _slopes(equation.fields, space, used)
+        outputs += [
+            Output(name, table.kind, expression, at, slopes, place) for place, at in positions.items()
+        ]
     return tuple(outputs)

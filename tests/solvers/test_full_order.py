@@ -18,7 +18,6 @@ from liftrom.solvers.full_order import SCHEMES, StepFailed, check_scheme, solve_
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.sites import edges
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.evaluation import evaluate
 from support.full_model import end, field, formula, line, relative, solve, wave
@@ -110,14 +109,11 @@ def rates(system, space, y, t):
                 else term.form.vector_rows(space, ALL, point)
             )
     for local in system.forces:
-        weights, places, read = space.weights(ALL), space.coordinates(ALL), [np.eye(space.size)]
-        if local.on_edges:
-            sites = edges(space, ALL)
-            weights, places, read = sites.weights, sites.places, [sites.values, sites.slopes]
-        values = point | places | {n: read[r.slope] @ fields[r.field] for n, r in local.readings.items()}
-        for reading, derivative in zip(local.readings.values(), local.derivatives, strict=True):
-            target, factor = system.conjugate(reading.field)
-            totals[target] += read[reading.slope].T @ (weights * evaluate(factor * derivative, values))
+        sites = local.on(space, ALL)
+        _, gradient = local.energy_and_gradient(sites.weights, sites.operators, fields, point | sites.places)
+        for name, force in gradient.items():
+            target, factor = system.conjugate(name)
+            totals[target] += float(factor) * force
     return np.linalg.solve(space.mass_rows(ALL).toarray(), np.array(list(totals.values())).T).T
 
 
