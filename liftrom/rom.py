@@ -67,10 +67,10 @@ class Rom:
             warnings.warn(message, LiftromWarning, stacklevel=2)
         states = {name: state[0] for name, state in run.states.items()}
         fields = reconstruct(request.model, request.equation, states, request.timeline.times)
-        outputs, count = PredictedOutputs(request, everywhere=True), request.timeline.count
+        outputs = PredictedOutputs(request, everywhere=True)
         fields = fields.assign(
-            {n: lazy_history(partial(outputs.one_of, run, n), count) for n in outputs.named}
-        )
+            {n: lazy_history(partial(outputs.one_of, run, n), outputs.sizes(n)) for n in outputs.named}
+        ).assign_coords(outputs.coordinates)
         return fields.assign_attrs(attributes, status="diverged" if diverged else "ok")
 
     def predict_many(
@@ -96,11 +96,10 @@ class Rom:
         parts = [
             outputs.with_probes(request.points[some], nodes) for some in spans(len(points), request.batch)
         ]
-        dimensions = ("point", "time", "probe")
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
         request.warn_of_doubts(joined)
-        variables = {name: (dimensions[: values.ndim], values) for name, values in joined.items()}
-        return xr.Dataset(variables, request.coordinates(nodes))
+        variables = {name: (outputs.dimensions(name), values) for name, values in joined.items()}
+        return xr.Dataset(variables, request.coordinates(nodes) | outputs.coordinates)
 
     def export(self, file: str | os.PathLike[str]) -> None:
         """Write one file for `liftrom.load_rom` or, if its name ends in .mat, the operators for MATLAB."""

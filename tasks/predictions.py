@@ -26,7 +26,8 @@ def create_output(
     request: Request, nodes: list[int], all_outputs: bool, out: Item, attributes: dict[str, Any]
 ) -> None:
     """Over (point, time, probe) if there are probe nodes, or else over (point, time, space)."""
-    space, coordinates = request.model.space, request.coordinates(nodes)
+    space, outputs = request.model.space, PredictedOutputs(request, all_outputs)
+    coordinates = request.coordinates(nodes) | outputs.coordinates
     sizes = {"point": len(request.points), "time": request.timeline.count}
     chunks = [request.batch, request.timeline.count]
     if nodes:
@@ -44,9 +45,9 @@ def create_output(
         write_array(out, name, [dimension], values)
     for name, parts in request.equation.measured.items():
         create_array(out, name, sizes, chunks, float if len(parts) == 1 else complex)
-    for name in PredictedOutputs(request, all_outputs).named:
-        along = {key: sizes[key] for key in ("point", "time")}
-        create_array(out, name, along, [_batch(request, nodes), request.timeline.count])
+    for name in outputs.named:
+        along = outputs.sizes(name)
+        create_array(out, name, {"point": sizes["point"]} | along, [_batch(request, nodes), *along.values()])
 
 
 def _batch(request: Request, nodes: list[int]) -> int:

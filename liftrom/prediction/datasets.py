@@ -70,8 +70,8 @@ class _LazyField(BackendArray):
 
 
 class _LazyHistory(BackendArray):
-    def __init__(self, compute: Callable[[], Array], count: int) -> None:
-        self._compute, self.shape, self.dtype = compute, (count,), np.dtype(float)
+    def __init__(self, compute: Callable[[], Array], shape: tuple[int, ...]) -> None:
+        self._compute, self.shape, self.dtype = compute, shape, np.dtype(float)
 
     @cached_property
     def _values(self) -> Array:
@@ -84,9 +84,9 @@ class _LazyHistory(BackendArray):
         )
 
 
-def lazy_history(compute: Callable[[], Array], count: int) -> xr.Variable:
-    """Over so many times. It is computed when it is first read."""
-    return xr.Variable("time", indexing.LazilyIndexedArray(_LazyHistory(compute, count)))
+def lazy_history(compute: Callable[[], Array], sizes: Mapping[str, int]) -> xr.Variable:
+    """A variable with dimensions of these sizes, which is computed when it is first read."""
+    return xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(_LazyHistory(compute, (*sizes.values(),))))
 
 
 def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
