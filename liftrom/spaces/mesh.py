@@ -1,4 +1,4 @@
-"""A user's own discretisation: M q'' = -K q - m∘g'(q)."""
+"""A space given by matrices, M q'' = -K q - m∘g'(q): a user's own, or those of liftrom's elements."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -12,7 +12,9 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from liftrom.arrays import Array, Indices
 from liftrom.errors import InputError, LiftromWarning
+from liftrom.spaces.cells import Body
 from liftrom.spaces.fixed import Coupling, decoupled
+from liftrom.spaces.sites import Sites
 
 _ROUNDING = 1e-8
 """Relative. Matrices are often saved as text, with fewer digits than a double has."""
@@ -36,6 +38,17 @@ class Mesh:
     """The unknowns at a node. Unknown number node × components + component is that component."""
     fixed_unknowns: Indices | None = None
     """The fixed unknowns, if they are not simply those whose weight is zero."""
+    site_sets: Mapping[str, Sites] = field(default_factory=dict)
+    """The sets of sites other than the nodes, by name. Their operators read no fixed unknown."""
+    media: Mapping[str, Array] = field(default_factory=dict)
+    """The symbols other than the axes that vary in space, each with a value for each unknown."""
+    assembled: bool = False
+    """Whether liftrom assembled it on its cells, whose shape functions then give a field anywhere."""
+
+    @cached_property
+    def body(self) -> Body:
+        """The nodes and the cells."""
+        return Body(self.positions[:: self.components], self.cells)
 
     @property
     def axis_names(self) -> tuple[str, ...]:
@@ -60,13 +73,14 @@ class Mesh:
 
     @cached_property
     def mass_factors(self) -> tuple[sparse.csr_array, SuperLU]:
-        """C with CᵀC = M, and the factorisation that solves with M."""
+        """Returns C with CᵀC = M, and the factorisation that solves with M."""
         factors = symmetric_factors(self.mass)
         root = sparse.diags_array(factors.U.diagonal() ** -0.5) @ sparse.csc_array(factors.U)
         return sparse.csr_array(root[:, factors.perm_c]), factors
 
     def coordinates(self, rows: slice) -> dict[str, Array]:
-        return dict(zip("xyz", self.positions[rows].T, strict=False))
+        media = {name: values[rows] for name, values in sorted(self.media.items())}
+        return dict(zip("xyz", self.positions[rows].T, strict=False)) | media
 
     def weights(self, rows: slice) -> Array:
         return self.nodal_weights[rows]
@@ -84,7 +98,7 @@ class Mesh:
 
 
 def symmetric_factors(matrix: sparse.csr_array) -> SuperLU:
-    """LU without pivoting, which is L D Lᵀ: SciPy has no sparse Cholesky."""
+    """Factorise without pivoting, which gives L D Lᵀ. SciPy has no sparse Cholesky."""
     return splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
 
@@ -101,7 +115,7 @@ def _is_definite(matrix: sparse.csr_array, margin: float) -> bool:
 
 
 def is_semidefinite(matrix: sparse.csr_array) -> bool:
-    """To the digits with which it may have been saved."""
+    """Whether the matrix is semidefinite, to the digits with which it may have been saved."""
     diagonal = abs(matrix.diagonal())
     return _is_definite(matrix + 100 * _ROUNDING * sparse.diags_array(np.where(diagonal, diagonal, 1)), 0)
 
