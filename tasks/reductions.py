@@ -14,6 +14,8 @@ from liftrom.reduction.projected_forms import moments_of
 from liftrom.reduction.reduced import moment_name
 from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.mesh import Mesh
+from liftrom.spaces.space import ALL
 from liftrom.store.catalog import MethodEntry, RomEntry, twin_of
 from liftrom.store.items import digest
 from liftrom.store.packing import pack
@@ -38,6 +40,11 @@ class Reductions:
         self.ledger, self.catalog, self.problem, self.reduction = ledger, ledger.catalog, problem, reduction
         self._training = [run for run in self.catalog.runs if run.train_count]
         self._snapshots = sum(run.train_count for run in self._training)
+        space = problem.space
+        self._weighted_nodes = space.size - int(
+            (space.weights(ALL) == 0).sum() if isinstance(space, Mesh) else 0
+        )
+        """The most nodes that a method can sample."""
         self.largest = min(reduction.largest_rank, self._snapshots)
         alike = defaultdict(list)
         for number, run in enumerate(self.catalog.runs):
@@ -66,7 +73,7 @@ class Reductions:
     def _add_bases(self, method: str) -> dict[str, str]:
         system, nodes, seed = self.reduction.systems[method], self.problem.space.size, self.reduction.seed
         runs, counts = [run.item for run in self._training], [run.train_count for run in self._training]
-        sizes, items = system.basis_sizes(self.largest, min(self._snapshots, nodes)), {}
+        sizes, items = system.basis_sizes(self.largest, min(self._snapshots, self._weighted_nodes)), {}
         if twin := self.reduction.twins.get(method):
             sizes |= dict.fromkeys(twin.bases, self._twin_rank(self.largest))
         for field, mean in system.means.items():
@@ -158,7 +165,7 @@ class Reductions:
         if not (sampling := METHODS[method].sampling(system)):
             return None, None
         count = partial(sampling.count, system)
-        sizes = rank, self.problem.space.size, self._snapshots
+        sizes = rank, self._weighted_nodes, self._snapshots
         factors = [
             other.factor or 0
             for others in self.reduction.variants.values()

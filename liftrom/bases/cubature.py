@@ -18,6 +18,7 @@ _NEGLIGIBLE = 1e-7
 _MOST_DIRECTIONS = 96
 _MOST_FAILURES = 8
 """Best columns that add nothing but round-off. After those, the choice is as good as it gets."""
+_CANCELLED = 0.1
 _TIE = 1e-7
 """Symmetric grids give columns that differ only by round-off. Of those, the first is taken."""
 
@@ -59,6 +60,15 @@ def _compressed(field: Contributions, target: Array, size: int) -> tuple[Contrib
                  for f, z in zip(field.forces, field.rows, strict=True))  # fmt: skip
     directions = linalg.qr(sketch, mode="economic")[0].T
     return Contributions([directions @ f for f in field.forces], field.rows), directions @ target
+
+
+def _normalised(field: Contributions, target: Array) -> tuple[Contributions, Array]:
+    """Scaled to a target of size 1, so that a small field counts as much as a large one.
+
+    A total that cancels to round-off is judged against its columns instead.
+    """
+    size = max(np.linalg.norm(target), _CANCELLED * np.sqrt(field.products().max(initial=0)))
+    return Contributions(field.forces, [z / size for z in field.rows]), target / size
 
 
 class _ActiveSet:
@@ -112,8 +122,10 @@ def choose_sites(
 ) -> tuple[Indices, Array]:
     """At most `count` sites in order, and their factors. Each new one best matches the residual."""
     size = min(2 * max(target.shape[1] for target in targets) + 24, _MOST_DIRECTIONS)
-    live = [pair for pair in zip(fields, targets, strict=True) if pair[1].any()] or [(fields[0], targets[0])]
-    fields, targets = zip(*(_compressed(*pair, size) for pair in live), strict=True)
+    live = [pair for pair in zip(fields, targets, strict=True) if np.linalg.norm(pair[1])]
+    if not live:
+        return np.zeros(0, np.int64), np.zeros(0)
+    fields, targets = zip(*(_normalised(*_compressed(*pair, size)) for pair in live), strict=True)
     norms = np.sqrt(np.maximum(sum(field.products() for field in fields), 0))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > _NEGLIGIBLE * norms.max(initial=0))
     wanted = scale * sum(field.correlations(target) for field, target in zip(fields, targets, strict=True))

@@ -90,10 +90,10 @@ def jacobian_svd(forces: Forces, size: int, blocking: Blocking, seed: int = 0) -
     count = min(limit, max(2 * size // 3, -(-size // forces.rank)) + 8)  # A guess, which is checked below.
     while True:
         cut = randomized_svd(forces, count, blocking, seed, tolerance=0.5)
-        release(cut)
+        release(cut.pieces)
         svd = _jacobian_svd(forces, cut.right, size, blocking, seed)
         floor = max(0.1 * svd.values[size - 1], 1e-10 * svd.values[0])
         if count == limit or cut.values[count] <= floor:
             return svd
-        release(svd)
+        release(svd.pieces)
         count = min(limit, count + count // 2)

@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
-from liftrom.spaces.space import InnerProduct
+from liftrom.spaces.space import InnerProduct, Space
 
 PROBES = 8
 """Fresh random columns in each sketch. What the other columns miss of them estimates |A - QB|."""
@@ -36,7 +36,7 @@ class TallMatrix(Protocol):
 
 
 @dataclass(frozen=True)
-class Piece:
+class RowBlock:
     """Rows of the left singular vectors, as a block's Q_i times a small matrix."""
 
     rows: slice
@@ -47,10 +47,10 @@ class Piece:
 @dataclass(frozen=True)
 class Svd:
     values: Array
-    """Those beyond the rank asked for are lower bounds."""
+    """The singular values. Those beyond the rank asked for are lower bounds."""
     right: Array
     """(columns, rank)"""
-    pieces: tuple[Piece, ...]
+    pieces: tuple[RowBlock, ...]
     passes: int
 
 
@@ -80,8 +80,8 @@ def _sketch_block(
     return keep(q, shelf), r, np.concatenate(images).T
 
 
-def _one_pass(matrix: TallMatrix, omega: Array, blocking: Blocking) -> tuple[Array, Array, list[Piece]]:
-    """R and B. Each piece's transform holds, for now, its step of the tall-skinny QR."""
+def _one_pass(matrix: TallMatrix, omega: Array, blocking: Blocking) -> tuple[Array, Array, list[RowBlock]]:
+    """R, B and the pieces of Q. Each piece's transform holds, for now, its step of the tall-skinny QR."""
     test, steps = keep(omega, blocking.shelf), []
     task = partial(_sketch_block, matrix, test, blocking.memory, blocking.shelf)
     r: Array = np.empty((0, omega.shape[1]))
@@ -89,18 +89,18 @@ def _one_pass(matrix: TallMatrix, omega: Array, blocking: Blocking) -> tuple[Arr
     for rows, (q_i, r_i, b_i) in zip(blocking.blocks, blocking.map(task, blocking.blocks), strict=True):
         merge, r = thin_qr(np.vstack([r, r_i]))
         b = merge.T @ np.vstack([b, b_i])
-        steps.append(Piece(rows, q_i, merge))
+        steps.append(RowBlock(rows, q_i, merge))
     discard(test)
     return r, b, steps
 
 
-def _unwind(steps: list[Piece], left: Array) -> tuple[Piece, ...]:
+def _unwind(steps: list[RowBlock], left: Array) -> tuple[RowBlock, ...]:
     pieces = []
     for index in reversed(range(len(steps))):
         step = steps[index]
         earlier = steps[index - 1].transform.shape[1] if index else 0
         left, own = np.split(step.transform @ left, [earlier])
-        pieces.append(Piece(step.rows, step.orthonormal, own))
+        pieces.append(RowBlock(step.rows, step.orthonormal, own))
     return tuple(reversed(pieces))
 
 
@@ -120,7 +120,7 @@ def _accurate(values: Array, previous: Array | None, missed: float, rank: int, t
 
 
 def sketch_width(rank: int) -> int:
-    """Generous: extra columns cost less than the second pass that they usually save."""
+    """The sketch's columns. Extra ones cost less than the second pass that they usually save."""
     return rank + max(32, min(3 * rank // 5, 48)) + PROBES
 
 
@@ -149,20 +149,50 @@ def randomized_svd(
     return Svd(values, right[:, :rank] * signs, _unwind(steps, left[:rank].T * signs), passes)
 
 
-def _write_piece(out: Sliceable, inner: InnerProduct, piece: Piece) -> None:
+@dataclass(frozen=True)
+class _Completed:
+    """The first `known` modes, and then smooth functions of the nodes' numbers, up to `columns` in all."""
+
+    pieces: tuple[RowBlock, ...]
+    known: int
+    columns: int
+    space: Space
+
+    def panels(self, rows: slice) -> Iterator[Array]:
+        piece = next(piece for piece in self.pieces if piece.rows == rows)
+        if self.known:
+            yield (recall(piece.orthonormal) @ piece.transform[:, : self.known]).T
+        nodes, orders = np.arange(rows.start, rows.stop), np.arange(self.columns)
+        # Mixed, since a cosine itself may be among the modes.
+        mixing = np.random.default_rng(0).standard_normal((self.columns - self.known, self.columns))
+        cosines = np.cos(np.outer(orders, np.pi * (nodes + 0.5) / self.space.size))
+        yield mixing / (1 + orders) ** 2 @ cosines * ~np.isin(nodes, getattr(self.space, "fixed", ()))
+
+
+def _without_noise(svd: Svd, size: int, space: Space, blocking: Blocking) -> tuple[RowBlock, ...]:
+    """The modes, with fixed ones in place of any beyond the matrix's rank: those are mere round-off."""
+    if (known := numerical_rank(svd.values, (space.size, len(svd.right)))) >= size:
+        return svd.pieces
+    r, _, steps = _one_pass(_Completed(svd.pieces, known, size, space), np.eye(size), blocking)
+    release(svd.pieces)
+    return _unwind(steps, np.diag(np.where(r.diagonal() < 0, -1.0, 1.0)))
+
+
+def _write_piece(out: Sliceable, inner: InnerProduct, piece: RowBlock) -> None:
     modes = recall(piece.orthonormal) @ piece.transform
     out[piece.rows] = inner.from_euclidean(modes.T, piece.rows).T
 
 
 def write_modes(svd: Svd, out: Sliceable, inner: InnerProduct, blocking: Blocking) -> None:
     """Fill `out`, (nodes, rank), with the left singular vectors, orthonormal in the inner product."""
-    for _ in blocking.map(partial(_write_piece, out, inner), svd.pieces):
+    pieces = _without_noise(svd, out.shape[1], inner.space, blocking)
+    for _ in blocking.map(partial(_write_piece, out, inner), pieces):
         pass
-    release(svd)
+    release(pieces)
 
 
-def release(svd: Svd) -> None:
-    for piece in svd.pieces:
+def release(pieces: tuple[RowBlock, ...]) -> None:
+    for piece in pieces:
         discard(piece.orthonormal)
 
 

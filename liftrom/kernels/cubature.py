@@ -2,7 +2,8 @@
 
 The state y holds the positions and then the momenta. With γ = ∇V/√(2(V + C)), a step moves y by 2d, where
 d = G y + g + H (f + s̄ γ), f is minus the load, and s̄ = s + γ·d. G and H hold the solved linear part.
-Only the change σ of s is kept, so that a large C costs no digits.
+Only the change σ of s is kept, so that a large C costs no digits. Where the potential's expansion about the
+offsets is a part of G and g, it is taken off the sites, and V is what remains.
 """
 
 import math
@@ -25,24 +26,31 @@ ROOT, FIRST_POTENTIAL, SIGMA, LIMIT, POTENTIAL, RATE = range(6)
 STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, RESPONSES, NUMBERS = *range(9), 11
 """A slot's vectors, of the state's size: y, where V is taken, g, the part of f that is constant, d, ∇V,
 the rest of f, zeros, and the last three s̄ H γ in rotation. Its numbers follow."""
-FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING = range(10)
+FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING, TAYLOR = range(11)
 """A row of `sums` or `drives`: a function, its parameters and time in a slot, and its inputs and outputs."""
 _NEAREST_CACHE = 3200
-"""Doubles that it has room for beside a slot."""
+"""The doubles that the processor's nearest cache has room for, beside a slot."""
 
 
 class Cubature(NamedTuple):
     size: int
     reach: int
     """How much of the state V depends on."""
+    loaded: int
+    """How much of the state the loads depend on: the positions or, for a complex field, all of it."""
     modes: int
     operators: Array
-    """(1 or points, 3, ...): G, H, and the damping. Each is dense, or the diagonals of its four blocks."""
+    """(1 or points, ...): G, H, and the damping. Each is dense, or the diagonals of its four blocks."""
     dense: bool
+    coupled: bool
+    """Whether a dense stiffness follows those three. Only a staggered step can take it as a force."""
     sums: Indices
-    """DATA is where the weights lie among the constants. The outputs are ∇V, V and, if timed, ∂V/∂t."""
+    """DATA is where the weights lie among the constants. The outputs are ∇V, V and, if timed, ∂V/∂t.
+
+    TAYLOR is -1, or where the slot has, for each reading, the expansion's slope and its row of curvatures.
+    """
     readings: Indices
-    """For each: its field in y, and among the constants its offsets, its columns and its rows."""
+    """For each reading: its field in y, and among the constants its offsets, its columns and its rows."""
     drives: Indices
     """DATA is where the operator lies in the slot."""
     constants: Array
@@ -51,6 +59,11 @@ class Cubature(NamedTuple):
     dt: float
     start: float
     """The time of the first step's forces."""
+
+
+@inlined
+def _operator(c: Cubature, operators: Pointer, number: int) -> Pointer:
+    return at(operators, number * c.size * (c.size if c.dense else 2))
 
 
 @inlined
@@ -104,16 +117,19 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
     force, zero, half = _vector(c, slot, FORCE), _vector(c, slot, ZERO), c.size // 2
     _apply(c, d, _vector(c, slot, CONSTANT), operators, y, c.size)
     if len(c.drives):
-        copy(force, zero, half)
+        copy(force, zero, c.loaded)
         for row in range(len(c.drives)):
             values, operator = (
                 _call(c.drives, row, slot, c.start + step * c.dt, c.drives[row, COUNT]),
                 at(slot, c.drives[row, DATA]),
             )
-            add_combination(force, force, 1.0, operator, values, c.drives[row, COUNT], half)
-        _apply(c, d, d, at(operators, c.operators.shape[2]), force, half)
+            add_combination(force, force, 1.0, operator, values, c.drives[row, COUNT], c.loaded)
+        _apply(c, d, d, _operator(c, operators, 1), force, c.loaded)
     last, before = _vector(c, slot, RESPONSES + (step + 2) % 3), _vector(c, slot, RESPONSES + (step + 1) % 3)
     oldest, gradient = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, GRADIENT)
+    if c.coupled:
+        add_combination(gradient, zero, 1.0, _operator(c, operators, 3), y, half, half)
+        _apply(c, d, d, _operator(c, operators, 1), gradient, half)
     a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
     for j in range(0, c.reach, LANES):
         store(gradient, j, splat(0.0))
@@ -125,6 +141,25 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
 
 
 @inlined
+def _take_off_expansion(c: Cubature, slot: Pointer, row: int) -> None:
+    """Leave in one part's outputs only what its expansion to second order does not hold."""
+    count, width, lead = c.sums[row, READINGS], c.sums[row, WIDTH], c.sums[row, FIRST_READING]
+    values, out = at(slot, c.sums[row, VALUES]), at(slot, c.sums[row, OUTPUTS])
+    for k in range(count):
+        own, offsets = at(values, k * width), at(first(c.constants), c.readings[lead + k, 1])
+        _add(own, own, -1.0, offsets, width)
+    for k in range(count):
+        taylor = at(slot, c.sums[row, TAYLOR] + k * (count + 1) * width)
+        for j in range(0, width, LANES):
+            force = slope = load(taylor, j)
+            for other in range(count):
+                force += load(taylor, (other + 1) * width + j) * load(values, other * width + j)
+            energy = splat(0.5) * (slope + force) * load(values, k * width + j)
+            store(out, k * width + j, load(out, k * width + j) - force)
+            store(out, count * width + j, load(out, count * width + j) - energy)
+
+
+@inlined
 def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
     """V and ∂V/∂t on one part's sites, and the weighted derivatives."""
     out, weights, width = (
@@ -132,6 +167,8 @@ def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
         at(first(c.constants), c.sums[row, DATA]),
         c.sums[row, WIDTH],
     )
+    if c.sums[row, TAYLOR] >= 0:
+        _take_off_expansion(c, slot, row)
     numbers = _vector(c, slot, NUMBERS)
     numbers[POTENTIAL] += dot(at(out, c.sums[row, READINGS] * width), weights, width)
     if c.sums[row, CLOCK] >= 0:
@@ -197,18 +234,19 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
     """Whether the state is still in bounds. It writes a record, if one is `due`."""
     y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
     response, numbers = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, NUMBERS)
-    size, half, each = c.size, c.size // 2, c.operators.shape[2]
+    size, half = c.size, c.size // 2
     root_0, sigma, gained = numbers[ROOT], numbers[SIGMA], numbers[POTENTIAL] - numbers[FIRST_POTENTIAL]
     square = root_0 * root_0 + 2 * gained
     root = math.sqrt(square)
-    pull, own = _respond(c, slot, response, at(operators, each))
+    pull, own = _respond(c, slot, response, _operator(c, operators, 1))
     pull += c.dt / 2 * numbers[RATE]
     ratio = (root * (root_0 + sigma) + pull) / (square - own)  # s̄ over the root: 1 where s is exact.
     middle = sigma + (pull + ratio * own) / root
     numbers[SIGMA] = sigma + 2 * (pull + ratio * own) / root
     slot[GAP] = max(slot[GAP], abs(middle * (root_0 + middle / 2) - gained))
     slot[AUXILIARY] = numbers[SIGMA] * (root_0 + numbers[SIGMA] / 2)
-    squares = splat(0.0)
+    steady, force = _vector(c, slot, STEADY), _vector(c, slot, FORCE)
+    squares = against = splat(0.0)
     for j in range(0, half, LANES):
         q, p = load(y, j), load(y, half + j)
         push, kick = splat(ratio) * load(response, j), splat(ratio) * load(response, half + j)
@@ -216,6 +254,8 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
         if c.exchanges:
             store(ahead, j, q + move)
             store(ahead, half + j, p + gain)
+            against += (load(steady, j) + load(force, j)) * move
+            against += (load(steady, half + j) + load(force, half + j)) * gain
         if c.staggered:
             if due:
                 store(saved, LANES + size + j, p + gain)
@@ -233,10 +273,9 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
         store(y, half + j, p)
         squares += q * q + p * p
     if c.exchanges:
-        _apply(c, d, _vector(c, slot, STEADY), at(operators, 2 * each), ahead, size)
-        _add(d, d, 1.0, _vector(c, slot, FORCE), half)
-        lost = dot(at(ahead, half), d, half) + dot(at(ahead, half), at(d, half), half)
-        slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost)
+        _apply(c, d, _vector(c, slot, ZERO), _operator(c, operators, 2), ahead, size)
+        lost = dot(at(ahead, half), at(d, half), half)
+        slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost) - 2 * total(against)
         slot[SUPPLIED] += slot[LAST_SUPPLIED]
     for entry in range(GAP + 1 if due else 0):
         saved[entry] = slot[entry]
@@ -251,7 +290,7 @@ def _march(
 ) -> None:
     keep_loops_rolled()
     stride, (_, saves, record) = slots.shape[1], out.shape
-    own_operators = 3 * c.operators.shape[2] * (len(c.operators) > 1)
+    own_operators = c.operators.shape[1] * (len(c.operators) > 1)
     steps, group = (saves - 1) * save_every + c.staggered, at(first(slots), lead * stride)
     for point in range(lead, lead + points):
         survived[point] = steps
@@ -295,9 +334,11 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
     plain = Cubature(
         size=c.size,
         reach=c.size // 2,
+        loaded=c.size // 2,
         modes=c.modes,
         operators=c.operators,
         dense=False,
+        coupled=False,
         sums=c.sums[:1],
         readings=c.readings,
         drives=c.drives[:0],
@@ -311,6 +352,6 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
 
 
 def time_loop(c: Cubature) -> Any:
-    """It fills `out`, (points, times, record). A staggered record ends with the velocities at whole steps."""
-    extras = c.dense or c.exchanges or len(c.drives) or c.reach > c.size // 2
+    """The loop that fills `out`, (points, times, record). Staggered records end with p at whole steps."""
+    extras = c.dense or c.coupled or c.exchanges or len(c.drives) or c.reach > c.size // 2
     return _run_plain if c.staggered and len(c.sums) == 1 and not extras else _run

@@ -128,7 +128,8 @@ def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) 
 def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
     """For each point, how far the lifted potential strays from the true one, over the energy of the motion.
 
-    Cubature's true one is that on its sites. It is NaN for a model that is not lifted.
+    Cubature's true one is that on its sites. The gap is NaN for a model that is not lifted, and infinite
+    where the run diverged or the potential has no value.
     """
     system = operators.model.system
     if system.scalar_lifted:
@@ -138,8 +139,8 @@ def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
         gap = abs(potential_energy(operators, run.states, times) - lifted).max(axis=1)
     else:
         return np.full(operators.count, np.nan)
-    gap = np.where(gap > 0, gap / motion_energy(operators, run.states), 0)
-    return np.where(np.isnan(run.diverged_at), gap, np.inf)
+    gap = np.where(gap == 0, 0, gap / motion_energy(operators, run.states))
+    return np.where(np.isnan(run.diverged_at) & ~np.isnan(gap), gap, np.inf)
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from liftrom.equations.system import TIME, System, Term
 from liftrom.kernels.cache import kernel
 from liftrom.kernels.lanes import LANES, aligned_zeros, at, first, load, padded, store
 from liftrom.reduction.reduced import ReducedModel, moment_name
-from liftrom.reduction.sources import Box, interpolate_load, places_name
+from liftrom.reduction.sources import Box, interpolate_load, miss_name, places_name
 from liftrom.spaces.forms import Form
 
 _NODES, _PAIRS = 80, 192
@@ -130,6 +130,7 @@ def project_system(model: ReducedModel, box: Box, blocking: Blocking) -> dict[st
     moments = project_forms([m for m in wanted if not m[0].varies_with(space)], model, {}, blocking)
     for form, bases in wanted:
         if TIME in form.varies_with(space):
-            places, operator = interpolate_load(form, space, box, model.bases[bases[0]], blocking)
+            places, operator, miss = interpolate_load(form, space, box, model.bases[bases[0]], blocking)
             moments |= {places_name(form): places, moment_name(form, bases): operator}
+            moments[miss_name(form)] = np.array([miss])
     return moments

@@ -2,7 +2,8 @@
 
 y holds all positions and then all momenta, each field padded to whole vectors. Where every term is diagonal
 in those modes, each mode has a 2 × 2 matrix of its own; otherwise there is one dense matrix. Either way,
-matrices are (points or 1, blocks, rows, columns).
+matrices are (points or 1, blocks, rows, columns). A staggered step only multiplies by the stiffness, so
+there a dense stiffness stays apart, as the `coupling`, and the rest keeps its 2 × 2 matrices.
 """
 
 from collections.abc import Mapping, Sequence
@@ -14,11 +15,17 @@ from liftrom.kernels.lanes import aligned_zeros, padded
 from liftrom.reduction.operators import Operators, Piece
 
 
+def _count(entries: Sequence[tuple[str, Piece, Array]]) -> int:
+    """The number of points, or 1 if these blocks are the same for all."""
+    return max((max(len(piece.coefficient), len(block)) for _, piece, block in entries), default=1)
+
+
 class Modal:
-    def __init__(self, operators: Operators) -> None:
+    def __init__(self, operators: Operators, staggered: bool) -> None:
         system, rank = operators.model.system, operators.model.rank
         names = [pair.position for pair in system.pairs] + [pair.momentum for pair in system.pairs]
         self._system, self._operators, self._rank = system, operators, rank
+        self._staggered = staggered
         self.size = len(names) * padded(rank)
         self.half = self.size // 2
         self.places = {name: slice(i * padded(rank), i * padded(rank) + rank) for i, name in enumerate(names)}
@@ -34,7 +41,13 @@ class Modal:
             )
             self.turns |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(rank))
         linear = [(t, p, self.turns[t].T @ p.moment @ self.turns[p.fields[0]]) for t, p in pieces if p.fields]
-        self.dense = not all(self._is_diagonal(*entry) for entry in linear)
+        full = [entry for entry in linear if not self._is_diagonal(*entry)]
+        self.coupling = None
+        """(points or 1, half, half): this times the positions adds to b."""
+        if staggered and full and all(piece.fields[0] in system.velocities for _, piece, _ in full):
+            self.coupling, full = self._coupling(full), []
+            linear = [entry for entry in linear if self._is_diagonal(*entry)]
+        self.dense = bool(full)
         self.linear = self._assembled(linear)
         self.damping = self._assembled([entry for entry in linear if entry[1].term.supplies], as_power=True)
         """v·(this y) is the power that is dissipated."""
@@ -54,6 +67,14 @@ class Modal:
         in_pair = self.places[target].start % self.half == self.places[piece.fields[0]].start % self.half
         return in_pair and abs(block * (1 - np.eye(self._rank))).max() <= 1e-13 * abs(block).max()
 
+    def _coupling(self, entries: Sequence[tuple[str, Piece, Array]]) -> Array:
+        matrix = np.zeros((_count(entries), self.half, self.half))
+        for target, piece, block in entries:
+            position = self._system.conjugate(target)[0]
+            factor = piece.coefficient / float(self._system.conjugate(position)[1])
+            matrix[:, self.places[position], self.places[piece.fields[0]]] += factor[:, None, None] * block
+        return (matrix + matrix.swapaxes(1, 2)) / 2
+
     def _put(
         self, matrix: Array, target: str, source: str, block: Array, factor: Array | float = 1.0
     ) -> None:
@@ -65,7 +86,7 @@ class Modal:
             matrix[:, mode : mode + self._rank, row, column] += factor * block.diagonal(axis1=1, axis2=2)
 
     def _assembled(self, entries: Sequence[tuple[str, Piece, Array]], as_power: bool = False) -> Array:
-        count = max((max(len(piece.coefficient), len(block)) for _, piece, block in entries), default=1)
+        count = _count(entries)
         matrix = np.zeros((count, 1, self.size, self.size) if self.dense else (count, self.half, 2, 2))
         for target, piece, block in entries:
             factor = -1 / float(self._system.conjugate(target)[1]) if as_power else 1.0
@@ -78,18 +99,16 @@ class Modal:
             self._put(matrix, target, piece.fields[0], block, factor * piece.coefficient)
         return matrix
 
-    def as_gradient(self, target: str, values: Array, size: int | None = None) -> Array:
+    def as_gradient(self, target: str, values: Array) -> Array:
         """f, for which J f gives these (points, size of the target, ...) in the target's rate."""
         source = self._system.conjugate(target)[0]
-        gradient = np.zeros((len(values), size or self.half, *values.shape[2:]))
+        gradient = np.zeros((len(values), self.size, *values.shape[2:]))
         turned = np.einsum("ji,pj...->pi...", self.turns[target], values)
         gradient[:, self.places[source]] = turned / float(self._system.conjugate(source)[1])
         return gradient
 
     def _constant(self, pieces: list[tuple[str, Piece]]) -> Array:
-        return sum(
-            (self.as_gradient(t, piece.value, self.size) for t, piece in pieces), np.zeros((1, self.size))
-        )
+        return sum((self.as_gradient(t, piece.value) for t, piece in pieces), np.zeros((1, self.size)))
 
     def stacked(self, fields: Mapping[str, Array]) -> Array:
         y = np.zeros((self._operators.count, self.size))
@@ -103,19 +122,26 @@ class Modal:
         q, p = y[:, : self.half], y[:, self.half :]
         return np.hstack([matrix[..., row, 0] * q + matrix[..., row, 1] * p for row in (0, 1)])
 
+    def _coupled(self, y: Array) -> Array:
+        gradient = np.zeros_like(y)
+        if self.coupling is not None:
+            gradient[:, : self.half] = (self.coupling @ y[:, : self.half, None])[..., 0]
+        return gradient
+
     def rate(self, y: Array, gradient: Array) -> Array:
-        """With this added to b."""
+        """y', with this gradient added to b."""
+        gradient = gradient + self._coupled(y)
         return self.times(self.linear, y) + self.times(self.structure, self.gradient + gradient)
 
     def quadratic_energy(self, y: Array) -> Array:
         """The sum of the magnitudes of its terms, y_i (J⁻¹ L y)_i / 2, but for the damping's."""
         inverse = -self.structure / np.maximum((self.structure**2).sum(axis=-1, keepdims=True), 1e-300)
-        return abs(y * self.times(inverse, self.times(self.linear, y))).sum(axis=1) / 2
+        return abs(y * (self.times(inverse, self.times(self.linear, y)) + self._coupled(y))).sum(axis=1) / 2
 
-    def solved(self, h: float, staggered: bool) -> tuple[Array, Array]:
+    def solved(self, h: float) -> tuple[Array, Array]:
         """G = (I - hL)⁻¹ hL and H = (I - hL)⁻¹ hJ. In a staggered step, no force sees the positions' move."""
         implicit, side = self.linear.copy(), self.linear.shape[-1]
-        if staggered:
+        if self._staggered:
             implicit[..., side // 2 :, : side // 2] = 0
         # Velocities are taken per step, so that pivots, and with them round-off, do not depend on the units.
         scales = np.ones(self.size)
@@ -128,8 +154,11 @@ class Modal:
         return solution[..., :side], solution[..., side:]
 
     def packed(self, *matrices: Array) -> Array:
-        """As the kernel reads them: (points or 1, matrices, columns first and then rows and blocks)."""
-        stacked = np.stack(np.broadcast_arrays(*matrices), axis=1).transpose(0, 1, 4, 3, 2)
-        packed = aligned_zeros(*stacked.shape[:2], stacked[0, 0].size)
-        packed[:] = stacked.reshape(packed.shape)
+        """These matrices and the coupling as the kernel reads them: by columns, then rows, then blocks."""
+        parts = [matrix.transpose(0, 3, 2, 1).reshape(len(matrix), -1) for matrix in matrices]
+        parts += [] if self.coupling is None else [self.coupling.reshape(len(self.coupling), -1)]
+        ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
+        packed = aligned_zeros(max(map(len, parts)), ends[-1])
+        for part, start, stop in zip(parts, ends, ends[1:], strict=False):
+            packed[:, start:stop] = part
         return packed

@@ -25,13 +25,14 @@ class ScalarStepper:
     def __init__(
         self, operators: Operators, _integrator: str, start: Mapping[str, Array], timeline: Timeline
     ) -> None:
-        self._operators, self._timeline, self._modal = operators, timeline, (modal := Modal(operators))
+        self._operators, self._timeline = operators, timeline
+        self._modal = modal = Modal(operators, timeline.staggered)
         self._program = program = Program(operators.columns, operators.count, 0)
         self._sites = [(part, sites) for part, sites in operators.model.force_sites() if len(sites.weights)]
         self._drives = [
             (drive, modal.as_gradient(drive.target, drive.operator)) for drive in operators.drives()
         ]
-        step, response = modal.solved(timeline.step / 2, timeline.staggered)
+        step, response = modal.solved(timeline.step / 2)
         y, gradient, numbers = self._start(
             {name: start[name][:, : operators.model.rank] for name in modal.places}
         )
@@ -46,8 +47,9 @@ class ScalarStepper:
         for number in range(cubature.NUMBERS + 1):
             program.vector(modal.size, filled.get(number))
         (sums, readings), drives = self._sums(), []
+        loaded = modal.size if any(op[:, modal.half :].any() for _, op in self._drives) else modal.half
         for drive, operator in self._drives:
-            kept = operator.swapaxes(1, 2).reshape(len(operator), -1)
+            kept = operator[:, :loaded].swapaxes(1, 2).reshape(len(operator), -1)
             drives.append(
                 [
                     *self._call(drive.function, drive.places),
@@ -59,10 +61,12 @@ class ScalarStepper:
         self._cubature = cubature.Cubature(
             size=modal.size,
             reach=modal.size if any(reading[0] >= modal.half for reading in readings) else modal.half,
+            loaded=loaded,
             modes=operators.model.rank,
             operators=modal.packed(step, response, modal.damping),
             dense=modal.dense,
-            sums=np.array(sums, np.int64).reshape(-1, cubature.FIRST_READING + 1),
+            coupled=modal.coupling is not None,
+            sums=np.array(sums, np.int64).reshape(-1, cubature.TAYLOR + 1),
             readings=np.array(readings, np.int64).reshape(-1, 4),
             drives=np.array(drives, np.int64).reshape(-1, cubature.DATA + 1),
             constants=constants,
@@ -105,6 +109,7 @@ class ScalarStepper:
                     constant(sites.weights[:count]),
                     len(sites.rows),
                     len(readings),
+                    -1,
                 ]
             )
             for name, reading in part.readings.items():
@@ -145,7 +150,7 @@ class ScalarStepper:
                 values = self._at_start(
                     drive.function.outputs[0], dict(zip(drive.function.inputs, drive.places, strict=True))
                 )
-                force[:, : modal.half] += (operator @ values[..., None])[..., 0]
+                force += (operator @ values[..., None])[..., 0]
             sigma = -h * (gradient[:, : modal.half] * y[:, modal.half :]).sum(axis=1) / root
             y[:, modal.half :] -= h * modal.rate(y, force)[:, modal.half :]
         return y, gradient, np.stack([root, potential, sigma], axis=1)

@@ -128,16 +128,20 @@ class Step:
         return operations + [op for q, p in self.leaping.items() for op in self._leap(q, p, -2 * self.h)]
 
     def _count_supply(self) -> list[Operation]:
-        """The step's work less its loss, dt v·(load - R v), and its sum over the steps."""
+        """The step's work less its loss, each force times the move along it, and the sum over the steps."""
         program, system, operations = self.program, self.model.system, list[Operation]()
         gain = program.vector(1)
         operations += program.sum(gain, None, [Addend(2 * self.h, self.terms.power)])
-        for pair in system.pairs:
-            if addends := self.terms.affine(pair.momentum, self.at, supplies=True):
-                operations += program.sum(rate := program.vector(self.model.rank), None, addends)
-                operations += [
-                    program.dot(gain, gain, 2 * self.h / float(pair.scale), rate, self.at[pair.momentum])
-                ]
+        for target in (name for pair in system.pairs for name in (pair.position, pair.momentum)):
+            if not (addends := self.terms.affine(target, self.at, supplies=True)):
+                continue
+            operations += program.sum(rate := program.vector(self.model.rank), None, addends)
+            moved = system.conjugate(target)[0]
+            move, factor = self.at[target], 2 * self.h
+            if moved not in system.velocities:
+                move, factor = program.vector(self.model.rank), 2.0
+                operations += program.sum(move, self.at[moved], [Addend(-1.0, self.state[moved])])
+            operations += [program.dot(gain, gain, -factor / float(system.conjugate(moved)[1]), rate, move)]
         last = Vector(self._tally.offset + 1, 1)
         return operations + [
             program.dot(out, base, 1.0, gain, program.one)

@@ -64,18 +64,13 @@ class _Snapshots:
         return found
 
     def contributions(self, candidates: Candidates) -> list[Contributions]:
-        """For each field. Force times displacement is an energy, which makes fields in unlike units agree."""
+        """What each candidate adds to each field's reduced force."""
         system, ends = self.model.system, np.cumsum([0, *(len(sites.weights) for sites in candidates)])
         forces, rows = dict[Reading, Array](), dict[Reading, Array]()
         for part, sites, start, stop in zip(system.forces, candidates, ends, ends[1:], strict=False):
             values = self.values(part, sites, part.derivatives)
             for (name, reading), force in zip(part.readings.items(), values, strict=True):
-                sharing = [
-                    self.states[n]
-                    for n in system.bases[system.fields[reading.field].basis]
-                    if n in self.states
-                ]
-                force *= sites.weights * (math.sqrt(sum(state.var(axis=0).sum() for state in sharing)) or 1)
+                force *= sites.weights
                 if len(candidates) == 1:
                     forces[reading], rows[reading] = force, sites.rows[name]
                     continue

@@ -1,5 +1,6 @@
 """The paper's method: lift the potential so that the energy is quadratic, and project the quadratic model."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -76,9 +77,10 @@ def lifted_system(equation: Equation, space: Space, lifting: Lifting) -> System:
     order = sorted(
         rates, key=lambda name: 0 if name in {*velocities, *velocities.values()} else 2 - (name in own)
     )
+    conserved = () if lifting.kind == "standard" else energy
     return replace(
         system,
-        fields=_shared_bases(system.fields | own, list(own), energy),
+        fields=_shared_bases(system.fields | own, list(own), conserved),
         rates={name: rates[name] for name in order},
         potential=on_nodes(equation.potential, equation.fields),
         lifted_energy=energy,
@@ -92,10 +94,14 @@ def lifting_of(equation: Equation, space: Space, points: Sequence[Point], standa
     fields = [name for name in fields if name in names_in(equation.potential)] or fields[:1]
     joinable = [name for name in fields if name not in equation.velocities]
     places = _places(space) if names_in(equation.potential) & set(space.axis_names) else {}
-    lifting = lift_potential(equation.potential, fields, points, places, joinable, standard)
+    with warnings.catch_warnings(record=True) as doubts:  # They matter only if the lifting is used.
+        warnings.simplefilter("always")
+        lifting = lift_potential(equation.potential, fields, points, places, joinable, standard)
     if fast := [name for by in lifting.slopes.values() for name in by if name not in equation.velocities]:
         name = next(name for name, parts in equation.shown.items() if fast[0] in parts)
         raise InputError(f"the rate of {name} holds a Laplacian, so no function of it has a quadratic rate.")
+    for doubt in doubts:
+        warnings.warn(doubt.message, stacklevel=2)
     if clashes := {w.name for w in (*lifting.variables, *lifting.sampled)} & {
         *equation.fields,
         *(points[0] if points else ()),
