@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import chain, product
 
 import numpy as np
 from numpy.typing import NDArray
@@ -135,7 +135,7 @@ def _second_order(body: Body) -> Body:
         kind: [corner_keys(cells[:, list(map(int, middle))], 8) for middle in SHAPES[kind].middles]
         for kind, cells in body.cells.items()
     }
-    parents, numbers = np.unique(np.vstack(sum(keys.values(), [])), axis=0, return_inverse=True)
+    parents, numbers = np.unique(np.vstack([*chain(*keys.values())]), axis=0, return_inverse=True)
     used = (parents >= 0)[..., None]
     middles = (body.points[parents] * used).sum(axis=1) / used.sum(axis=1)
     ends = np.cumsum([len(own) * len(own[0]) for own in keys.values()])

@@ -192,7 +192,7 @@ def check_cells(body: Body) -> None:
 
 
 def _reference_places(kind: str, points: Array, position: Array) -> tuple[Array, Array]:
-    """Where each cell's map reaches the position, by Newton's method; and how far outside the cell that is."""
+    """Where each cell's map reaches the position, by Newton's method; and how far outside that lies."""
     shape = SHAPES[family(kind)]
     places = np.tile(shape.nodes(len(shape.corners)).mean(axis=0), (len(points), 1))
     for _ in range(12):
