@@ -10,7 +10,7 @@ import numpy as np
 from liftrom.bases.blocking import Blocking, discard, keep
 from liftrom.bases.coordinates import project_snapshots
 from liftrom.bases.scatter import write_mean
-from liftrom.bases.snapshots import Columns, Run, SnapshotMatrix
+from liftrom.bases.snapshots import Columns, RunSnapshots, SnapshotMatrix
 from liftrom.bases.svd import numerical_rank, randomized_svd, write_modes
 from liftrom.equations.system import STATE_BASIS, System, norm_of
 from liftrom.reduction.learning import fit, learning_sums
@@ -30,7 +30,7 @@ from liftrom.store.restore import finished_array, read_projected, read_run, read
 Facts = dict[str, Any]
 
 
-def _training(catalog: Catalog) -> tuple[Run, ...]:
+def _training(catalog: Catalog) -> tuple[RunSnapshots, ...]:
     return tuple(read_run(catalog, run, run.train_count) for run in catalog.runs if run.train_count)
 
 

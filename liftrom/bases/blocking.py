@@ -26,15 +26,13 @@ class Blocking:
     """A folder that all workers see, for what one task leaves to another; None keeps it in memory."""
 
 
-def sparse_times(matrix: sparse.csr_array, tall: Sliceable, blocks: tuple[slice, ...]) -> Array:
-    """matrix × tall, from just the blocks that its columns reach."""
-    columns, product = np.unique(matrix.indices), np.zeros((matrix.shape[0], tall.shape[1]))
+def sparse_times(matrix: sparse.csr_array, tall: Sliceable, blocks: tuple[slice, ...], width: int) -> Array:
+    """matrix × the first `width` columns of `tall`, from just the blocks that the matrix's columns reach."""
+    product, columns = np.zeros((matrix.shape[0], width)), matrix.indices
     for block in blocks:
-        if len(
-            reached := columns[np.searchsorted(columns, block.start) : np.searchsorted(columns, block.stop)]
-        ):
-            near = slice(int(reached[0]), int(reached[-1]) + 1)
-            product += matrix[:, near] @ tall[near]
+        if len(reached := columns[(block.start <= columns) & (columns < block.stop)]):
+            near = slice(int(reached.min()), int(reached.max()) + 1)
+            product += matrix[:, near] @ tall[near, :width]
     return product
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking
 from liftrom.bases.scatter import Scatter
-from liftrom.bases.snapshots import Run
+from liftrom.bases.snapshots import RunSnapshots
 from liftrom.bases.svd import thin_qr
 from liftrom.spaces.space import InnerProduct
 
@@ -42,7 +42,7 @@ def _split(q: Array, columns: Array) -> tuple[Array, Array]:
 
 def _fit_block(
     modes: Sliceable,
-    runs: tuple[Run, ...],
+    runs: tuple[RunSnapshots, ...],
     means: Mapping[str, Sliceable | None],
     train_count: int,
     inner: InnerProduct,
@@ -68,7 +68,7 @@ def _fit_block(
 
 def project_snapshots(
     modes: Sliceable,
-    runs: tuple[Run, ...],
+    runs: tuple[RunSnapshots, ...],
     means: Mapping[str, Sliceable | None],
     train_count: int,
     inner: InnerProduct,

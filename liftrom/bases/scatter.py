@@ -7,7 +7,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking
-from liftrom.bases.snapshots import Run
+from liftrom.bases.snapshots import RunSnapshots
 from liftrom.spaces.space import InnerProduct
 
 
@@ -33,7 +33,12 @@ class Scatter:
 
 
 def _centre_block(
-    runs: tuple[Run, ...], field: str, velocity: str, inner: InnerProduct, out: Sliceable, rows: slice
+    runs: tuple[RunSnapshots, ...],
+    field: str,
+    velocity: str,
+    inner: InnerProduct,
+    out: Sliceable,
+    rows: slice,
 ) -> tuple[float, float]:
     def panels(name: str) -> Iterator[Array]:
         for run in runs:
@@ -48,7 +53,12 @@ def _centre_block(
 
 
 def write_mean(
-    runs: tuple[Run, ...], field: str, velocity: str, inner: InnerProduct, out: Sliceable, blocking: Blocking
+    runs: tuple[RunSnapshots, ...],
+    field: str,
+    velocity: str,
+    inner: InnerProduct,
+    out: Sliceable,
+    blocking: Blocking,
 ) -> tuple[float, float]:
     """Fill `out`, (nodes, 1). Returns the squared norms of the centred field, and of its velocity."""
     parts = blocking.map(partial(_centre_block, runs, field, velocity, inner, out), blocking.blocks)

@@ -9,14 +9,14 @@ from sympy import Expr
 from liftrom.arrays import Array, Point, Sliceable, for_point, spans
 from liftrom.errors import LiftromError
 from liftrom.kernels.pointwise import Pointwise
-from liftrom.spaces.space import InnerProduct, Space
+from liftrom.spaces.space import InnerProduct, Space, places_of
 from liftrom.symbolic.expressions import names_in
 
 PANEL_ENTRIES = 2**20
 
 
 @dataclass(frozen=True)
-class Run:
+class RunSnapshots:
     """The first `count` snapshots of fields that are (times, nodes), and are best read `chunk` at once."""
 
     fields: Mapping[str, Sliceable]
@@ -36,6 +36,9 @@ class Run:
         return spans(self.count, chunks * self.chunk)
 
 
+Run = RunSnapshots
+
+
 def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
     """A function of the fields and the axes, node by node. They are broadcast to one shape."""
     if value.is_Symbol and value.name in fields:
@@ -53,7 +56,7 @@ def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
 
 def places_for(space: Space, rows: slice, *values: Expr) -> dict[str, Array]:
     """The positions of these nodes, if the values need them."""
-    return space.coordinates(rows) if names_in(*values) & set(space.axis_names) else {}
+    return space.coordinates(rows) if names_in(*values) & set(places_of(space)) else {}
 
 
 @dataclass(frozen=True)
@@ -72,7 +75,7 @@ class SnapshotMatrix:
     Each block is lifted as it is read, so lifted snapshots are never stored.
     """
 
-    runs: tuple[Run, ...]
+    runs: tuple[RunSnapshots, ...]
     parts: tuple[Columns, ...]
     inner: InnerProduct
 

@@ -110,11 +110,13 @@ def _end_energy(operators: Operators, states: States, times: Array) -> Array:
 @np.errstate(all="ignore")
 def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) -> Array | None:
     """The lifted energy less what was supplied. Its constant terms would only add round-off."""
-    system, held = operators.model.system, run.held
+    system, held = operators.model.system, run.staggered_state
     if system.lifted_energy is None and not system.scalar_lifted:
         return None
     terms = [*system.energy, *(system.lifted_energy or ())]
-    balance = -run.tally[..., SUPPLIED] + (run.tally[..., AUXILIARY] if system.scalar_lifted else 0)
+    balance = -run.energy_ledger[..., SUPPLIED] + (
+        run.energy_ledger[..., AUXILIARY] if system.scalar_lifted else 0
+    )
     if timeline.staggered:  # Quadratic terms in the positions take one factor from either whole step.
         moves = {
             position: timeline.step / 2 * held[velocity] for position, velocity in system.velocities.items()
@@ -133,7 +135,7 @@ def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
     """
     system = operators.model.system
     if system.scalar_lifted:
-        gap = run.tally[:, -1, GAP]
+        gap = run.energy_ledger[:, -1, GAP]
     elif system.lifted_energy is not None:
         lifted = _sum(operators, system.lifted_energy, run.states)
         gap = abs(potential_energy(operators, run.states, times) - lifted).max(axis=1)
@@ -161,7 +163,11 @@ def energies(operators: Operators, run: Trajectories, timeline: Timeline) -> Ene
     system, states, times = operators.model.system, run.states, timeline.times
     ends, potential = _end_energy(operators, states, times), potential_energy(operators, states, times)
     true = _sum(operators, system.energy, states) + potential + ends
-    supplied = run.tally[..., SUPPLIED] - timeline.staggered * run.tally[..., LAST_SUPPLIED] / 2 + ends
+    supplied = (
+        run.energy_ledger[..., SUPPLIED]
+        - timeline.staggered * run.energy_ledger[..., LAST_SUPPLIED] / 2
+        + ends
+    )
     supplied, lifted, change = supplied - supplied[:, :1], None, None
     if (balance := lifted_balance(operators, run, timeline)) is not None:
         change, start = balance - balance[:, :1], true[:, :1]

@@ -89,8 +89,10 @@ def _block_moments(wanted: list[Moment], model: ReducedModel, point: Point, rows
     for form, bases in wanted:
         if len(bases) == 2 and form.kind != "weights":
             a, b = bases
-            image = sparse_times(form.matrix_rows(space, rows, point), model.bases[b], model.blocks)
-            moments.append(local[a].T @ image[:, : model.sizes[b]])
+            image = sparse_times(
+                form.matrix_rows(space, rows, point), model.bases[b], model.blocks, model.sizes[b]
+            )
+            moments.append(local[a].T @ image)
             continue
         weights = form.vector_rows(space, rows, point)
         match bases:

@@ -11,30 +11,29 @@ from liftrom.arrays import Array, Point, Sliceable
 from liftrom.bases.blocking import sparse_times
 from liftrom.bases.snapshots import lift, places_for
 from liftrom.equations.system import Local, System, norm_of
-from liftrom.reduction.sites import Choice, Sites
+from liftrom.reduction.reduced_sites import Choice, ReducedSites
 from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.sites import END_MARKS, edges
-from liftrom.spaces.space import ALL, InnerProduct, Space, row_blocks
-from liftrom.symbolic.expressions import names_in
+from liftrom.spaces.sites import Sites
+from liftrom.spaces.space import ALL, InnerProduct, Space, owners_of, row_blocks
 
 
 @dataclass(frozen=True, eq=False)
 class ReducedModel:
-    """Bases and moments may belong to a larger rank: both are nested, and are sliced as they are used."""
+    """A system in its bases. Those and the moments may have a larger rank, and are sliced when used."""
 
     system: System
     space: Space
     bases: Mapping[str, Sliceable]
-    """With the means, as bases of one mode."""
+    """The bases by name, with the means as bases of one mode."""
     moments: Mapping[str, Array]
     rank: int
     samples: Mapping[str, Array] = field(default_factory=dict)
     """What the method chose from the snapshots."""
     deim_points: int | None = None
     choices: tuple[Choice, ...] | None = None
-    """For each part of the forces. Without them, all sites count."""
+    """The sites chosen for each part of the forces. Without a choice, all sites count."""
 
     @cached_property
     def blocks(self) -> tuple[slice, ...]:
@@ -58,7 +57,7 @@ class ReducedModel:
 
     @cached_property
     def mean_norms(self) -> dict[str, float]:
-        """Of each field's mean, squared."""
+        """The squared norm of each field's mean."""
         means = self.system.means
         sums = {
             n: sum(self.space.weights(rows) @ self.mean(n, rows) ** 2 for rows in self.blocks) for n in means
@@ -66,7 +65,7 @@ class ReducedModel:
         return dict.fromkeys(self.system.fields, 0.0) | {name: float(square) for name, square in sums.items()}
 
     def in_memory(self) -> Self:
-        """With its bases read, all cut to its rank, and nothing that points into a store."""
+        """The model with its bases read, all cut to its rank, and nothing that points into a store."""
         bases = {name: basis[ALL, : self.sizes[name]] for name, basis in self.bases.items()}
         moments = {name: self._cut(moment, name.split("-")[1:]) for name, moment in self.moments.items()}
         space = (
@@ -87,55 +86,47 @@ class ReducedModel:
         order = np.argsort(np.argsort(bases, kind="stable"))
         return self._cut(moment.transpose([*order, *range(len(bases), moment.ndim)]), bases)
 
-    def sites(self, part: Local, rows: slice) -> Sites:
-        """All that belong to these nodes."""
-        if part.on_edges:
-            found = edges(self.space, rows)
-            numbers = np.arange(len(found.weights)) + rows.start - int(found.places[END_MARKS[0]][:1].sum())
-            weights, places = found.weights, found.places
-        else:
-            numbers, weights = np.arange(rows.start, rows.stop), self.space.weights(rows)
-            places = places_for(self.space, rows, part.energy)
-        read = dict[tuple[str, bool], Array]()
+    def _reduced(self, part: Local, sites: Sites) -> ReducedSites:
+        """These sites, with their operators applied to the modes and the means."""
+        read = dict[tuple[str, str], Array]()
 
-        def values(basis: str | None, slope: bool) -> Array:
+        def applied(basis: str | None, name: str) -> Array:
             if basis is None:
-                return np.zeros((len(numbers), 1))
-            if (basis, slope) not in read:
-                whole = self.bases[basis]
-                taken = (
-                    sparse_times(found.slopes if slope else found.values, whole, self.blocks)
-                    if part.on_edges
-                    else whole[rows]
+                return np.zeros((len(sites.numbers), 1))
+            if (key := (basis, part.readings[name].operator)) not in read:
+                read[key] = sparse_times(
+                    sites.operators[name], self.bases[basis], self.blocks, self.sizes[basis]
                 )
-                read[basis, slope] = taken[:, : self.sizes[basis]]
-            return read[basis, slope]
+            return read[key]
 
-        own_of = {name: (self.system.fields[r.field], r.slope) for name, r in part.readings.items()}
-        return Sites(
-            numbers,
-            np.asarray(weights, dtype=float),
-            {name: where for name, where in places.items() if name in names_in(part.energy)},
-            {name: values(own.basis, slope) for name, (own, slope) in own_of.items()},
-            {name: values(own.mean, slope)[:, 0] for name, (own, slope) in own_of.items()},
+        fields = {name: self.system.fields[reading.field] for name, reading in part.readings.items()}
+        return ReducedSites(
+            sites.numbers,
+            np.asarray(sites.weights, dtype=float),
+            dict(sites.places),
+            {name: applied(own.basis, name) for name, own in fields.items()},
+            {name: applied(own.mean, name)[:, 0] for name, own in fields.items()},
         )
 
-    def sites_at(self, part: Local, choice: Choice) -> Sites:
-        """In the order of the choice. Only the blocks that hold them are read."""
-        nodes, parts = np.maximum(choice.numbers, 0), []
-        for rows in [r for r in self.blocks if ((r.start <= nodes) & (nodes < r.stop)).any()] or self.blocks[
-            :1
-        ]:
-            block = self.sites(part, rows)
-            parts.append(block[np.flatnonzero(np.isin(block.numbers, choice.numbers))])
-        joined = Sites.joined(parts)
+    def sites(self, part: Local, rows: slice) -> ReducedSites:
+        """All the sites of one part of the potential that belong to these rows."""
+        return self._reduced(part, part.on(self.space, rows))
+
+    def sites_at(self, part: Local, choice: Choice) -> ReducedSites:
+        """The chosen sites, in the order of the choice. Only the blocks that hold them are read."""
+        owners, parts = owners_of(self.space, part.sites, choice.numbers), []
+        holding = [rows for rows in self.blocks if ((rows.start <= owners) & (owners < rows.stop)).any()]
+        for rows in holding or self.blocks[:1]:
+            block = part.on(self.space, rows)
+            parts.append(self._reduced(part, block[np.flatnonzero(np.isin(block.numbers, choice.numbers))]))
+        joined = ReducedSites.joined(parts)
         return replace(joined[np.searchsorted(joined.numbers, choice.numbers)], weights=choice.weights)
 
     @cached_property
-    def chosen_sites(self) -> tuple[Sites, ...]:
+    def chosen_sites(self) -> tuple[ReducedSites, ...]:
         return tuple(map(self.sites_at, self.system.forces, self.choices or ()))
 
-    def force_sites(self) -> Iterator[tuple[Local, Sites]]:
+    def force_sites(self) -> Iterator[tuple[Local, ReducedSites]]:
         if self.choices is not None:
             yield from zip(self.system.forces, self.chosen_sites, strict=True)
         else:

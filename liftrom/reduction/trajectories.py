@@ -23,19 +23,23 @@ class Trajectories:
     """Arrays lead with (points, times), and are NaN from where a point diverged."""
 
     coordinates: dict[str, Array]
-    """Of each field, in its modes or, if it is among the `turns`, in those times that matrix."""
+    """Each field's coordinates, in its modes or, if it has a rotation, in the modes times that."""
     ahead: dict[str, Array]
     """Where a staggered step keeps a field half a step later: its coordinates there."""
-    tally: Array
+    energy_ledger: Array
     """The energy supplied so far, and by the last step. Cubature adds its variable's energy, and its gap."""
     diverged_at: Array
     """For each point a time, or NaN."""
     seconds: float
-    turns: Mapping[str, Array] = field(default_factory=dict)
+    rotations: Mapping[str, Array] = field(default_factory=dict)
+
+    tally = property(lambda self: self.energy_ledger)
+    turns = property(lambda self: self.rotations)
 
     def _in_modes(self, fields: dict[str, Array]) -> dict[str, Array]:
         return {
-            n: _times(values, self.turns[n]) if n in self.turns else values for n, values in fields.items()
+            n: _times(values, self.rotations[n]) if n in self.rotations else values
+            for n, values in fields.items()
         }
 
     @cached_property
@@ -43,41 +47,49 @@ class Trajectories:
         return self._in_modes(self.coordinates)
 
     @property
-    def held(self) -> dict[str, Array]:
-        """The states as the step holds them."""
+    def staggered_state(self) -> dict[str, Array]:
+        """The states as the step holds them: a staggered one keeps some fields half a step later."""
         return self.states | self._in_modes(self.ahead)
 
     def times(self, name: str, rows: Array) -> Array:
         """A field's state times rowsᵀ, without turning each state first."""
-        return _times(self.coordinates[name], rows @ self.turns[name] if name in self.turns else rows)
+        return _times(self.coordinates[name], rows @ self.rotations[name] if name in self.rotations else rows)
 
     def at(self, times: Indices | slice) -> Self:
         coordinates, ahead = (
             {n: v[:, times] for n, v in part.items()} for part in (self.coordinates, self.ahead)
         )
-        return replace(self, coordinates=coordinates, ahead=ahead, tally=self.tally[:, times])
+        return replace(self, coordinates=coordinates, ahead=ahead, energy_ledger=self.energy_ledger[:, times])
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
-        """Of one stepper's runs."""
+        """Several runs of one stepper, as one."""
 
         def join(key: str) -> dict[str, Array]:
             return {
                 n: np.concatenate([getattr(part, key)[n] for part in parts]) for n in getattr(parts[0], key)
             }
 
-        tally, ends = (
-            np.concatenate([getattr(part, key) for part in parts]) for key in ("tally", "diverged_at")
+        energy_ledger, ends = (
+            np.concatenate([getattr(part, key) for part in parts]) for key in ("energy_ledger", "diverged_at")
         )
         return cls(
-            join("coordinates"), join("ahead"), tally, ends, sum(p.seconds for p in parts), parts[0].turns
+            join("coordinates"),
+            join("ahead"),
+            energy_ledger,
+            ends,
+            sum(p.seconds for p in parts),
+            parts[0].rotations,
         )
 
 
-class Stepper(Protocol):
+class ReducedStepper(Protocol):
     """A reduced model, set up for some parameter points, their starts and a timeline."""
 
     def run(self, points: slice = slice(None)) -> Trajectories: ...
+
+
+Stepper = ReducedStepper
 
 
 def record(

@@ -14,7 +14,8 @@ from liftrom.errors import InputError
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.projected_forms import expansions
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.sites import Sites
+from liftrom.reduction.reduced_sites import ReducedSites
+from liftrom.spaces.sites import NODES
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.expressions import format_expression
 
@@ -49,7 +50,7 @@ def _structs(model: ReducedModel, terms: Iterable[Term], *target: str) -> Iterat
             }
 
 
-def _sites(model: ReducedModel, part: Local, sites: Sites) -> dict[str, Any]:
+def _sites(model: ReducedModel, part: Local, sites: ReducedSites) -> dict[str, Any]:
     readings = [
         {"symbol": name, "field": reading.field, "rows": sites.rows[name], "offsets": sites.offsets[name]}
         | {"target": target, "rate": _text(factor * derivative)}
@@ -88,7 +89,7 @@ def matlab_bytes(rom: Trained) -> bytes:
         nodal = [
             struct
             for part, struct in zip(system.forces, contents["sites"], strict=False)
-            if not part.on_edges
+            if part.sites == NODES
         ]
         contents["nodal_rates"] = {
             own["target"]: own["rate"] for struct in nodal for own in struct["readings"]

@@ -6,7 +6,7 @@ from liftrom.bases.blocking import Blocking
 from liftrom.bases.coordinates import project_snapshots
 from liftrom.bases.deim import quadrature_weights, select_samples
 from liftrom.bases.jacobian import Forces, jacobian_svd
-from liftrom.bases.snapshots import Columns, Run, SnapshotMatrix
+from liftrom.bases.snapshots import Columns, RunSnapshots, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
 from liftrom.spaces.space import InnerProduct
 from liftrom.symbolic.expressions import symbol
@@ -35,7 +35,9 @@ def euclidean(rows):
 
 
 def basis(a, rank, blocking):
-    matrix = SnapshotMatrix((Run({"q": a.T}, {}, a.shape[1]),), (Columns(symbol("q")),), euclidean(len(a)))
+    matrix = SnapshotMatrix(
+        (RunSnapshots({"q": a.T}, {}, a.shape[1]),), (Columns(symbol("q")),), euclidean(len(a))
+    )
     out = np.empty((len(a), rank))
     write_modes(randomized_svd(matrix, rank, blocking), out, matrix.inner, blocking)
     return out
@@ -66,7 +68,12 @@ def test_blocks_and_memory_do_not_change_the_basis(tmp_path):
 def test_projection_resolves_residuals_far_below_1e_8():
     modes = np.linalg.svd(FAST)[0][:, :30]
     found = project_snapshots(
-        modes, (Run({"q": FAST.T}, {}, 200),), {"q": None}, 150, euclidean(600), Blocking(spans(600, 23))
+        modes,
+        (RunSnapshots({"q": FAST.T}, {}, 200),),
+        {"q": None},
+        150,
+        euclidean(600),
+        Blocking(spans(600, 23)),
     )
     np.testing.assert_allclose(found.coordinates[0, 0], FAST.T @ modes, atol=1e-14)
     assert np.sqrt(found.missed.sum()) == pytest.approx(residual(modes, FAST), rel=1e-3)

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from liftrom.bases.blocking import Blocking
-from liftrom.bases.snapshots import Columns, Run, SnapshotMatrix
+from liftrom.bases.snapshots import Columns, RunSnapshots, SnapshotMatrix
 from liftrom.bases.svd import randomized_svd, write_modes
 from liftrom.reduction import sources
 from liftrom.reduction.energies import energy_gap
@@ -88,7 +88,7 @@ def test_modes_beyond_the_rank_of_the_snapshots_do_not_depend_on_round_off_or_bl
     exact, inner = np.sin(t) / np.cosh(x) + np.cos(t) * np.exp(-(x**2)), InnerProduct(grid, "mass")
     for noise, blocks in [(0, [(0, 90)]), (2e-16, [(0, 4), (4, 50), (50, 90)])]:
         q = exact * (1 + noise * np.random.default_rng(0).standard_normal(exact.shape))
-        matrix = SnapshotMatrix((Run({"q": q}, {}, 40),), (Columns(symbol("q")),), inner)
+        matrix = SnapshotMatrix((RunSnapshots({"q": q}, {}, 40),), (Columns(symbol("q")),), inner)
         blocking, modes = Blocking(tuple(slice(*block) for block in blocks)), np.empty((90, 12))
         write_modes(randomized_svd(matrix, 12, blocking), modes, inner, blocking)
         found.append(modes)
@@ -121,6 +121,6 @@ def test_a_gap_that_has_no_value_is_infinite():
     start = models.breather_start(grid.axes[0].nodes) / 4
     rom = models.train(models.wave("q^4"), grid, timeline, start, "cubature", 4)
     run = models.run(rom)
-    lost = replace(run, tally=run.tally * np.nan)
+    lost = replace(run, energy_ledger=run.energy_ledger * np.nan)
     gaps = [energy_gap(Operators(rom.model, [{}]), each, timeline.times)[0] for each in (run, lost)]
     assert 0 < gaps[0] < 0.01 and gaps[1] == np.inf

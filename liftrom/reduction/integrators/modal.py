@@ -30,7 +30,7 @@ class Modal:
         self.half = self.size // 2
         self.places = {name: slice(i * padded(rank), i * padded(rank) + rank) for i, name in enumerate(names)}
         pieces = [(target, piece) for target in names for piece in operators.rate(target)]
-        self.turns = dict[str, Array]()
+        self.rotations = dict[str, Array]()
         for pair in system.pairs:
             own = {pair.position, pair.momentum}
             conserving = [(t, p) for t, p in pieces if not p.term.supplies and p.term.form.kind != "mass"]
@@ -39,8 +39,12 @@ class Modal:
             mixed = sum(
                 (1 + i / 7) * np.sign(np.trace(b)) * b / (abs(b).max() or 1) for i, b in enumerate(blocks)
             )
-            self.turns |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(rank))
-        linear = [(t, p, self.turns[t].T @ p.moment @ self.turns[p.fields[0]]) for t, p in pieces if p.fields]
+            self.rotations |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(rank))
+        linear = [
+            (t, p, self.rotations[t].T @ p.moment @ self.rotations[p.fields[0]])
+            for t, p in pieces
+            if p.fields
+        ]
         full = [entry for entry in linear if not self._is_diagonal(*entry)]
         self.coupling = None
         """(points or 1, half, half): this times the positions adds to b."""
@@ -103,7 +107,7 @@ class Modal:
         """f, for which J f gives these (points, size of the target, ...) in the target's rate."""
         source = self._system.conjugate(target)[0]
         gradient = np.zeros((len(values), self.size, *values.shape[2:]))
-        turned = np.einsum("ji,pj...->pi...", self.turns[target], values)
+        turned = np.einsum("ji,pj...->pi...", self.rotations[target], values)
         gradient[:, self.places[source]] = turned / float(self._system.conjugate(source)[1])
         return gradient
 
@@ -113,7 +117,7 @@ class Modal:
     def stacked(self, fields: Mapping[str, Array]) -> Array:
         y = np.zeros((self._operators.count, self.size))
         for name, place in self.places.items():
-            y[:, place] = fields[name] @ self.turns[name]
+            y[:, place] = fields[name] @ self.rotations[name]
         return y
 
     def times(self, matrix: Array, y: Array) -> Array:

@@ -1,9 +1,9 @@
 """The step of the cubature method, set up for its kernel (kernels/cubature.py)."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
-from sympy import Expr
 
 from liftrom.arrays import Array
 from liftrom.equations.system import TIME
@@ -26,6 +26,8 @@ class ScalarStepper:
         self, operators: Operators, _integrator: str, start: Mapping[str, Array], timeline: Timeline
     ) -> None:
         self._operators, self._timeline = operators, timeline
+        self._settings: dict[str, Any] = {n: values[:, None] for n, values in operators.columns.items()}
+        self._settings[TIME] = timeline.start
         self._modal = modal = Modal(operators, timeline.staggered)
         self._program = program = Program(operators.columns, operators.count, 0)
         self._sites = [(part, sites) for part, sites in operators.model.force_sites() if len(sites.weights)]
@@ -113,15 +115,11 @@ class ScalarStepper:
                 ]
             )
             for name, reading in part.readings.items():
-                rows = sites.rows[name] @ modal.turns[reading.field]
+                rows = sites.rows[name] @ modal.rotations[reading.field]
                 readings.append(
                     [modal.places[reading.field].start, *map(constant, (sites.offsets[name], rows.T, rows))]
                 )
         return sums, readings
-
-    def _at_start(self, expression: Expr, inputs: Mapping[str, Array]) -> Array:
-        settings = {name: values[:, None] for name, values in self._operators.columns.items()}
-        return np.atleast_2d(evaluate(expression, {**settings, TIME: self._timeline.start, **inputs}))
 
     @np.errstate(all="ignore")
     def _start(self, fields: Mapping[str, Array]) -> tuple[Array, Array, Array]:
@@ -130,12 +128,12 @@ class ScalarStepper:
         y = modal.stacked(fields)
         potential, at_mean, gradient = np.zeros(count), np.zeros(count), np.zeros_like(y)
         for part, sites in self._sites:
-            inputs = dict(zip(sites.function().inputs, sites.inputs(part, fields), strict=True))
-            potential += self._at_start(part.energy, inputs) @ sites.weights
-            at_mean += self._at_start(part.energy, sites.offsets | sites.places) @ sites.weights
-            for (name, reading), derivative in zip(part.readings.items(), part.derivatives, strict=True):
-                rows = sites.weights[:, None] * sites.rows[name] @ modal.turns[reading.field]
-                gradient[:, modal.places[reading.field]] += self._at_start(derivative, inputs) @ rows
+            values = self._settings | sites.places
+            energy, pulls = part.energy_and_gradient(sites.weights, sites.rows, fields, values, sites.offsets)
+            potential += energy
+            at_mean += evaluate(part.energy, values | sites.offsets) @ sites.weights
+            for name, pull in pulls.items():
+                gradient[:, modal.places[name]] += pull @ modal.rotations[name]
         # At least the energy of the motion: V's swing in training, and this start's own energies.
         scales = [
             np.nan_to_num(abs(potential - at_mean), posinf=0),
@@ -147,9 +145,8 @@ class ScalarStepper:
         if self._timeline.staggered:  # Half a step back, so that the mean of the two half steps is the start.
             force = gradient.copy()
             for drive, operator in self._drives:
-                values = self._at_start(
-                    drive.function.outputs[0], dict(zip(drive.function.inputs, drive.places, strict=True))
-                )
+                places = dict(zip(drive.function.inputs, drive.places, strict=True))
+                values = np.atleast_2d(evaluate(drive.function.outputs[0], self._settings | places))
                 force += (operator @ values[..., None])[..., 0]
             sigma = -h * (gradient[:, : modal.half] * y[:, modal.half :]).sum(axis=1) / root
             y[:, modal.half :] -= h * modal.rate(y, force)[:, modal.half :]
@@ -166,4 +163,4 @@ class ScalarStepper:
         if timeline.staggered:
             ahead = {name: fields[name] for name in self._operators.model.system.velocities.values()}
             fields |= {name: out[..., LANES + modal.half :][..., modal.places[name]] for name in ahead}
-        return Trajectories(fields, ahead, out[..., :4], diverged_at, seconds, modal.turns)
+        return Trajectories(fields, ahead, out[..., :4], diverged_at, seconds, modal.rotations)

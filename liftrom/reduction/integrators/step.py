@@ -34,7 +34,7 @@ class Step:
         self.implicit = [name for name in system.rates if name not in (*explicit, *self.leaping)]
         largest = max(NODE_BLOCK, sum(padded(model.size(name)) for name in system.fields))
         self.program = program = Program(operators.columns, operators.count, largest)
-        self._tally = program.vector(2)
+        self._ledger = program.vector(2)
         self.state = {
             name: program.vector(model.size(name)) for name in (*self.implicit, *self.leaping, *explicit)
         }
@@ -142,10 +142,10 @@ class Step:
                 move, factor = program.vector(self.model.rank), 2.0
                 operations += program.sum(move, self.at[moved], [Addend(-1.0, self.state[moved])])
             operations += [program.dot(gain, gain, -factor / float(system.conjugate(moved)[1]), rate, move)]
-        last = Vector(self._tally.offset + 1, 1)
+        last = Vector(self._ledger.offset + 1, 1)
         return operations + [
             program.dot(out, base, 1.0, gain, program.one)
-            for out, base in [(self._tally, self._tally), (last, program.zero)]
+            for out, base in [(self._ledger, self._ledger), (last, program.zero)]
         ]
 
     def _clock(self) -> tuple[list[Operation], list[Operation]]:
@@ -225,7 +225,7 @@ class Step:
             operations=np.array([operation for phase in phases for operation in phase], dtype=np.int64),
             phases=(prepare, guessing, sweeping, finishing),
             constants=constants,
-            record=self._tally.offset,
+            record=self._ledger.offset,
             record_size=LANES + state.size + (midpoint.size if self.leaping else 0),
             staggered=bool(self.leaping),
             state=state.offset,

@@ -11,11 +11,11 @@ from liftrom.equations.system import Term
 from liftrom.kernels.lanes import padded
 from liftrom.kernels.program import Addend, Matrix, Operation, Program, Tensor, Vector
 from liftrom.reduction.operators import Operators
-from liftrom.reduction.sites import Choice
+from liftrom.reduction.reduced_sites import Choice
 from liftrom.spaces.forms import WEIGHTS
 
 NODE_BLOCK = 128
-"""Sites at a time in a force: their rows of the basis are still in the cache for the way back."""
+"""ReducedSites at a time in a force: their rows of the basis are still in the cache for the way back."""
 
 Vectors = Mapping[str, Vector]
 

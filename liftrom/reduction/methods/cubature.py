@@ -22,7 +22,7 @@ from liftrom.errors import LiftromError
 from liftrom.reduction.integrators.scalar import ScalarStepper
 from liftrom.reduction.methods.method import Method, Samples, Sampling, Training
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.sites import Choice, Sites
+from liftrom.reduction.reduced_sites import Choice, ReducedSites
 from liftrom.spaces.space import Space
 
 _MOST_SNAPSHOTS, _PANEL, _POOL = 512, 4096, 12288
@@ -30,7 +30,7 @@ _CANDIDATES = 6
 """For each site wanted. Blocks offer their share of these, by how much of the modes lies in them."""
 _MOST_GREEDY = 96
 """Of a panel's offer. More would cost their square, and the last choice needs only variety of them."""
-Candidates = list[Sites]
+Candidates = list[ReducedSites]
 """For each part of the forces."""
 
 
@@ -43,7 +43,7 @@ class _Snapshots:
     runs: tuple[tuple[Point, slice], ...]
     times: Array
 
-    def values(self, part: Local, sites: Sites, outputs: Sequence[object]) -> Array:
+    def values(self, part: Local, sites: ReducedSites, outputs: Sequence[object]) -> Array:
         """(outputs, snapshots, sites)"""
         function, found = (
             sites.function(*outputs),
@@ -95,7 +95,7 @@ class _Snapshots:
 
 
 def _joined(pool: list[Candidates]) -> Candidates:
-    return [Sites.joined(parts) for parts in zip(*pool, strict=True)]
+    return [ReducedSites.joined(parts) for parts in zip(*pool, strict=True)]
 
 
 def _pooled(
@@ -111,7 +111,7 @@ def _pooled(
     return _joined(pool), totals
 
 
-def _with_drawn(kept: Sites, among: Sites, count: int) -> Sites:
+def _with_drawn(kept: ReducedSites, among: ReducedSites, count: int) -> ReducedSites:
     """And so many more, drawn by how much of the modes lies at each."""
     sizes = among.weights * sum((rows**2).sum(axis=1) for rows in among.rows.values())
     keys = sizes / np.random.default_rng(0).exponential(size=len(sizes))
@@ -190,7 +190,7 @@ def _system(equation: Equation, space: Space, _points: Sequence[Point]) -> tuple
     return replace(system_of(equation, space), scalar_lifted=True), None
 
 
-def _held(system: System, rank: int, nodes: int) -> float:
+def _memory_bytes(system: System, rank: int, nodes: int) -> float:
     readings = sum(len(part.readings) for part in system.forces)
     return (
         8.0
@@ -206,6 +206,6 @@ CUBATURE = Method(
     sampling=lambda system: _SAMPLING if system.forces else None,
     factors="cubature_factors",
     stepper=ScalarStepper,
-    held=_held,
+    memory_bytes=_memory_bytes,
     prefers_balanced=True,
 )

@@ -11,8 +11,8 @@ from liftrom.equations.system import System
 from liftrom.reduction.integrators import MachineStepper
 from liftrom.reduction.operators import Operators
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.sites import Choice
-from liftrom.reduction.trajectories import Stepper
+from liftrom.reduction.reduced_sites import Choice
+from liftrom.reduction.trajectories import ReducedStepper
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space
 
@@ -66,10 +66,11 @@ class Method:
     sampling: Callable[[System], Sampling | None] = lambda _: None
     factors: str | None = None
     """The key of a study that lists its factors."""
-    stepper: Callable[[Operators, str, Mapping[str, Array], Timeline], Stepper] = MachineStepper
+    stepper: Callable[[Operators, str, Mapping[str, Array], Timeline], ReducedStepper] = MachineStepper
     """From the operators, the integrator and the reduced starts."""
-    held: Callable[[System, int, int], float] = lambda *_: 0.0
+    memory_bytes: Callable[[System, int, int], float] = lambda *_: 0.0
     """Bytes that one task holds for the sites, from the rank and the number of nodes."""
     offline: Callable[[int, int], tuple[int, int]] = lambda rank, _: (rank, 0)
     """The modes and the columns of its largest SVD beside the bases, from the rank and a factor."""
     prefers_balanced: bool = False
+    held = property(lambda self: self.memory_bytes)

@@ -2,4 +2,6 @@
 
 from liftrom.reduction.methods.method import Method
 
-PSD = Method(held=lambda system, rank, nodes: 18.0 * nodes * rank * len(system.bases) * len(system.forces))
+PSD = Method(
+    memory_bytes=lambda system, rank, nodes: 18.0 * nodes * rank * len(system.bases) * len(system.forces)
+)

@@ -13,13 +13,15 @@ from liftrom.equations.statement import Equation
 from liftrom.equations.system import System
 from liftrom.errors import InputError, warn
 from liftrom.reduction.methods.method import Method, Samples, Sampling, Training
-from liftrom.reduction.sites import Choice
+from liftrom.reduction.reduced_sites import Choice
+from liftrom.spaces.sites import NODES
 from liftrom.spaces.space import InnerProduct, Space
 
 
 def _system(equation: Equation, space: Space, _points: Sequence[Point]) -> tuple[System, None]:
     system = system_of(equation, space)
-    if len(equation.pairs) > 1 or not equation.second_order or any(part.on_edges for part in system.forces):
+    elsewhere = any(part.sites != NODES for part in system.forces)
+    if len(equation.pairs) > 1 or not equation.second_order or elsewhere:
         raise InputError("it needs one wave field in canonical Hamiltonian form, with a pointwise potential.")
     if not system.forces:
         warn("The equation is linear, so spdeim is psd with nothing to sample.")
