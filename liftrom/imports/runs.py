@@ -1,61 +1,74 @@
 """A run from the user's own solver, read as evenly spaced snapshots of all the equation's fields."""
 
 import hashlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from liftrom.arrays import Array, Indices, Point, spans
 from liftrom.bases.scatter import Scatter
 from liftrom.equations.statement import Equation
 from liftrom.errors import InputError, warn
 from liftrom.imports.differences import REACH, time_derivative
-from liftrom.imports.placement import own_nodes
+from liftrom.imports.placement import own_nodes, own_unknowns
 from liftrom.imports.resampling import interpolation, resampled
+from liftrom.imports.start_velocity import StartVelocity, fitted_start
 from liftrom.readers.snapshots import SnapshotFile, open_snapshots
 from liftrom.readers.source import Source, content_hash
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space
 
 Reader = Callable[[int, int], Array]
-"""From the first number of some snapshots and the one past the last, to (times, nodes)."""
+"""It takes the number of a first snapshot and of the one past the last, and gives (times, nodes)."""
+_SAMPLED_NODES, _BLOCK_VALUES = 8192, 2**22
 
 
 @dataclass(frozen=True)
 class FieldFile:
+    """The file that holds one field of a run."""
+
     source: Source
     parts: tuple[str, ...]
     """The equation's field, or the two of a complex one."""
     order: Indices | None
-    """Of its nodes, where their positions show that it is not the space's."""
+    """The order of its nodes, where their positions show that it is not the space's."""
     relabelled: bool
     """Whether its labels changed what was read."""
+    uneven_nodes: bool = False
+    """Whether it gives positions that are far from evenly spaced."""
 
 
 @dataclass(frozen=True)
 class ImportedRun:
+    """All that a worker needs to read a run. Its files are open only while they are read."""
+
     origin: str
     table: str
     """What messages call the study and this run in it, as in `study.toml` and `[snapshots #1]`."""
     equation: Equation
     ends: Grid | None
-    """Whose boundary nodes the files may hold. A mesh is too large to send along."""
+    """The grid whose boundary nodes the files may hold. A mesh is too large to send along."""
+    size: int
     point: Point
     files: tuple[FieldFile, ...]
-    """A velocity that has none is derived."""
+    """A velocity that has no file is derived."""
     shapes: list[tuple[int, ...]]
     saved: Array
-    """The times of the snapshots in the files."""
+    """The times of the snapshots that are read from the files."""
     uneven: bool
     available: int
-    """Snapshots at the timeline's spacing. It may stop sooner."""
+    """How many snapshots there are at the timeline's spacing. The timeline may stop sooner."""
     timeline: Timeline
+    kept: Indices | None = None
+    """The numbers of the `saved` snapshots in the files, if a restart left others between them."""
+    fitted: Mapping[str, StartVelocity] = field(default_factory=dict)
+    """The derived velocities whose first snapshot is fitted, since differences would magnify noise."""
 
     @property
     def source(self) -> Source:
@@ -72,16 +85,22 @@ class ImportedRun:
         key: list[Any] = [hashes.get(name) for name in self.equation.fields]
         key += [] if self.equation.fields == ("q", "p") else self.equation.fields
         key += ["relabelled"] * any(file.relabelled for file in self.files)
+        key += ["fitted start"] * bool(self.fitted)
         return key + [hashlib.sha256(self.saved.tobytes()).hexdigest()] * self.uneven
 
     def error(self, cause: str) -> InputError:
         return InputError(f"{self.origin}: {self.table}: {cause}")
 
     def _saved(self, own: FieldFile, file: SnapshotFile, start: int, stop: int) -> Array:
-        values = file.read(start, stop)
+        if self.kept is None:
+            values = file.read(start, stop)
+        else:
+            numbers = self.kept[start:stop]
+            parts = np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1)
+            values = np.concatenate([file.read(int(part[0]), int(part[-1]) + 1) for part in parts])
         values = values if own.order is None else values[:, own.order]
         if not self.ends:
-            return values.reshape(len(values), -1)
+            return own_unknowns(values, self.size, own.source)
         known = {**self.point, "t": self.saved[start:stop]}
         return own_nodes(values, self.ends, self.equation, own.parts, known, own.source)
 
@@ -93,14 +112,18 @@ class ImportedRun:
 
     @contextmanager
     def _readers(self) -> Iterator[list[Reader]]:
+        count = len(self.saved) if self.kept is None else int(self.kept[-1]) + 1
         with ExitStack() as stack:
-            files = (
-                open_snapshots(f.source, self.shapes, len(self.saved), len(f.parts) > 1) for f in self.files
-            )
+            files = (open_snapshots(f.source, self.shapes, count, len(f.parts) > 1) for f in self.files)
             yield [
                 partial(self._saved, own, stack.enter_context(f))
                 for own, f in zip(self.files, files, strict=True)
             ]
+
+    def _stored(self, readers: list[Reader], name: str, start: int, stop: int) -> Array:
+        """One of the fields that the files hold."""
+        own, read = next(pair for pair in zip(self.files, readers, strict=True) if name in pair[0].parts)
+        return (np.real, np.imag)[own.parts.index(name)](self._even(read, start, stop))
 
     def _fields(self, readers: list[Reader], start: int, stop: int) -> Array:
         reach = REACH * bool(self.derived)
@@ -111,22 +134,58 @@ class ImportedRun:
         for position, velocity in self.equation.velocities.items():
             if velocity not in fields:
                 fields[velocity] = time_derivative(fields[position], self.timeline.spacing)
+            if start == 0 and (fit := self.fitted.get(velocity)):
+                weights, read = sparse.csr_array(fit.weights[None]), partial(self._stored, readers, position)
+                fields[velocity][0] = resampled(weights, read) if weights.nnz else 0
         return np.stack([fields[name][start - low : stop - low] for name in self.equation.fields])
 
     @contextmanager
     def opened(self) -> Iterator[Reader]:
-        """Its reader gives (fields, times, nodes)."""
+        """A reader of all the fields, which gives (fields, times, nodes)."""
         with self._readers() as readers:
             yield partial(self._fields, readers)
 
+    @contextmanager
+    def opened_positions(self) -> Iterator[Reader]:
+        """A reader of the fields that are no velocities. It reads no more snapshots than it gives."""
+        velocities = set(self.equation.velocities.values())
+        files = tuple(file for file in self.files if velocities.isdisjoint(file.parts))
+
+        def read(readers: list[Reader], start: int, stop: int) -> Array:
+            blocks = (self._even(reader, start, stop) for reader in readers)
+            return np.stack(
+                [p for f, b in zip(files, blocks, strict=True) for p in (b.real, b.imag)[: len(f.parts)]]
+            )
+
+        with replace(self, files=files)._readers() as readers:
+            yield partial(read, readers)
+
+    def with_fitted_starts(self) -> "ImportedRun":
+        """This run, with a fit in place of each derived start velocity that noise would spoil."""
+        nodes = np.random.default_rng(0).choice(self.size, min(self.size, _SAMPLED_NODES), replace=False)
+
+        def first(readers: list[Reader], name: str, count: int) -> Array:
+            blocks = spans(count, max(1, _BLOCK_VALUES // self.size))
+            return np.concatenate([self._stored(readers, name, b.start, b.stop)[:, nodes] for b in blocks])
+
+        with self._readers() as readers:
+            fits = {
+                velocity: fitted_start(
+                    partial(first, readers, name), self.timeline.count, self.timeline.spacing
+                )
+                for name, velocity in self.equation.velocities.items()
+                if velocity in self.derived
+            }
+        return replace(self, fitted={name: fit for name, fit in fits.items() if fit})
+
     def chunks(self, chunk: int, done: int = 0) -> Iterator[Array]:
-        """(fields, times, nodes), like the full model's."""
+        """The snapshots after those that are `done`, as (fields, times, nodes) like the full model's."""
         with self.opened() as read:
             for times in spans(self.timeline.count, chunk)[-(-done // chunk) :]:
                 yield read(times.start, times.stop)
 
     def interpolation_error(self, chunk: int) -> float:
-        """An estimate for the first file, relative to its motion."""
+        """An estimate of the error from resampling the first file, relative to its motion."""
         squares, scatter = 0.0, Scatter()
         with self._readers() as (read, *_):
             for times in spans(self.timeline.count, chunk):
@@ -140,19 +199,9 @@ class ImportedRun:
 
 def check_values(run: ImportedRun, space: Space) -> None:
     """Read every snapshot, so that a bad value shows before any work is done."""
-    chunk, fixed = max(1, 2**22 // space.size), space.fixed if isinstance(space, Mesh) else np.zeros(0, int)
-    held = [n for n, name in enumerate(run.equation.fields) if name not in run.equation.velocities.values()]
-    first, moved, largest = None, 0.0, 0.0
-    for fields in run.chunks(chunk):
-        if len(fixed):
-            values = fields[:, :, fixed][held]
-            first = values[:, :1] if first is None else first
-            moved, largest = max(moved, abs(values - first).max()), max(largest, abs(fields[held]).max())
-    if moved > 0.01 * largest:
-        raise run.error(
-            f"the fixed nodes move by {moved:.3g} in {run.source}. Check which are fixed, and that the nodes "
-            "are in the matrices' order."
-        )
+    chunk = max(1, _BLOCK_VALUES // space.size)
+    for _ in run.chunks(chunk):
+        pass
     if run.uneven:
         warn(
             f"{run.origin}: {run.table}: the times of {run.source} are uneven, so it is resampled at a "

@@ -13,6 +13,36 @@ from liftrom.readers.tables import Table
 from liftrom.readers.variables import FormatError
 
 _AT_TIME = re.compile(r"\b(?:t|time)\s*=\s*([-+]?[\d.]+(?:e[-+]?\d+)?)", re.IGNORECASE)
+_EXPRESSION = re.compile(r"(?:^|\s)(\S+)(?:\s+\(.*\))?$")
+"""The end of the text before an @: an expression, and perhaps its unit."""
+
+
+def _stamped_titles(cells: list[str], width: int) -> list[str] | None:
+    """COMSOL's titles, such as `u (m) @ t=0.5, mu=1`, from the cells that its blanks and commas have made."""
+    pieces = [piece.strip() for piece in " ".join(cells).split("@")]
+    names = [_EXPRESSION.search(piece[-200:]) for piece in pieces[:-1]]
+    if not names or not all(names) or (count := width - len(names)) < 0:
+        return None
+    before = [piece.removesuffix(name[0]) for piece, name in zip(pieces, names, strict=False) if name]
+    stamps = (", ".join(re.findall(r"\w+=[^\s,;]+", text)) for text in [*before[1:], pieces[-1]])
+    labels = [word for word in before[0].split() if not re.fullmatch(r"\(.*\)|\[.*\]", word)]
+    stamped = [f"{name[1]} @ {stamp}" for name, stamp in zip(names, stamps, strict=True) if name]
+    return labels + stamped if len(labels) == count else None
+
+
+def _series_names(titles: list[str]) -> list[str]:
+    """For each title with an @, the expression and, in a sweep, the parameters' values. Others get none."""
+    parts = [title.partition(" @ ") for title in titles]
+    stamps = [_AT_TIME.sub("", stamp).strip(", ").replace(", ,", ",") for *_, stamp in parts]
+    is_sweep = len({stamp for stamp, (_, at, _) in zip(stamps, parts, strict=True) if at}) > 1
+    return [
+        (name + f" @ {stamp}" * is_sweep) * bool(at)
+        for (name, at, _), stamp in zip(parts, stamps, strict=True)
+    ]
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s,;]", "", name)
 
 
 def _titles(table: Table) -> list[str]:
@@ -51,12 +81,13 @@ def _by_node(numbers: Any, lines: Any) -> Any:
 def _long_form(labels: dict[str, Any], values: Any, lines: Any) -> Labelled:
     """A row for each time and node."""
     times, counts = np.unique(labels["time"], return_counts=True)
-    if (counts != counts[0]).any():
-        odd = (counts != counts[0]).argmax()
+    if (counts % counts[0]).any():
+        odd = (counts % counts[0] != 0).argmax()
         raise FormatError(
             f"the time {times[odd]:g} has {counts[odd]} rows, but {times[0]:g} has {counts[0]}. "
             "Is a row missing, or the file truncated?"
         )
+    times = np.repeat(times, counts // counts[0])  # A restart lists some times twice.
     rows = np.argsort(labels["time"], kind="stable").reshape(len(times), -1)
     if "node" in labels:
         rows = np.array([part[_by_node(labels["node"][part], lines[part])] for part in rows])
@@ -72,7 +103,19 @@ def _long_form(labels: dict[str, Any], values: Any, lines: Any) -> Labelled:
 def table_array(table: Table, column: str | None = None) -> Labelled:
     """The columns of data, or the one with that title. Rows come in the order of their nodes' numbers."""
     titles, values, lines = _titles(table), table.values, np.array(table.lines)
-    roles = [role_of(title) for title in titles]
+    stamped = next(filter(None, (_stamped_titles(cells, len(titles)) for cells in table.headings[::-1])), [])
+    series = _series_names(stamped)
+    if series and column not in titles:
+        titles, choices = stamped, list(dict.fromkeys(filter(None, series)))
+        wanted = [name for name in choices if _plain(name) == _plain(column or "")]
+        # With one column for each, they may be the components of a field.
+        if not wanted and (column or 1 < len(choices) < sum(map(bool, series))):
+            cause = f"it has no series {column}" if column else "it holds several series"
+            raise FormatError(f"{cause}. Set `variable` to one of: {'; '.join(choices[:30])}.")
+        if wanted:
+            kept = [n for n, name in enumerate(series) if name in ("", wanted[0])]
+            titles, values, column = [titles[n] for n in kept], values[:, kept], None
+    roles = [role_of(title) * ("@" not in title) for title in titles]
     if column is not None and column not in titles:
         way_out = f"Set `variable` to one of: {', '.join(titles[:30])}; or leave" if any(titles) else "Leave"
         raise FormatError(f"it has no named variables, and no column {column}. {way_out} `variable` out.")

@@ -1,15 +1,16 @@
 """One nodal field, node positions or times, from a file."""
 
 import math
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from liftrom.arrays import Array, Indices
-from liftrom.errors import InputError, LiftromWarning
+from liftrom.errors import InputError, warn
 from liftrom.readers.formats import checked_values, dense_values, describe_entry, open_variable
 from liftrom.readers.labelled import Labelled, labelled
 from liftrom.readers.nodes import matching_shape, node_arrangement, squeezed
@@ -17,9 +18,26 @@ from liftrom.readers.selection import INDEX_HINT, selected
 from liftrom.readers.source import Source, reading
 from liftrom.readers.variables import Shape, describe_shapes
 
+_OTHER_THAN_SECONDS = re.compile(
+    r"\s*([mµμunpf]s(ecs?)?|(milli|micro|nano|pico|femto)seconds?|min(ute)?s?|h(ou)?rs?|h|d(ays?)?|y(ea)?rs?)\b",
+    re.IGNORECASE,
+)
+
+
+@dataclass(frozen=True)
+class PlacedField:
+    """A field, with the positions that its file gives for it, as `Labelled.coordinates` has them."""
+
+    values: Any
+    coordinates: Mapping[str, Array]
+
 
 def read_field(source: Source, shapes: Sequence[Shape], allow_complex: bool = False) -> Any:
-    """With the first of the shapes that it matches."""
+    """A field with the first of the shapes that it matches."""
+    return read_placed_field(source, shapes, allow_complex).values
+
+
+def read_placed_field(source: Source, shapes: Sequence[Shape], allow_complex: bool = False) -> PlacedField:
     with open_variable(source) as variable:
         whole = labelled(variable)
         array = selected(source, whole, lambda view: bool(node_arrangement(view, shapes, source.order)))
@@ -30,7 +48,8 @@ def read_field(source: Source, shapes: Sequence[Shape], allow_complex: bool = Fa
                 f"its size is {describe_shapes(whole.shape)}, for {describe_shapes(*shapes)} nodes."
                 + (" Transpose it: the first axis is x." if turned else INDEX_HINT * extra)
             )
-        return nodes.arrange(dense_values(source, array, allow_complex)[None])[0]
+        values = nodes.arrange(dense_values(source, array, allow_complex)[None])[0]
+        return PlacedField(values, array.coordinates)
 
 
 def _without_node_numbers(source: Source, positions: Array) -> Array:
@@ -43,17 +62,18 @@ def _without_node_numbers(source: Source, positions: Array) -> Array:
         or not np.ptp(rest, axis=0).any()
     ):
         return positions
-    warnings.warn(
+    warn(
         f"{source}: its first column counts {first[0]:g}, {first[1]:g}, ..., and is taken for the nodes' "
-        "numbers. If it holds positions, head the columns x, y.",
-        LiftromWarning,
-        stacklevel=2,
+        "numbers. If it holds positions, head the columns x, y."
     )
     return rest
 
 
 def read_mesh(source: Source, size: int | None = None) -> tuple[Array, dict[str, Indices]]:
-    """The positions, (size, d), and any cells by meshio's names of their kinds, (cells, corners)."""
+    """The positions, (nodes, d), and any cells by meshio's names of their kinds, (cells, corners).
+
+    `size` is the number of unknowns, of which each node may have up to six.
+    """
     with open_variable(source, "points") as variable:
         array = labelled(variable)
         array = (
@@ -65,14 +85,16 @@ def read_mesh(source: Source, size: int | None = None) -> tuple[Array, dict[str,
             values, turns = dense_values(source, array), 1
         else:
             values, turns = np.atleast_2d(dense_values(source, array)), 2
-            if array.is_table and not any(array.axes) and size in (None, len(values)):
+            if array.is_table and not any(array.axes) and (size or 0) % len(values) == 0:
                 values = _without_node_numbers(source, values)
-    for positions in (values, values.T)[:turns]:
-        if positions.ndim == 2 and size in (None, len(positions)) and positions.shape[1] <= 3:
+    for count, positions in product(range(1, 7), (values, values.T)[:turns]):
+        fits = positions.ndim == 2 and size in (None, count * len(positions)) and positions.shape[1] <= 3
+        if fits and (count == 1 or len(positions) > 3):
             return positions, dict(array.cells)
     nodes = size or "n"
     raise source.error(
-        f"its size is {describe_shapes(values.shape)}, but {nodes} nodes need {nodes} × 1, 2 or 3."
+        f"its size is {describe_shapes(values.shape)}, but {nodes} nodes need {nodes} × 1, 2 or 3. "
+        "With several unknowns at a node, give a row for each node."
     )
 
 
@@ -82,9 +104,19 @@ def read_numbers(source: Source) -> Array:
         return dense_values(source, labelled(variable)).ravel()
 
 
+def _warn_of_unit(source: Source, array: Labelled) -> None:
+    """A study states no units, so there is none to convert to."""
+    if _OTHER_THAN_SECONDS.match(array.time_unit):
+        warn(
+            f"{source}: its times have the units {array.time_unit[:60]!r}, and are not converted. If the "
+            "equation has another unit of time, give the times in that, as in times = { step = 0.1 }."
+        )
+
+
 def carried_times(source: Source, array: Labelled) -> Array | None:
     if array.times is None:
         return None
+    _warn_of_unit(source, array)
     with reading(source):
         times = np.ravel(array.times())
     return checked_values(source, times, False, lambda at: f"among its times, {describe_entry(at)}")
@@ -97,6 +129,10 @@ def read_times(source: Source) -> Array:
         is_list = len(squeezed(array.shape)) <= 1 and source.variable
         if not is_list and (times := carried_times(source, array)) is not None:
             return times
+        _warn_of_unit(source, array)
+        if array.joined and source.index is None and len(squeezed(array.shape[1:])) == 1:
+            with reading(source):
+                array = array.joined(int(np.argmax(array.shape[1:])))
         array = selected(source, array, lambda view: len(squeezed(view.shape)) <= 1) or array
         if len(squeezed(array.shape)) > 1:
             raise source.error(

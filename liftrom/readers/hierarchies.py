@@ -82,17 +82,18 @@ def _dimensions(array: Any) -> tuple[str, ...]:
     elif names is None and array.is_scale:
         names = [array.name]
     elif names is None:
-        names = [axis.label or _scale_name(axis) for axis in array.dims]
+        names = [axis.label or next(iter(_scales(axis)), "") for axis in array.dims]
     if names is None or len(names) != len(array.shape):
         return ("",) * len(array.shape)
     return tuple(text_of(name or "").rpartition("/")[2] for name in names)
 
 
-def _scale_name(axis: Any) -> str:
+def _scales(axis: Any) -> tuple[str, ...]:
+    """The paths of the dimension scales that are attached to an axis."""
     try:
-        return str(axis[0].name or "") if len(axis) else ""
+        return tuple(str(scale.name or "").lstrip("/") for scale in axis.values())
     except (RuntimeError, KeyError):  # A dataset that was copied without its scales.
-        return ""
+        return ()
 
 
 def _stored(node: Any) -> Stored | None:
@@ -109,7 +110,10 @@ def _stored(node: Any) -> Stored | None:
             np.frombuffer(b64decode(fill), "<f8") if fill.endswith("=") else float(fill)
         )
     fill = None if parts else node.fill_value if hasattr(node, "metadata") else node.fillvalue
-    return Stored(node, attributes, _dimensions(node), fill, partial(_files, node))
+    scales = (
+        tuple(map(_scales, node.dims)) if "DIMENSION_LIST" in node.attrs and hasattr(node, "dims") else ()
+    )
+    return Stored(node, attributes, _dimensions(node), fill, partial(_files, node), scales)
 
 
 def _absent(link: Any) -> Any:

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import scipy
 from scipy import sparse
 
 from liftrom.arrays import Array, Indices
+from liftrom.readers.names import SPACE
 from liftrom.readers.variables import FormatError, Shape, describe_shapes
 
 Key = tuple[slice, ...]
@@ -29,6 +31,14 @@ class Labelled:
     """Text with no names for its columns, of which some may yet be labels."""
     trimmed: bool = False
     """Whether columns of labels were taken out."""
+    time_unit: str = ""
+    """The unit of its times, where the file states one."""
+    joined: Callable[[int], "Labelled"] | None = None
+    """For a series of files: their arrays end to end along this axis of each, which is then the time."""
+    groups: Mapping[str, Mapping[str, Indices]] = field(default_factory=dict)
+    """A mesh's named groups: their cells by kind, of any dimension. A set of nodes has the kind "nodes"."""
+    unread_cells: tuple[str, ...] = ()
+    """The kinds of cell that a mesh has, and `cells` leaves out."""
 
     def __getitem__(self, key: Key) -> Any:
         return self.read(key)
@@ -66,6 +76,41 @@ def labelled(array: Any, axes: tuple[str, ...] = (), **labels: Any) -> Labelled:
     return Labelled(tuple(array.shape), read, axes or ("",) * len(array.shape), **labels)
 
 
+def matching_order(positions: Array, wanted: Array) -> Indices | None:
+    """The order that puts `positions` at the `wanted` ones, both (nodes, d), or None if there is none."""
+    if abs(wanted - positions).max() <= (slack := 1e-3 * np.ptp(wanted, axis=0).max()):
+        # Nodes may coincide, as on the two sides of a crack.
+        order = scipy.spatial.KDTree(positions).query(wanted)[1] if (wanted != positions).any() else []
+        return order if len(np.unique(order)) == len(wanted) else np.arange(len(wanted))
+    distances, order = scipy.spatial.KDTree(positions).query(wanted)
+    return order if distances.max() <= slack and len(np.unique(order)) == len(order) else None
+
+
+def _has_moved(array: Labelled, first: Labelled, own: Array, wanted: Array) -> bool:
+    """Whether the nodes are those of `first` in its order, at other positions."""
+    if array.cells and first.cells:
+        return all(np.array_equal(cells, array.cells.get(kind, ())) for kind, cells in first.cells.items())
+    return bool((own - wanted).std(axis=0).sum() < 0.5 * wanted.std(axis=0).sum())
+
+
+def renumbered(array: Labelled, first: Labelled, name: str) -> Labelled:
+    """A step of a series, with its nodes in the order of the `first` step's. `name` is for a message."""
+    shared = [axis for axis in SPACE if axis in array.coordinates and axis in first.coordinates]
+    for number, role in enumerate(array.axes):
+        if not (axes := [axis for axis in shared if role in ("node", axis)]):
+            continue
+        own, wanted = (np.column_stack([each.coordinates[a] for a in axes]) for each in (array, first))
+        if own.shape != wanted.shape or len(own) != array.shape[number] or np.array_equal(own, wanted):
+            continue
+        if (order := matching_order(own, wanted)) is not None:
+            array = replace(array, read=array.whole().take(order, number).__getitem__)
+        elif not _has_moved(array, first, own, wanted):
+            raise FormatError(
+                f"the nodes of {name} are not those of the first step. Save every step on one mesh."
+            )
+    return array
+
+
 def stacked(
     count: int, step: Callable[[int], Labelled], name: Callable[[int], str], axis: str, **labels: Any
 ) -> Labelled:
@@ -79,7 +124,7 @@ def stacked(
                 f"{name(number)} has size {describe_shapes(array.shape)}, but {name(0)} has "
                 f"{describe_shapes(first.shape)}. Every step needs the same nodes."
             )
-        return array.whole().reshape(first.shape)
+        return renumbered(array, first, name(number)).whole().reshape(first.shape)
 
     def read(key: Key) -> Any:
         return np.stack([checked(number)[key[1:]] for number in range(count)[key[0]]])

@@ -2,14 +2,16 @@
 
 from typing import Any
 
+import numpy as np
 from scipy import sparse
 
+from liftrom.readers.entries import mirrored
 from liftrom.readers.formats import checked_values, dense_values, describe_entry, open_variable
 from liftrom.readers.labelled import labelled
 from liftrom.readers.nodes import squeezed
 from liftrom.readers.selection import selected
 from liftrom.readers.source import Source, reading
-from liftrom.readers.triplets import listed_matrix
+from liftrom.readers.triplets import is_two_sided, listed_matrix
 from liftrom.readers.variables import Shape, describe_shapes
 
 
@@ -39,9 +41,16 @@ def _matrix(source: Source, variable: Any) -> Any:
 
 
 def read_matrix(source: Source) -> sparse.csr_array:
-    """Square, real and finite. Entries that are listed twice add up, as in finite-element assembly."""
+    """A square, real and finite matrix. Entries that are listed twice add up, as in an assembly."""
     with open_variable(source) as variable:
         entries = sparse.coo_array(_matrix(source, variable))
     rows, columns = entries.coords
     values = checked_values(source, entries.data, False, lambda k: describe_entry((rows[k], columns[k])))
     return sparse.csr_array((values, (rows, columns)), entries.shape)
+
+
+def read_symmetric(source: Source) -> sparse.csr_array:
+    """A matrix that is meant to be symmetric, so that a file may hold just one entry of each pair."""
+    matrix = read_matrix(source)
+    is_whole = is_two_sided(matrix) or matrix.count_nonzero() == np.count_nonzero(matrix.diagonal())
+    return matrix if is_whole else sparse.csr_array(mirrored(matrix, "symmetric"))

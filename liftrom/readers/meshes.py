@@ -6,15 +6,17 @@ import os
 import subprocess
 import sys
 import threading
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from liftrom.readers.labelled import Labelled, labelled
+from liftrom.readers.labelled import Labelled, labelled, stacked
 from liftrom.readers.names import SPACE, role_of
 from liftrom.readers.variables import FormatError, Variable, Variables
 
@@ -111,23 +113,49 @@ def mesh_points(points: Any, blocks: list[tuple[str, Any]]) -> Labelled:
     return labelled(points, ("node", ""), coordinates=dict(zip(SPACE, points.T, strict=False)), cells=cells)
 
 
-def on_nodes(values: Any, coordinates: Mapping[str, Any]) -> Labelled:
-    return labelled(values, ("node", *[""] * (len(values.shape) - 1)), coordinates=coordinates)
+def on_nodes(values: Any, points: Labelled) -> Labelled:
+    axes = ("node", *[""] * (len(values.shape) - 1))
+    return labelled(values, axes, coordinates=points.coordinates, cells=points.cells)
+
+
+def _nodal_field(values: Any, times: Any, points: Labelled) -> Labelled:
+    """With `times`, the first axis of `values` runs over them."""
+    if times is None:
+        return on_nodes(values, points)
+    return stacked(len(times), lambda n: on_nodes(values[n], points), str, "time", times=times.copy)
+
+
+def _named_groups(members: Mapping[str, Any], cells: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """Each group's cells by kind, from their numbers in each block of the file."""
+    blocks = {key.partition(" ")[0]: (key.partition(" ")[2], nodes) for key, nodes in cells.items()}
+    groups = dict[str, dict[str, Any]]()
+    for key, numbers in members.items():
+        block, _, name = key.partition(" ")
+        if block == "nodes":
+            groups.setdefault(name, {})[block] = numbers.reshape(-1, 1)
+        elif block in blocks and numbers.max() < len(blocks[block][1]):
+            (kind, nodes), own = blocks[block], groups.setdefault(name, {})
+            own[kind] = np.vstack([own.get(kind, nodes[:0]), nodes[numbers.astype(np.int64)]])
+    return groups
 
 
 def mesh_variables(kind: str, path: Path, stack: ExitStack) -> Variables:
     stack.enter_context(_READER.held())
-    groups: dict[str, dict[str, Any]] = {"points": {}, "cells": {}, "nodal": {}, "whole": {}}
+    groups: dict[str, dict[str, Any]] = defaultdict(dict)
     for key, values in _READER.read(path, kind).items():
         group, _, name = key.partition(" ")
         groups[group][name] = values
     blocks = [(name.partition(" ")[2], nodes) for name, nodes in groups["cells"].items()]
     points = mesh_points(groups["points"][""], blocks)
+    named = _named_groups(groups["group"], groups["cells"])
+    points = replace(points, groups=named, unread_cells=tuple(groups["unread"]))
     found = {"points": Variable(lambda: points, points.shape, "points")}
     for name, values in groups["whole"].items():
         if role_of(name) == "time" and values.size == 1:
             found[name] = Variable(values.ravel, (1,), "time")
     for name, values in groups["nodal"].items():
         if not name.startswith(("gmsh:", "medit:")):
-            found[name] = Variable(partial(on_nodes, values, points.coordinates), values.shape)
+            found[name] = Variable(
+                partial(_nodal_field, values, groups["times"].get(name), points), values.shape
+            )
     return found

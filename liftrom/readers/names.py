@@ -5,7 +5,7 @@ import re
 SPACE = ("x", "y", "z")
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\]|/\s*\w+| in \w+|[_ ](s|ms|sec|m|cm|mm))$")
 _NAMES = {
-    "time": r"t|times?|timewhole|timevalue|tt|tout",
+    "time": r"t|times?|(sim|simulation|physical)time|timewhole|timevalue|tt|tout",
     "step": r"(n|num)?(time)?steps?|nt|ntimes?|frames?|snapshots?|records?|iter(ation)?s?",
     "node": r"(n|num)?(nodes?|vertex|vertices|dofs?)(id|no|nr|num|number|label|index|tag)?|id|nid|index|idx",
     "x": r"(n|coord|pos|dim|points)?x(coord|coordinate|pos|position|location|dim)?|points0|r|radius|position",

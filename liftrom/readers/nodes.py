@@ -21,15 +21,21 @@ class Arrangement:
     """Whether names or positions have moved the nodes."""
 
 
+class NeverFlat(tuple[int, ...]):
+    """A shape that an array must have as it stands: a flat array of that size does not match it."""
+
+
 def squeezed(shape: Sequence[int]) -> Shape:
     return tuple(size for size in shape if size != 1)
 
 
 def matching_shape(found: Sequence[int], shapes: Sequence[Shape]) -> Shape | None:
     """The first of the shapes that `found` is, as it stands or flattened."""
-    return next(
-        (shape for shape in shapes if squeezed(found) in (squeezed(shape), (math.prod(shape),))), None
-    )
+    for shape in shapes:
+        is_flattened = squeezed(found) == (math.prod(shape),) and not isinstance(shape, NeverFlat)
+        if is_flattened or squeezed(found) == squeezed(shape):
+            return shape
+    return None
 
 
 def _levels(values: Any) -> Any:

@@ -17,6 +17,9 @@ from liftrom.readers.selection import INDEX_HINT, selected
 from liftrom.readers.source import Source, reading
 from liftrom.readers.variables import Shape, describe_shapes
 
+_FEWEST_IN_A_SET = 10
+"""A shorter unnamed axis in the files of a series may as well list fields or components as times."""
+
 
 @dataclass(frozen=True)
 class SnapshotFile:
@@ -38,12 +41,6 @@ class SnapshotFile:
     def times(self) -> Array | None:
         """(count,), if the file carries them. They need not be even."""
         return carried_times(self.source, self.array)
-
-    @property
-    def positions(self) -> Array | None:
-        """(nodes, d), if the file carries them and the nodes are one list."""
-        columns = [values for values in self.array.coordinates.values() if values.shape == self.node_shape]
-        return np.column_stack(columns).astype(float) if columns else None
 
     @property
     def relabelled(self) -> bool:
@@ -118,6 +115,17 @@ def open_snapshots(
 
     with open_variable(source) as variable:
         array = selected(source, whole := labelled(variable), fit)
+        if whole.joined and not (array and fit(array)):
+            for axis in sorted({0, len(whole.shape) - 2} & {*range(len(whole.shape) - 1)}):
+                is_set = whole.shape[axis + 1] >= _FEWEST_IN_A_SET
+                if (
+                    is_set
+                    and (one := selected(source, whole.pick(0, 0).named(axis, "time"), fit))
+                    and fit(one)
+                ):
+                    with reading(source):
+                        array = selected(source, whole.joined(axis), fit)
+                    break
         size, files = describe_shapes(whole.shape), fitting(array) if array else []
         if not files:
             stated = f" as {source.layout}" if source.layout else ""
@@ -136,7 +144,7 @@ def open_snapshots(
                 'Set `layout` to "time-by-node" or "node-by-time".'
             )
         file = files[0]
-        if whole.gap and file.count != count and whole.times is None:
+        if whole.gap and file.count != count and file.array.times is None:
             raise source.error(f"{whole.gap}. Put it back, or list the time of each file in `times`.")
         # Complex or damaged data then shows before a run starts. A run may well begin with real values.
         for time in (0, file.count - 1):

@@ -1,13 +1,13 @@
-"""One file a step: those that a name with a * matches, or that a PVD file lists."""
+"""A series of files, each with one time or several: those that a * matches, or that a PVD file lists."""
 
 import glob
 import math
 import re
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import parse
@@ -15,9 +15,9 @@ from xml.etree.ElementTree import parse
 import numpy as np
 
 from liftrom.errors import InputError
-from liftrom.readers.labelled import Labelled, labelled, stacked
+from liftrom.readers.labelled import Key, Labelled, labelled, renumbered, stacked
 from liftrom.readers.names import SPACE, role_of
-from liftrom.readers.variables import FormatError, Variable, Variables
+from liftrom.readers.variables import FormatError, Variable, Variables, describe_shapes
 
 Opener = Callable[[Path, ExitStack], Variables]
 _NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[+-]?\d+)?", re.IGNORECASE)
@@ -59,18 +59,14 @@ def _gap(files: dict[tuple[float, ...], Path]) -> str:
     return f"the numbers are uneven from {before.name} to {after.name}, so a file may be missing"
 
 
-def _loaded(variables_in: Opener, name: str, path: Path) -> Labelled:
-    """Read whole, so that its file can close."""
+@contextmanager
+def _opened(variables_in: Opener, name: str, path: Path) -> Iterator[Labelled]:
+    """A variable in one file of a series. Any error names that file."""
     try:
         with ExitStack() as stack:
             if name not in (found := variables_in(path, stack)):
                 raise FormatError(f"it has no numeric variable {name}.")
-            array = labelled(found[name].load())
-            if "time" in array.axes:
-                if array.shape[axis := array.axes.index("time")] != 1:
-                    raise FormatError("it holds several times. Save one time in each file, or all in one.")
-                array = array.pick(axis, 0)
-            return replace(array, read=np.array(array.whole()).__getitem__)
+            yield labelled(found[name].load())
     except InputError:
         raise
     except FormatError as error:
@@ -79,12 +75,60 @@ def _loaded(variables_in: Opener, name: str, path: Path) -> Labelled:
         raise FormatError(f"{path.name} is truncated or corrupt ({error}). Save or copy it again.") from error
 
 
+def _one_step(variables_in: Opener, name: str, path: Path) -> Labelled:
+    """The variable is read whole, so that its file can close."""
+    with _opened(variables_in, name, path) as array:
+        if "time" in array.axes:
+            if array.shape[axis := array.axes.index("time")] != 1:
+                raise FormatError("it holds several times, but the first file only one. Narrow the name.")
+            array = array.pick(axis, 0)
+        return replace(array, read=np.array(array.whole()).__getitem__)
+
+
+def _joined(paths: list[Path], variables_in: Opener, name: str, axis: int, **labels: Any) -> Labelled:
+    """The arrays of files that each hold several times, end to end along that axis."""
+    arrays, times = list[Labelled](), []
+    for path in paths:
+        with _opened(variables_in, name, path) as array:
+            arrays.append(array)
+            times += [np.ravel(array.times())] if array.times else []
+            if array.pick(axis, 0).shape != arrays[0].pick(axis, 0).shape:
+                sizes = f"{describe_shapes(array.shape)}, but {describe_shapes(arrays[0].shape)}"
+                raise FormatError(f"its size is {sizes} in {paths[0].name}. Every step needs the same nodes.")
+    first, ends = arrays[0], np.cumsum([0, *(array.shape[axis] for array in arrays)]).tolist()
+
+    def read(key: Key) -> Any:
+        (start, stop, _), blocks = key[axis].indices(ends[-1]), []
+        for path, low, high in zip(paths, ends, ends[1:], strict=False):
+            if low < stop and start < high:
+                with _opened(variables_in, name, path) as array:
+                    part = array.cut(axis, max(start, low) - low, min(stop, high) - low)
+                    blocks.append(np.array(renumbered(part, first, "this file").whole()))
+        return np.concatenate(blocks, axis)[(*key[:axis], slice(None), *key[axis + 1 :])]
+
+    labels |= {"times": partial(np.concatenate, times) if len(times) == len(paths) else None}
+    shape = (*first.shape[:axis], ends[-1], *first.shape[axis + 1 :])
+    return replace(first.named(axis, "time"), shape=shape, read=read, **labels)
+
+
 def _series(paths: list[Path], variables_in: Opener, stack: ExitStack, **labels: Any) -> Variables:
     def load(name: str) -> Labelled:
-        def step(number: int) -> Labelled:
-            return _loaded(variables_in, name, paths[number])
-
-        return stacked(len(paths), step, lambda number: paths[number].name, "time", **labels)
+        joined = partial(_joined, paths, variables_in, name, **labels)
+        with _opened(variables_in, name, paths[0]) as array:
+            axis = array.axes.index("time") if "time" in array.axes else None
+        if axis is not None and array.shape[axis] > 1:
+            return joined(axis)
+        series = stacked(
+            len(paths),
+            lambda number: _one_step(variables_in, name, paths[number]),
+            lambda number: paths[number].name,
+            "time",
+            **labels,
+        )
+        if axis is None:
+            return replace(series, joined=joined)
+        own_times = array.times and (lambda: joined(axis).times())  # type: ignore[misc]
+        return replace(series, times=series.times or own_times, time_unit=array.time_unit)
 
     def files(name: str) -> list[Path]:
         linked = list(paths)
@@ -104,7 +148,7 @@ def _series(paths: list[Path], variables_in: Opener, stack: ExitStack, **labels:
         if role not in (*SPACE, "points", "node", "label"):
             shape = variable.shape and (len(paths), *variable.shape)
             variable = Variable(partial(load, name), shape, role or "scalar" * is_scalar)
-        if role == "time":
+        if role == "time" and is_scalar:
             labels.setdefault("times", lambda time=variable: time.load().whole())
         found[name] = replace(variable, files=partial(files, name))
     return found
@@ -122,8 +166,9 @@ def pvd_variables(variables_in: Opener, path: Path, stack: ExitStack) -> Variabl
         raise FormatError("it lists no files.")
     if absent := [file.name for _, file in steps if not file.is_file()]:
         raise FormatError(f"its source file {absent[0]} is absent, so data is missing. Put it back.")
-    if twice := [time for (time, _), (following, _) in pairwise(steps) if time == following]:
-        raise FormatError(f"it has several files for the time {twice[0]:g}. Merge the parts.")
+    # A restart repeats only some of the times.
+    if min(Counter(time for time, _ in steps).values()) > 1:
+        raise FormatError(f"it has several files for the time {steps[0][0]:g}. Merge the parts.")
     times = partial(np.array, [time for time, _ in steps])
     found = _series([file for _, file in steps], variables_in, stack, times=times)
     fields = {name: variable for name, variable in found.items() if variable.role != "time"}

@@ -63,10 +63,11 @@ def listed_matrix(table: Any) -> Any:
     above = (rows < columns)[values != 0].any()
     below = (rows > columns)[values != 0].any()
     # Abaqus's triangle is one of its own numbering.
-    lone = not (above and below) or (labels.shape[1] == 4 and not _is_two_sided(matrix))
+    lone = not (above and below) or (labels.shape[1] == 4 and not is_two_sided(matrix))
     return mirrored(matrix, "symmetric") if lone else matrix
 
 
-def _is_two_sided(matrix: Any) -> bool:
+def is_two_sided(matrix: Any) -> bool:
+    """Whether any entry off the diagonal has its mirror image."""
     both = (matrix != 0).multiply(matrix.T != 0)
     return bool(both.count_nonzero() > np.count_nonzero(both.diagonal()))

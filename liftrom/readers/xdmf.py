@@ -4,7 +4,7 @@ meshio's reader sees only the last of the series in a file, of which FEniCS writ
 """
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
@@ -115,6 +115,7 @@ def xdmf_variables(path: Path, stack: ExitStack) -> Variables:
         mesh = [geometry] if topology is None else [geometry, topology]
         points = cache(partial(_points, geometry, topology, items))
         found["points"] = Variable(points, None, "points", partial(items.files, mesh))
+    grids = {attribute: grid for grid in root.iter("Grid") for attribute in grid.findall("Attribute")}
     is_lattice = topology is not None and "rectmesh" in _kind(topology).lower()
 
     def field(attribute: Element) -> Labelled:
@@ -123,14 +124,18 @@ def xdmf_variables(path: Path, stack: ExitStack) -> Variables:
             return labelled(values, (*"zyx"[-count:], *[""] * (values.ndim - count)))
         if "points" not in found:
             return labelled(values)
-        nodes = found["points"].load()
-        return on_nodes(values.reshape(nodes.shape[0], -1), nodes.coordinates)
+        own = grids[attribute].find("Geometry")
+        if own is None or own is geometry:
+            nodes = found["points"].load()
+        else:
+            nodes = _points(own, grids[attribute].find("Topology"), items)
+        return on_nodes(values.reshape(nodes.shape[0], -1), nodes)
 
     def series(steps: list[tuple[Any, Element]]) -> Labelled:
         listed = [time for time, _ in steps]
         if listed == [None]:
             return field(steps[0][1])
-        if None in listed or len(set(listed)) < len(listed):
+        if None in listed or min(Counter(listed).values()) > 1:
             raise FormatError("it has several grids for one time. Merge the parts, and save each time once.")
         return stacked(
             len(steps),
@@ -141,10 +146,9 @@ def xdmf_variables(path: Path, stack: ExitStack) -> Variables:
         )
 
     fields = defaultdict(list)
-    for grid in root.iter("Grid"):
-        for attribute in grid.findall("Attribute"):
-            if attribute.get("Center", "Node") == "Node":
-                fields[attribute.get("Name", "")].append((times.get(grid), attribute))
+    for attribute, grid in grids.items():
+        if attribute.get("Center", "Node") == "Node":
+            fields[attribute.get("Name", "")].append((times.get(grid), attribute))
     if times:
         found["time"] = Variable(partial(np.unique, list(times.values())), None, "time")
     for name, steps in fields.items():

@@ -11,7 +11,7 @@ from liftrom.arrays import Array, Indices
 _STIFFER, _HEAVIER = 1e2, 1e12
 """A spring so much stiffer than an element holds its node to a hundredth of the element's stretch."""
 _SURPLUS = 2e-3
-"""Of the diagonal. A smaller row sum may come from printing."""
+"""A row sum below this share of the diagonal may come from printing."""
 
 
 def _links(matrix: sparse.csr_array) -> sparse.csr_array:
@@ -34,17 +34,44 @@ def _surplus(matrix: sparse.csr_array) -> Array:
     return np.where(abs(sums) > _SURPLUS * abs(matrix.diagonal()), sums, 0)
 
 
+def _held_by_springs(stiffness: sparse.csr_array, mass: sparse.csr_array) -> Array:
+    """Which nodes have a penalty. A stiff mount is none if its mass is so heavy that it swings."""
+    stiff, springs, masses = _penalised(stiffness, _STIFFER), stiffness.diagonal(), mass.diagonal()
+    if not (others := ~stiff & (masses > 0) & (springs > 0)).any():
+        return stiff
+    swings = springs < _STIFFER / 10 * np.median(springs[others] / masses[others]) * masses
+    # Some codes add one and the same huge number to both matrices.
+    return stiff & (np.isclose(springs, masses, rtol=1e-3, atol=0) | ~swings)
+
+
+def _are_modes(alone: Array, mass: sparse.csr_array) -> bool:
+    """Whether the rows of K with only a diagonal entry are modes, as in Craig-Bampton matrices.
+
+    M couples modes to the other unknowns but not to each other. Fixed nodes that M still couples are
+    neighbours of each other or, at the two ends of a line, share no neighbour and have no unit mass.
+    """
+    roots = np.sqrt(abs(mass.diagonal()))
+    links = _links(mass).tocoo()
+    real = (links.data > 1e-6 * roots[links.row] * roots[links.col]) & alone[links.row]
+    rows, columns = links.row[real], links.col[real]
+    if not len(rows) or alone[columns].any():
+        return False
+    return bool(np.bincount(columns).max() > 1 or np.allclose(roots[rows], 1))
+
+
 def detect_fixed(stiffness: sparse.csr_array, mass: sparse.csr_array) -> dict[str, Indices]:
-    """By how the matrices hold them."""
+    """The fixed nodes, by the way in which the matrices hold them."""
     links = _links(stiffness)
     if not links.nnz:  # Oscillators that nothing couples.
         return {}
     alone, pulls = links.sum(axis=1) == 0, links.sum(axis=0) > 0
-    penalised = _penalised(stiffness, _STIFFER) | _penalised(mass, _HEAVIER) & ~alone
+    modes = alone & ~pulls & (mass.diagonal() != 0)
+    modes &= _are_modes(modes, mass)
+    penalised = _held_by_springs(stiffness, mass) & ~modes | _penalised(mass, _HEAVIER) & ~alone
     lost = (stiffness.diagonal() != 0) & _surplus(stiffness)[~alone].any()
     # The last row of a lone triangle is empty too, but then no link has its mirror image.
     mirrored = links.multiply(links.T).nnz > 0
-    rows = alone & mirrored & (pulls | lost | (mass.diagonal() == 0)) & ~penalised
+    rows = alone & mirrored & (pulls | lost | (mass.diagonal() == 0)) & ~penalised & ~modes
     found = {
         "a penalty on the diagonal": penalised,
         "identity rows": rows & (rows & pulls).any(),
@@ -54,7 +81,7 @@ def detect_fixed(stiffness: sparse.csr_array, mass: sparse.csr_array) -> dict[st
 
 
 def decoupled(matrix: sparse.csr_array, fixed: Indices) -> sparse.csr_array:
-    """With their rows and columns empty."""
+    """The matrix with the rows and columns of the fixed nodes empty."""
     if not len(fixed):
         return matrix
     keep = sparse.diags_array(1.0 * ~np.isin(np.arange(matrix.shape[0]), fixed))

@@ -38,6 +38,11 @@ _SYNTAX_HINTS = {
     r"=\s*[+-]?\d+,\d|\d,\d+\s*[;}]|\{[^[]*\d,\d": "TOML has no decimal comma: write 0.5 for 0,5.",
     r"(?<![\w.])\.\d|\d\.(?!\d)": "A number needs a digit on both sides of its point: write 0.5 and 5.0.",
     r";": "Separate the items of a list with commas, and start a comment with #.",
+    r"=\s*(?!true|false)(?i:true|false)\s*($|[,}])": "Write true and false in lower case.",
+    r"=\s*(None|null|nil)\s*($|[,}])": "TOML has no empty value. Leave the key out.",
+    r"=[^\"']*[\d)]\s*(\*\*?|[/^]|\s[-+]\s)\s*[-\d(][^\"'A-DF-Za-df-z]*$": (
+        'TOML has no arithmetic. Put an expression in quotes, as in "1/20".'
+    ),
     r"=[^\"']*[A-Za-z][^\"']*$": 'Put text and expressions in quotes, as in "2*pi".',
 }
 _NUMBER_LIST = re.compile(r"\[[\d\s,+-]*\]")

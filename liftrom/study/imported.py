@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, Indices
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.errors import warn
-from liftrom.imports.placement import node_order, node_shapes
-from liftrom.imports.residual_check import check_solves
+from liftrom.imports.doubts import equation_doubt, start_doubts
+from liftrom.imports.placement import are_uneven, listed_positions, node_order, node_shapes
+from liftrom.imports.restarts import without_repeats
 from liftrom.imports.runs import FieldFile, ImportedRun
 from liftrom.readers.fields import even_spacing, read_mesh, read_times
 from liftrom.readers.snapshots import SnapshotFile, open_snapshots, snapshot_shape
@@ -20,12 +21,10 @@ from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import Space
 from liftrom.study.messages import locate
 from liftrom.study.schema import SnapshotTable, Study, TimeRange
-from liftrom.study.settings import field_names
+from liftrom.study.settings import field_names, starts
 
 _LEARNT_STEPS = 20
-"""From one snapshot to the next, unless the study says: a stiffness is fitted in continuous time."""
-_MOST_CHECKED = 50
-"""Imported runs that are put into the equation."""
+"""The steps between snapshots, unless the study says: a stiffness is fitted in continuous time."""
 
 
 def _sources(
@@ -37,21 +36,24 @@ def _sources(
 
 
 def _stated_times(table: SnapshotTable) -> tuple[Array | None, int | None]:
-    """As listed, and their number."""
+    """The times that the table lists, and the number that it states. Either may be None."""
     if isinstance(times := table.times, Source | tuple):
         listed = read_times(times) if isinstance(times, Source) else np.array(times)
         return listed, len(listed)
     return None, times.count if times else None
 
 
-def _shape_in(study: Study, table: SnapshotTable) -> tuple[int, ...]:
+def _first_source(study: Study, table: SnapshotTable) -> Source:
     key, source = next(iter(table.files.items()))
-    source = replace(source, part=(0, 2 * len(field_names(study)))) if key == "state" else source
-    return snapshot_shape(source, _stated_times(table)[1])
+    return replace(source, part=(0, 2 * len(field_names(study)))) if key == "state" else source
+
+
+def _shape_in(study: Study, table: SnapshotTable) -> tuple[int, ...]:
+    return snapshot_shape(_first_source(study, table), _stated_times(table)[1])
 
 
 def count_nodes(study: Study) -> int:
-    """Of a study with no grid and no matrix."""
+    """The number of nodes in a study with no grid and no matrix."""
     if study.matrices and study.matrices.coordinates:
         return len(read_mesh(study.matrices.coordinates)[0])
     return int(np.prod(_shape_in(study, study.snapshots[0])))
@@ -65,7 +67,7 @@ def _shapes(study: Study, space: Space) -> list[tuple[int, ...]]:
 
 
 def _spacing(times: Array, named: str) -> tuple[float, int, bool]:
-    """With the number of snapshots at that spacing, and whether they have to be interpolated."""
+    """The spacing, the number of snapshots at it, and whether they have to be interpolated."""
     spacing, gaps = even_spacing(times, named), np.diff(times)
     usual = even_spacing(times[:-1], named) if len(times) > 3 else None
     exact = usual and np.ptp(gaps[:-1]) < 1e-6 * usual
@@ -77,8 +79,8 @@ def _spacing(times: Array, named: str) -> tuple[float, int, bool]:
 
 def _clock(
     study: Study, table: SnapshotTable, where: str, file: SnapshotFile, listed: Array | None
-) -> tuple[Array, float, int, bool]:
-    """The times of the snapshots in the file, and what `_spacing` makes of them."""
+) -> tuple[Array, Indices | None, float, int, bool]:
+    """The times to read, their numbers in the file after any restart, and what `_spacing` makes of them."""
     times, named = table.times, f"{study.origin}: the times of {file.source}"
     start, spacing = 0.0, (study.time.step or 0.0) * study.time.save_every
     if isinstance(times, TimeRange):
@@ -87,15 +89,37 @@ def _clock(
     if times is None and file.times is not None and abs(file.times - even).max() >= 1e-3 * spacing:
         listed = file.times
     if listed is not None:
-        return listed, *_spacing(listed, str(times) if isinstance(times, Source) else named)
+        named = str(times) if isinstance(times, Source) else named
+        if (kept := without_repeats(listed, file.read)) is not None:
+            repeated = np.delete(listed, kept)
+            warn(
+                f"{named}: the run was restarted, and repeats t = {repeated[0]:.10g}. The earlier snapshots "
+                f"of such times are left out: {len(repeated):,} of {len(listed):,}."
+            )
+            listed = listed[kept]
+        return listed, kept, *_spacing(listed, named)
     if not spacing:
         way_out = "Give a file, a list or a range such as { step = 0.1 }, or set [time] step."
         raise study.error(where, "times", f"missing, and {file.source} carries none. {way_out}")
-    return even, spacing, file.count, False
+    return even, None, spacing, file.count, False
+
+
+def _wanted_positions(study: Study, space: Space, shapes: list[tuple[int, ...]]) -> Grid | Array:
+    """Where the nodes lie. On a mesh with no coordinates, the first file of the first run says."""
+    if isinstance(space, Grid):
+        return space
+    if space.axis_names:
+        return space.positions
+    table = study.snapshots[0]
+    with open_snapshots(_first_source(study, table), shapes, _stated_times(table)[1], True) as file:
+        positions = listed_positions(file.array.coordinates, file.node_shape)
+    return (
+        space.positions if positions is None else np.repeat(positions, space.size // len(positions), axis=0)
+    )
 
 
 def open_run(study: Study, table: SnapshotTable, where: str, equation: Equation, space: Space) -> ImportedRun:
-    """`where` names the table in messages."""
+    """The run that a [[snapshots]] table describes. `where` names that table in messages."""
     shapes, time, (listed, saved) = _shapes(study, space), study.time, _stated_times(table)
     files = list[FieldFile]()
     for parts, source in _sources(table, equation.fields, equation.shown).items():
@@ -113,9 +137,13 @@ def open_run(study: Study, table: SnapshotTable, where: str, equation: Equation,
                     where, key, f"{source} holds {saved} snapshots, and a run needs at least 3."
                 )
             if not files:
-                times, spacing, available, uneven = _clock(study, table, where, file, listed)
-            order = node_order(file, space)
-            files.append(FieldFile(source, parts, order, file.relabelled or order is not None))
+                times, kept, spacing, available, uneven = _clock(study, table, where, file, listed)
+            placed, order = (file.array.coordinates, file.node_shape), None
+            if file.array.coordinates:
+                order = node_order(source, *placed, _wanted_positions(study, space, shapes))
+            relabelled = file.relabelled or order is not None
+            graded = study.learns and are_uneven(listed_positions(*placed))
+            files.append(FieldFile(source, parts, order, relabelled, graded))
     step = time.step or spacing / (_LEARNT_STEPS if study.learns else 1)
     substeps = int(np.ceil(spacing / step * (1 - 1e-6)))
     timeline = Timeline(spacing / substeps, available, substeps, float(times[0]))
@@ -126,10 +154,31 @@ def open_run(study: Study, table: SnapshotTable, where: str, equation: Equation,
         space if isinstance(space, Grid) else None,
     )
     place, timeline = (study.origin, f"[{where}]"), replace(timeline, count=count)
-    run = ImportedRun(*place, equation, ends, point, tuple(files), shapes, times, uneven, available, timeline)
-    if run.derived:
-        cause = f"{run.source} comes without velocities, so they are derived by finite differences."
-        warn(locate(study.origin, where, ", ".join(run.derived), cause))
+    run = ImportedRun(
+        *place,
+        equation,
+        ends,
+        space.size,
+        point,
+        tuple(files),
+        shapes,
+        times,
+        uneven,
+        available,
+        timeline,
+        kept,
+    )
+    if not run.derived:
+        return run
+    run = run.with_fitted_starts()
+    cause = f"{run.source} comes without velocities, so they are derived by finite differences."
+    for name, fit in run.fitted.items():
+        outcome = "fitted to many of them" if fit.weights.any() else "zero, as far as they show"
+        cause += (
+            f" The snapshots have noise, rounding or kinks of about {fit.noise:.1g}, so the first {name} is "
+            f"{outcome}, to within {fit.error:.1g}."
+        )
+    warn(locate(study.origin, where, ", ".join(run.derived), cause))
     return run
 
 
@@ -137,8 +186,14 @@ def doubts_about(
     runs: Sequence[ImportedRun], study: Study, equation: Equation, space: Space, start: Start | None
 ) -> tuple[str, ...]:
     """Why these runs seem not to be the study's. Each reason is also warned of, and a sure one is refused."""
-    checked = () if study.learns else runs[:: len(runs) // _MOST_CHECKED + 1]
-    doubt = next(filter(None, (check_solves(equation, space, run) for run in checked)), None)
-    if doubt:
+    places = {name: locate("", each.table, each.key, "") for name, each in starts(study).items()}
+    has_mass = not study.matrices or bool(study.matrices.mass)
+    found = tuple(filter(None, [equation_doubt(runs, equation, space, study.learns, has_mass)]))
+    found += tuple(start_doubts(runs, start, space, places)) if start else ()
+    for doubt in found:
         warn(f"{study.origin}: {doubt}")
-    return (doubt,) if doubt else ()
+    for each in starts(study).values() if runs and not start else ():
+        if each.value is not None and each.value != 0:
+            cause = f"it is not used without {next(iter(places))}: predictions start as the runs do."
+            warn(locate(study.origin, each.table, each.key, f"{cause} Give both, or neither."))
+    return found

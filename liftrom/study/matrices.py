@@ -9,9 +9,10 @@ from scipy import sparse
 
 from liftrom.arrays import Array, Indices, Point, columns_of, for_point
 from liftrom.errors import InputError, warn
+from liftrom.imports.placement import read_on_unknowns
 from liftrom.readers.digits import printed_digits, rounding_errors
-from liftrom.readers.fields import read_field, read_mesh, read_numbers
-from liftrom.readers.matrices import read_matrix
+from liftrom.readers.fields import read_mesh, read_numbers
+from liftrom.readers.matrices import read_symmetric
 from liftrom.readers.source import Source
 from liftrom.spaces.fixed import coupling_of, decoupled, detect_fixed
 from liftrom.spaces.mesh import Mesh, checked_mesh, is_semidefinite, symmetrised
@@ -21,11 +22,11 @@ from liftrom.symbolic.evaluation import evaluate
 
 _MOST_SUMS = 16
 _PRINTED = range(3, 9)
-"""Digits. Fewer are those of exact entries, and more need no mending."""
+"""The numbers of digits that are mended. Fewer are those of exact entries, and more need no mending."""
 
 
 def _coefficients(study: Study, key: str, points: Sequence[Point]) -> Array:
-    """(points, parts)"""
+    """The coefficients of a sum of matrices, as (points, parts)."""
     columns, listed = columns_of(points), parts(study, key).values()
     return np.column_stack(
         [np.broadcast_to(evaluate(p.coefficient, columns).real, len(points)) for p in listed]
@@ -64,7 +65,7 @@ def check_sums(study: Study, given: Mapping[str, Any], points: Sequence[Point]) 
 
 
 def _mended(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
-    """If it is semidefinite only to its printed digits: with its diagonal moved within those."""
+    """The matrix, with its diagonal moved within its printed digits if that makes it semidefinite."""
     if (digits := printed_digits(matrix.data)) not in _PRINTED or is_semidefinite(
         matrix := symmetrised(matrix, where)
     ):
@@ -91,7 +92,7 @@ def _nodes(numbers: Indices) -> str:
 def fixed_nodes(
     stiffness: sparse.csr_array, mass: sparse.csr_array | None, listed: Indices | None, where: str
 ) -> Indices:
-    """Those listed and those detected. An empty list means that there are none."""
+    """The fixed nodes that are listed or detected. An empty list means that there are none."""
     mass = sparse.eye_array(stiffness.shape[0], format="csr") if mass is None else mass
     fixed = np.zeros(0, np.int64) if listed is None else listed
     if mass.shape == stiffness.shape and (listed is None or len(listed)):
@@ -99,7 +100,7 @@ def fixed_nodes(
             if len(nodes := np.setdiff1d(nodes, fixed)):
                 warn(
                     f"{where}: {len(nodes):,} nodes are fixed by {how}, and keep their starting values: "
-                    f"{_nodes(nodes)}, counting from 0."
+                    f"{_nodes(nodes)}, counting from 0. If they move, set [matrices] fixed = []."
                 )
                 fixed = np.union1d(fixed, nodes)
     if len(fixed) == stiffness.shape[0]:
@@ -115,7 +116,14 @@ def assembled_mesh(
     positions: Array | None = None,
     describe: Callable[[str], str] = "the {}".format,
 ) -> Mesh:
-    """From matrices as a solver saved them."""
+    """A mesh from matrices as a solver saved them."""
+    if mass is not None and len(massless := np.setdiff1d(np.flatnonzero(mass.diagonal() == 0), fixed)):
+        raise InputError(
+            f"{describe('mass')} is singular: {len(massless):,} unknowns have no mass ({_nodes(massless)}, "
+            "counting from 0), as rotations often do in a lumped one. Use a consistent mass, or condense "
+            "them out: with b for those and a for the rest, give Kaa - Kab inv(Kbb) Kba and Maa. Deleting "
+            "their rows would clamp them."
+        )
     free = _mended(decoupled(stiffness, fixed), describe("stiffness"))
     mesh = checked_mesh(free, mass, weights, positions, fixed=fixed, describe=describe)
     return (
@@ -127,7 +135,7 @@ def _listed_matrices(study: Study, size: int | None) -> dict[str, sparse.csr_arr
     matrices = {}
     for key in ("stiffness", "damping"):
         for name, part in parts(study, key).items():
-            matrices[name] = read_matrix(part.source)
+            matrices[name] = read_symmetric(part.source)
             if (rows := matrices[name].shape[0]) != (size := size or rows):
                 cause = f"{part.source} is {rows} × {rows}, but there are {size} nodes."
                 raise study.error("matrices", key, f"{cause} The sizes must match.")
@@ -147,11 +155,11 @@ def _listed_nodes(study: Study, size: int) -> Indices | None:
 
 
 def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
-    """A stiffness that is to be learnt is zero."""
+    """The mesh that [matrices] describes. A stiffness that is to be learnt is zero."""
     files, points = study.matrices, study.known_points
     assert files
-    stiffness = read_matrix(files.stiffness) if isinstance(files.stiffness, Source) else None
-    mass = read_matrix(files.mass) if files.mass else None
+    stiffness = read_symmetric(files.stiffness) if isinstance(files.stiffness, Source) else None
+    mass = read_symmetric(files.mass) if files.mass else None
     saved = _listed_matrices(study, None if stiffness is None else stiffness.shape[0])
     known = [matrix for matrix in (stiffness, *saved.values(), mass) if matrix is not None]
     size, terms = known[0].shape[0] if known else count_nodes(study), parts(study, "stiffness")
@@ -173,10 +181,17 @@ def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
     check_sums(study, given, points)
     if terms:
         stiffness = _sum(_coefficients(study, "stiffness", points[:1])[0], [given[name] for name in terms])
+    points_of_nodes, cells = (
+        read_mesh(files.coordinates, size) if files.coordinates else (np.empty((size, 0)), {})
+    )
+    components = size // len(points_of_nodes)
+    positions = np.repeat(points_of_nodes, components, axis=0)
     for name, part in parts(study, "load").items():
-        given[name] = np.where(np.isin(np.arange(size), fixed), 0.0, read_field(part.source, [(size,)]))
-    weights = read_field(files.weights, [(size,)]) if files.weights else None
-    positions, cells = read_mesh(files.coordinates, size) if files.coordinates else (None, {})
+        given[name] = read_on_unknowns(part.source, positions, components)
+        given[name][fixed] = 0.0
+    weights = read_on_unknowns(files.weights, positions, components) if files.weights else None
     mesh = assembled_mesh(stiffness, mass, fixed, weights, positions, describe)
     couplings = {name: coupling_of(saved[name], fixed, mesh.positions) for name in terms if len(fixed)}
-    return replace(mesh, given=given, cells=cells, couplings=couplings or mesh.couplings)
+    return replace(
+        mesh, given=given, cells=cells, couplings=couplings or mesh.couplings, components=components
+    )

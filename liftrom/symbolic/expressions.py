@@ -32,6 +32,8 @@ _TOKEN = re.compile(
     r"|(?P<name>[^\W\d]\w*)|(?P<operator>\*\*|\.?[*/^]|[-+(),])|\s+"
 )
 _NOT_CODE = "An expression is mathematics, such as 1 - cos(q), and not Python code."
+_USUAL_FIELDS = ("u", "v", "w", "phi", "theta", "psi")
+"""What other texts call the field that is q here."""
 
 
 def symbol(name: str) -> sympy.Symbol:
@@ -88,9 +90,12 @@ def _lookup(value: Any, names: Collection[str] | None) -> Expr:
     if value in FUNCTIONS:
         raise InputError(f"{value} is a function. Write {value}(...).")
     known = [*(names or ()), "pi"]
-    raise InputError(
-        f"unknown symbol {value}. Known here: {', '.join(known)}. {did_you_mean(value, known)}".strip()
-    )
+    field, _, axes = value.partition("_")
+    if "q" in known and field.lower() in _USUAL_FIELDS:
+        hint = "The field is called q." + f" Write q_{axes}." * (f"q_{axes}" in known)
+    else:
+        hint = did_you_mean(value, known)
+    raise InputError(f"unknown symbol {value}. Known here: {', '.join(known)}. {hint}".strip())
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
@@ -132,10 +137,14 @@ class _Builder:
             case ast.BinOp(op=ast.Mult() | ast.Div()) | ast.UnaryOp():
                 value = sympy.Mul(*self._factors(node))
             case ast.BinOp(left, ast.Pow(), right):
+                if isinstance(left, ast.Name) and (name := self.values[int(left.id[1:])]) in FUNCTIONS:
+                    raise InputError(f"{name} is a function. Write its power as {name}(...)^2.")
                 self._check_power(exponent := self.build(right))
                 value = _power(self.build(left), exponent)
             case ast.Call(ast.Name(placeholder), arguments, []):
                 value = self._call(str(self.values[int(placeholder[1:])]), arguments)
+            case ast.Call():
+                raise InputError("a * is missing between two brackets, as in (1 - q) * (1 + q).")
             case ast.Tuple():
                 raise InputError("it has a comma outside a function. Write decimals with a point, as in 0.5.")
             case _:
@@ -155,6 +164,10 @@ class _Builder:
 
     def _call(self, name: str, arguments: list[ast.expr]) -> Expr:
         if not (function := self.functions.get(name.lower())):
+            if name in (*(self.names or ()), "pi") or not name.isidentifier():
+                raise InputError(
+                    f"{name} is no function. If it is a factor, a * is missing: write {name} * (...)."
+                )
             raise InputError(f"unknown function {name}. {did_you_mean(name, FUNCTIONS) or _NOT_CODE}")
         built = [self.build(argument) for argument in arguments]
         if len(built) != (wanted := 2 if name.lower() in ("atan2", "min", "max") else 1) and not (

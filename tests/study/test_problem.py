@@ -15,7 +15,7 @@ FILES = {"K": K, "M": np.eye(5), "q": Q, "t": np.arange(8.0)}
 @pytest.mark.parametrize(
     ("name", "values", "cause"),
     [
-        ("K", np.triu(K), "not symmetric"),
+        ("K", K + np.triu(K, 1), "not symmetric"),
         ("K", -K, "wrong sign"),
         ("M", np.ones((5, 5)), "singular"),
         ("M", np.eye(6), "sizes must match"),
