@@ -7,6 +7,8 @@ These Jacobian snapshots are never formed: their Gram matrix is a sum of (F Fᵀ
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg
@@ -14,10 +16,10 @@ from scipy import linalg
 from liftrom.arrays import Array, Indices
 
 _NEGLIGIBLE = 1e-7
-"""Of the largest column. Leaving out more stalls the choice."""
+"""Columns below this share of the largest are left out. Leaving out more stalls the choice."""
 _MOST_DIRECTIONS = 96
 _MOST_FAILURES = 8
-"""Best columns that add nothing but round-off. After those, the choice is as good as it gets."""
+"""After so many best columns that add nothing but round-off, the choice is as good as it gets."""
 _CANCELLED = 0.1
 _TIE = 1e-7
 """Symmetric grids give columns that differ only by round-off. Of those, the first is taken."""
@@ -25,50 +27,56 @@ _TIE = 1e-7
 
 @dataclass(frozen=True)
 class Contributions:
-    """To one field's force. Each reading has forces (snapshots, sites) and rows (sites, modes)."""
+    """What each site adds to one field's reduced force, through each of its readings."""
 
-    forces: Sequence[Array]
-    rows: Sequence[Array]
+    forces: Array
+    """(readings, snapshots, sites)"""
+    rows: Array
+    """(readings, sites, modes)"""
 
     def total(self) -> Array:
-        """(snapshots, modes)"""
-        return np.sum([f @ z for f, z in zip(self.forces, self.rows, strict=True)], axis=0)
+        """The sum over the sites, (snapshots, modes)."""
+        return (self.forces @ self.rows).sum(axis=0)
 
     def correlations(self, target: Array) -> Array:
-        """Of each site's column with a target that is shaped like the total."""
-        pairs = zip(self.forces, self.rows, strict=True)
-        return np.sum([np.einsum("im,im->i", f.T @ target, z) for f, z in pairs], axis=0)
+        """The product of each site's column with a target that is shaped like the total."""
+        return np.einsum("aim,aim->i", self.forces.swapaxes(1, 2) @ target, self.rows)
 
-    def products(self, site: int | None = None) -> Array:
-        """Of each site's column with this one's or, by default, with itself."""
-        pairs = list(zip(self.forces, self.rows, strict=True))
-        if site is None:
-            terms = [
-                np.einsum("ki,ki->i", f, g) * np.einsum("im,im->i", z, y) for f, z in pairs for g, y in pairs
-            ]
-        else:
-            terms = [(g[:, site] @ f) * (z @ y[site]) for f, z in pairs for g, y in pairs]
-        return np.sum(terms, axis=0)
+    def products(self, site: int) -> Array:
+        """The product of each site's column with this one's."""
+        return np.einsum("abi,aib->i", self.forces[..., site] @ self.forces, self.rows @ self.rows[:, site].T)
+
+    @cached_property
+    def squares(self) -> Array:
+        """The product of each site's column with itself."""
+        f, z = self.forces, self.rows
+        return np.sum(
+            [
+                (1 + (a != b)) * np.einsum("ki,ki->i", f[a], f[b]) * np.einsum("im,im->i", z[a], z[b])
+                for a, b in combinations_with_replacement(range(len(f)), 2)
+            ],
+            axis=0,
+        ).clip(min=0)
 
 
 def _compressed(field: Contributions, target: Array, size: int) -> tuple[Contributions, Array]:
-    """With the snapshots cut to their leading directions, which a sketch finds."""
+    """The same, with the snapshots cut to their leading directions, which a sketch finds."""
     if len(target) <= size:
         return field, target
     random = np.random.default_rng(0)
     sketch = sum(f @ (random.standard_normal((f.shape[1], size)) * np.linalg.norm(z, axis=1)[:, None])
                  for f, z in zip(field.forces, field.rows, strict=True))  # fmt: skip
     directions = linalg.qr(sketch, mode="economic")[0].T
-    return Contributions([directions @ f for f in field.forces], field.rows), directions @ target
+    return Contributions(directions @ field.forces, field.rows), directions @ target
 
 
 def _normalised(field: Contributions, target: Array) -> tuple[Contributions, Array]:
-    """Scaled to a target of size 1, so that a small field counts as much as a large one.
+    """The same, scaled to a target of size 1, so that a small field counts as much as a large one.
 
     A total that cancels to round-off is judged against its columns instead.
     """
-    size = max(np.linalg.norm(target), _CANCELLED * np.sqrt(field.products().max(initial=0)))
-    return Contributions(field.forces, [z / size for z in field.rows]), target / size
+    size = max(np.linalg.norm(target), _CANCELLED * np.sqrt(field.squares.max(initial=0)))
+    return Contributions(field.forces, field.rows / size), target / size
 
 
 class _ActiveSet:
@@ -81,11 +89,11 @@ class _ActiveSet:
 
     @property
     def residual(self) -> Array:
-        """Its product with each column."""
+        """The residual's product with each column."""
         return self.wanted - self.factors @ self._products[: len(self.sites)]
 
     def add(self, site: int, products: Array) -> bool:
-        """False if the column lies among the others, to round-off."""
+        """Take in a column. Returns False if it lies among the others, to round-off."""
         j = len(self.sites)
         row = linalg.solve_triangular(
             self._lower[:j, :j], products[self.sites], lower=True, check_finite=False
@@ -126,7 +134,7 @@ def choose_sites(
     if not live:
         return np.zeros(0, np.int64), np.zeros(0)
     fields, targets = zip(*(_normalised(*_compressed(*pair, size)) for pair in live), strict=True)
-    norms = np.sqrt(np.maximum(sum(field.products() for field in fields), 0))
+    norms = np.sqrt(sum(field.squares for field in fields))
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > _NEGLIGIBLE * norms.max(initial=0))
     wanted = scale * sum(field.correlations(target) for field, target in zip(fields, targets, strict=True))
     active, open_sites = _ActiveSet(wanted, count), scale > 0

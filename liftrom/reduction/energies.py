@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftrom.arrays import Array, spans
-from liftrom.equations.system import TIME, Term
+from liftrom.equations.system import TIME
 from liftrom.kernels.cubature import AUXILIARY, GAP, LAST_SUPPLIED, SUPPLIED
-from liftrom.reduction.operators import Operators
+from liftrom.reduction.operators import Operators, Piece
 from liftrom.reduction.trajectories import Trajectories
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.evaluation import evaluate
 
 _TILE_ENTRIES = 2**16
-"""Of a reconstructed field, so that it is still in the cache when its energy is summed."""
+"""The entries of a field that are reconstructed at a time, so that they stay in the cache."""
 States = Mapping[str, Array]
 
 
@@ -22,12 +22,10 @@ def _zeros(states: States) -> Array:
     return np.zeros(next(iter(states.values())).shape[:2])
 
 
-def _sum(
-    operators: Operators, terms: Iterable[Term], states: States, degrees: tuple[int, ...] = (0, 1, 2)
-) -> Array:
-    """Of the pieces with these numbers of fields."""
+def _sum(pieces: Iterable[Piece], states: States, degrees: tuple[int, ...] = (0, 1, 2)) -> Array:
+    """The energy of those pieces that have one of these numbers of fields."""
     total = _zeros(states)
-    for piece in operators.pieces(terms):
+    for piece in pieces:
         if len(piece.fields) not in degrees:
             continue
         if not piece.fields:
@@ -59,7 +57,7 @@ def motion_energy(operators: Operators, states: States) -> Array:
         if name not in system.velocities.values():
             values -= shares @ values
             values[lost] = 0
-    return abs(_sum(operators, terms, moving or states, (2,))).max(axis=1)
+    return abs(_sum(operators.pieces(terms), moving or states, (2,))).max(axis=1)
 
 
 def _settings(operators: Operators, times: Array) -> dict[str, Array]:
@@ -67,7 +65,7 @@ def _settings(operators: Operators, times: Array) -> dict[str, Array]:
 
 
 def potential_energy(operators: Operators, states: States, times: Array) -> Array:
-    """Of the reconstructed state, on all sites."""
+    """The potential energy of the reconstructed state, on all sites."""
     model, shape = operators.model, _zeros(states).shape
     flat = {name: state.reshape(-1, state.shape[-1]) for name, state in states.items()}
     total, settings, at_once = (
@@ -113,7 +111,10 @@ def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) 
     system, held = operators.model.system, run.staggered_state
     if system.lifted_energy is None and not system.scalar_lifted:
         return None
-    terms = [*system.energy, *(system.lifted_energy or ())]
+    pieces = [
+        *operators.pieces([*system.energy, *(system.lifted_energy or ())]),
+        *operators.expansion_energy(),
+    ]
     balance = -run.energy_ledger[..., SUPPLIED] + (
         run.energy_ledger[..., AUXILIARY] if system.scalar_lifted else 0
     )
@@ -122,8 +123,8 @@ def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) 
             position: timeline.step / 2 * held[velocity] for position, velocity in system.velocities.items()
         }
         held = held | {position: held[position] + move for position, move in moves.items()}
-        balance -= _sum(operators, [term for term in terms if set(term.fields) <= set(moves)], moves, (2,))
-    return balance + _sum(operators, terms, held, (1, 2))
+        balance -= _sum([piece for piece in pieces if set(piece.fields) <= set(moves)], moves, (2,))
+    return balance + _sum(pieces, held, (1, 2))
 
 
 @np.errstate(all="ignore")
@@ -137,7 +138,7 @@ def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
     if system.scalar_lifted:
         gap = run.energy_ledger[:, -1, GAP]
     elif system.lifted_energy is not None:
-        lifted = _sum(operators, system.lifted_energy, run.states)
+        lifted = _sum(operators.pieces(system.lifted_energy), run.states)
         gap = abs(potential_energy(operators, run.states, times) - lifted).max(axis=1)
     else:
         return np.full(operators.count, np.nan)
@@ -148,21 +149,21 @@ def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
 @dataclass(frozen=True)
 class Energies:
     true: Array
-    """Of the reconstructed state."""
+    """The energy of the reconstructed state."""
     supplied: Array
     """The work done on the field so far, less what was dissipated."""
     lifted: Array | None
     lifted_change: Array | None
-    """Since the start, less what was supplied."""
+    """The lifted energy's change since the start, less what was supplied."""
     motion: Array
-    """One for each point."""
+    """The energy of the motion, for each point."""
 
 
 @np.errstate(all="ignore")
 def energies(operators: Operators, run: Trajectories, timeline: Timeline) -> Energies:
     system, states, times = operators.model.system, run.states, timeline.times
     ends, potential = _end_energy(operators, states, times), potential_energy(operators, states, times)
-    true = _sum(operators, system.energy, states) + potential + ends
+    true = _sum(operators.pieces(system.energy), states) + potential + ends
     supplied = (
         run.energy_ledger[..., SUPPLIED]
         - timeline.staggered * run.energy_ledger[..., LAST_SUPPLIED] / 2
@@ -172,6 +173,10 @@ def energies(operators: Operators, run: Trajectories, timeline: Timeline) -> Ene
     if (balance := lifted_balance(operators, run, timeline)) is not None:
         change, start = balance - balance[:, :1], true[:, :1]
         if system.lifted_energy is not None:
-            start = start - potential[:, :1] + _sum(operators, system.lifted_energy, run.at(slice(1)).states)
+            start = (
+                start
+                - potential[:, :1]
+                + _sum(operators.pieces(system.lifted_energy), run.at(slice(1)).states)
+            )
         lifted = start + change + supplied
     return Energies(true, supplied, lifted, change, motion_energy(operators, states))

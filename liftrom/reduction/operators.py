@@ -11,6 +11,7 @@ from liftrom.arrays import Array, Point, columns_of
 from liftrom.bases.blocking import Blocking
 from liftrom.equations.system import TIME, Term
 from liftrom.kernels.pointwise import Pointwise
+from liftrom.reduction.expansion import blocks_of
 from liftrom.reduction.projected_forms import expansions, project_forms
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.sources import places_name
@@ -21,14 +22,14 @@ from liftrom.symbolic.expressions import symbol
 
 @dataclass(frozen=True)
 class Piece:
-    """Of a term, with some of its fields at their means. Arrays lead with the points, or with one for all."""
+    """A term with some of its fields at their means. Arrays lead with the points, or with one for all."""
 
     term: Term
     fields: tuple[str, ...]
-    """Those that are left."""
+    """The fields that are left, in their modes."""
     coefficient: Array
     moment: Array
-    """Over the target, if there is one, and the fields."""
+    """The projected form, with an axis for the target, if there is one, and for each field."""
 
     @property
     def value(self) -> Array:
@@ -54,7 +55,7 @@ class Operators:
         self.moment = cache(self._moment)
 
     def coefficient(self, expression: Expr) -> Array:
-        """One for each point, or a single one if it is the same for all."""
+        """The value for each point, or a single one if it is the same for all."""
         if expression.is_Number:
             return np.array([float(expression)])
         values = np.atleast_1d(evaluate(expression, self.columns))
@@ -74,7 +75,7 @@ class Operators:
         return np.stack([projected(*(point[name] for name in names)) for point in self._points])
 
     def pieces(self, terms: Iterable[Term], target: str | None = None) -> Iterator[Piece]:
-        """Of the terms that do not depend on time. Products of two fields in a rate are left out."""
+        """The pieces of the terms that are free of t, but for products of two fields in a rate."""
         system = self.model.system
         lead = (system.fields[target].basis,) if target else ()
         for term in (term for term in terms if not term.timed):
@@ -91,6 +92,32 @@ class Operators:
         return list(
             self.pieces((t for t in self.model.system.rates[target] if t.supplies or not supplies), target)
         )
+
+    def _expansion(self) -> Iterator[tuple[Expr, str, tuple[str, ...], Array]]:
+        model = self.model
+        for term in model.expansions:
+            for block in blocks_of(model.system.forces[term.part], term.projected):
+                yield term.coefficient, *block
+
+    def _piece(self, coefficient: Expr, fields: tuple[str, ...], moment: Array) -> Piece:
+        return Piece(Term(coefficient, fields), fields, self.coefficient(coefficient), moment[None])
+
+    def expansion_rates(self) -> Iterator[tuple[str, Piece]]:
+        """What the potential's expansion adds to the rates, each piece with its target."""
+        for coefficient, name, sources, block in self._expansion():
+            target, factor = self.model.system.conjugate(name)
+            yield target, self._piece(coefficient, sources, float(factor) * block)
+
+    def expansion_energy(self) -> Iterator[Piece]:
+        """The energy of the potential's expansion."""
+        for coefficient, name, sources, block in self._expansion():
+            yield self._piece(coefficient, (name, *sources), block / (1 + len(sources)))
+
+    def expansion_at_sites(self, part: int) -> Array | None:
+        """One part's b and H at its chosen sites, if any: (readings, 1 + readings, points or 1, sites)."""
+        terms = [term for term in self.model.expansions if term.part == part]
+        shapes = [self.coefficient(term.coefficient)[:, None] * term.at_sites[:, :, None] for term in terms]
+        return sum(shapes[1:], shapes[0]) if shapes else None
 
     def drives(self) -> list[Drive]:
         model, drives = self.model, []

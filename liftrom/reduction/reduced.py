@@ -11,6 +11,7 @@ from liftrom.arrays import Array, Point, Sliceable
 from liftrom.bases.blocking import sparse_times
 from liftrom.bases.snapshots import lift, places_for
 from liftrom.equations.system import Local, System, norm_of
+from liftrom.reduction.expansion import Expansion, from_samples
 from liftrom.reduction.reduced_sites import Choice, ReducedSites
 from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import Grid
@@ -125,6 +126,11 @@ class ReducedModel:
     @cached_property
     def chosen_sites(self) -> tuple[ReducedSites, ...]:
         return tuple(map(self.sites_at, self.system.forces, self.choices or ()))
+
+    @cached_property
+    def expansions(self) -> tuple[Expansion, ...]:
+        """What is taken off the chosen sites, and projected exactly."""
+        return from_samples(self.samples)
 
     def force_sites(self) -> Iterator[tuple[Local, ReducedSites]]:
         if self.choices is not None:

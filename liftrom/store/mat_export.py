@@ -8,10 +8,12 @@ import numpy as np
 from scipy.io import savemat
 from sympy import Expr
 
+from liftrom.arrays import Array
 from liftrom.bases.deim import quadrature_weights
 from liftrom.equations.system import Local, Term
 from liftrom.errors import InputError
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.expansion import blocks_of, project_shape
 from liftrom.reduction.projected_forms import expansions
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.reduced_sites import ReducedSites
@@ -30,6 +32,11 @@ def _text(expression: Expr) -> str:
     )
 
 
+def _struct(target: str, fields: tuple[str, ...], coefficient: Expr, operator: Array) -> dict[str, Any]:
+    names = np.array(fields, dtype=object)
+    return {"target": target, "fields": names, "coefficient": _text(coefficient), "operator": operator}
+
+
 def _structs(model: ReducedModel, terms: Iterable[Term], *target: str) -> Iterator[dict[str, Any]]:
     """A field's mean is taken into the operator, so that `fields` lists only reduced ones."""
     system = model.system
@@ -42,12 +49,21 @@ def _structs(model: ReducedModel, terms: Iterable[Term], *target: str) -> Iterat
         for fields, bases in expansions(system, term):
             bases = (*(system.fields[name].basis for name in target), *bases)
             means = tuple(axis for axis, basis in enumerate(bases) if basis not in system.bases)
-            yield {
-                "target": "".join(target),
-                "fields": np.array(fields, dtype=object),
-                "coefficient": _text(term.coefficient),
-                "operator": model.moment(term.form, bases).squeeze(means),
-            }
+            yield _struct(
+                "".join(target), fields, term.coefficient, model.moment(term.form, bases).squeeze(means)
+            )
+
+
+def _corrections(model: ReducedModel) -> Iterator[dict[str, Any]]:
+    """The expansion on all sites less that on the chosen ones, which here carry the whole potential."""
+    for term in model.expansions:
+        part, sites = model.system.forces[term.part], model.chosen_sites[term.part]
+        for name, sources, block in blocks_of(
+            part, term.projected - project_shape(part, sites, term.at_sites)
+        ):
+            target, factor = model.system.conjugate(name)
+            yield _struct(target, sources, factor * term.coefficient, block)
+            yield _struct("", (name, *sources), term.coefficient / (1 + len(sources)), block)
 
 
 def _sites(model: ReducedModel, part: Local, sites: ReducedSites) -> dict[str, Any]:
@@ -84,6 +100,8 @@ def matlab_bytes(rom: Trained) -> bytes:
         ],
         "energy": list(_structs(model, (*system.energy, *(system.lifted_energy or ())))),
     }
+    for struct in _corrections(model):
+        contents["rates" if struct["target"] else "energy"].append(struct)
     if system.forces:
         contents["sites"] = [_sites(model, part, sites) for part, sites in model.force_sites()]
         nodal = [

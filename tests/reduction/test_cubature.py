@@ -16,7 +16,7 @@ def test_the_sites_are_those_of_greedy_nnls_on_the_formed_snapshots():
     x, t = np.linspace(-4, 5, 200), np.linspace(0, 3, 30)[:, None]
     q = 2 * np.exp(-((x - t) ** 2))
     phi = np.linalg.svd(q.T)[0][:, :6]
-    field, formed = Contributions([q**3], [phi]), (q[:, None] ** 3 * phi.T).reshape(-1, 200)
+    field, formed = Contributions(q[None] ** 3, phi[None]), (q[:, None] ** 3 * phi.T).reshape(-1, 200)
     norms, total, sites, factors = (
         np.linalg.norm(formed, axis=0),
         formed.sum(axis=1),

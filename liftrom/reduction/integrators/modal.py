@@ -7,6 +7,7 @@ there a dense stiffness stays apart, as the `coupling`, and the rest keeps its 2
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,6 +21,26 @@ def _count(entries: Sequence[tuple[str, Piece, Array]]) -> int:
     return max((max(len(piece.coefficient), len(block)) for _, piece, block in entries), default=1)
 
 
+def _with_expansion(operators: Operators, pieces: list[tuple[str, Piece]]) -> list[tuple[str, Piece]]:
+    """The pieces, and those of the potential's expansion.
+
+    Stiffnesses that are free of parameters join the expansion's own, since their sum has modes of its own.
+    """
+
+    def fixed(target: str, piece: Piece) -> tuple[str, tuple[str, ...]] | None:
+        term = piece.term
+        free = term.coefficient.is_Number and not term.form.varies_with(operators.model.space)
+        return (target, piece.fields) if free and not term.supplies else None
+
+    for target, piece in operators.expansion_rates():
+        if key := fixed(target, piece):
+            moment = sum((own.value for name, own in pieces if fixed(name, own) == key), piece.value)
+            pieces = [entry for entry in pieces if fixed(*entry) != key]
+            piece = replace(piece, coefficient=np.ones(1), moment=moment)
+        pieces = [*pieces, (target, piece)]
+    return pieces
+
+
 class Modal:
     def __init__(self, operators: Operators, staggered: bool) -> None:
         system, rank = operators.model.system, operators.model.rank
@@ -29,7 +50,9 @@ class Modal:
         self.size = len(names) * padded(rank)
         self.half = self.size // 2
         self.places = {name: slice(i * padded(rank), i * padded(rank) + rank) for i, name in enumerate(names)}
-        pieces = [(target, piece) for target in names for piece in operators.rate(target)]
+        pieces = _with_expansion(
+            operators, [(name, piece) for name in names for piece in operators.rate(name)]
+        )
         self.rotations = dict[str, Array]()
         for pair in system.pairs:
             own = {pair.position, pair.momentum}

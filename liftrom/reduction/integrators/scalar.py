@@ -11,6 +11,7 @@ from liftrom.kernels import cubature
 from liftrom.kernels.lanes import LANES, padded
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.kernels.program import Program
+from liftrom.reduction.expansion import expanded_values
 from liftrom.reduction.integrators.modal import Modal
 from liftrom.reduction.operators import Operators
 from liftrom.reduction.trajectories import Trajectories, record
@@ -30,7 +31,11 @@ class ScalarStepper:
         self._settings[TIME] = timeline.start
         self._modal = modal = Modal(operators, timeline.staggered)
         self._program = program = Program(operators.columns, operators.count, 0)
-        self._sites = [(part, sites) for part, sites in operators.model.force_sites() if len(sites.weights)]
+        self._sites = [
+            (part, sites, operators.expansion_at_sites(number))
+            for number, (part, sites) in enumerate(operators.model.force_sites())
+            if len(sites.weights)
+        ]
         self._drives = [
             (drive, modal.as_gradient(drive.target, drive.operator)) for drive in operators.drives()
         ]
@@ -98,10 +103,13 @@ class ScalarStepper:
 
     def _sums(self) -> tuple[list[list[int]], list[list[int]]]:
         modal, constant, sums, readings = self._modal, self._program.constant, [], list[list[int]]()
-        for part, sites in self._sites:
+        for part, sites, expansion in self._sites:
             # Copies of the last site, of no weight, fill the last vector.
             count = len(sites.weights)
-            sites = sites[np.arange(padded(count)).clip(max=count - 1)]
+            sites, taylor = sites[filled := np.arange(padded(count)).clip(max=count - 1)], -1
+            if expansion is not None:
+                kept = np.moveaxis(expansion[..., filled], 2, 0).reshape(expansion.shape[2], -1)
+                taylor = self._program.vector(kept.shape[1], kept).offset - self._head
             function = sites.function(*part.derivatives, part.energy, *part.time_derivative)
             inputs = [np.zeros(len(sites.weights))] * len(sites.rows) + list(sites.places.values())
             sums.append(
@@ -111,7 +119,7 @@ class ScalarStepper:
                     constant(sites.weights[:count]),
                     len(sites.rows),
                     len(readings),
-                    -1,
+                    taylor,
                 ]
             )
             for name, reading in part.readings.items():
@@ -127,9 +135,14 @@ class ScalarStepper:
         modal, count, h = self._modal, self._operators.count, self._timeline.step / 2
         y = modal.stacked(fields)
         potential, at_mean, gradient = np.zeros(count), np.zeros(count), np.zeros_like(y)
-        for part, sites in self._sites:
+        for part, sites, expansion in self._sites:
             values = self._settings | sites.places
             energy, pulls = part.energy_and_gradient(sites.weights, sites.rows, fields, values, sites.offsets)
+            if expansion is not None:
+                *forces, density = expanded_values(expansion, sites, sites.inputs(part, fields))
+                energy = energy - density @ sites.weights
+                for (name, reading), force in zip(part.readings.items(), forces, strict=True):
+                    pulls[reading.field] = pulls[reading.field] - force * sites.weights @ sites.rows[name]
             potential += energy
             at_mean += evaluate(part.energy, values | sites.offsets) @ sites.weights
             for name, pull in pulls.items():

@@ -5,178 +5,210 @@ Zama 2023) and energy-conserving sampling (Farhat, Chapman and Avery 2015). Here
 """
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from sympy import Expr
 
 from liftrom.arrays import Array, Point, spans
-from liftrom.bases.blocking import recall
-from liftrom.bases.cubature import Contributions, choose_sites
+from liftrom.bases.blocking import Blocking, recall
 from liftrom.equations.discretisation import system_of
 from liftrom.equations.statement import Equation
-from liftrom.equations.system import TIME, Local, Reading, System
-from liftrom.errors import LiftromError
+from liftrom.equations.system import System
+from liftrom.reduction import expansion
 from liftrom.reduction.integrators.scalar import ScalarStepper
 from liftrom.reduction.methods.method import Method, Samples, Sampling, Training
+from liftrom.reduction.projected_forms import project_forms
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.reduced_sites import Choice, ReducedSites
-from liftrom.spaces.space import Space
+from liftrom.reduction.site_forces import Candidates, SiteForces
+from liftrom.spaces.space import Space, node_chunk
+from liftrom.symbolic.evaluation import evaluate
 
-_MOST_SNAPSHOTS, _PANEL, _POOL = 512, 4096, 12288
+_MOST_SNAPSHOTS, _SURVEYED_SNAPSHOTS = 512, 24
+_PANEL, _POOL = 4096, 12288
+"""The readings, summed over the sites, that a block takes at a time and that the last choice takes."""
 _CANDIDATES = 6
-"""For each site wanted. Blocks offer their share of these, by how much of the modes lies in them."""
+"""The candidates for each site wanted. Panels offer their share, by how much of the modes lies in them."""
 _MOST_GREEDY = 96
-"""Of a panel's offer. More would cost their square, and the last choice needs only variety of them."""
-Candidates = list[ReducedSites]
-"""For each part of the forces."""
+"""The most that a panel chooses. More would cost their square, and the last choice needs only variety."""
+_WORTH_EXPANDING = 0.7
+"""A part is expanded if that leaves less than this share of its forces on the sites."""
+Offer = tuple[Candidates, list[Array]]
+"""Some sites, and the totals of those that they were chosen from."""
 
 
 @dataclass(frozen=True)
-class _Snapshots:
-    """Some of the training snapshots, on which the forces are matched."""
+class _Survey:
+    """Sums over the sites, from a first pass. Each is keyed by the number of a part, and then more."""
 
-    model: ReducedModel
-    states: dict[str, Array]
-    runs: tuple[tuple[Point, slice], ...]
-    times: Array
+    projected: dict[tuple[int, Expr], Array]
+    """The projection of each term of the expansion."""
+    forces: dict[tuple[int, str], Array]
+    """The size of the forces on each reading: whole, and without the expansion."""
+    modes: dict[tuple[int, str], float]
+    """The weighted squares of the modes, as each reading sees them."""
 
-    def values(self, part: Local, sites: ReducedSites, outputs: Sequence[object]) -> Array:
-        """(outputs, snapshots, sites)"""
-        function, found = (
-            sites.function(*outputs),
-            np.empty((len(outputs), len(self.times), len(sites.weights))),
-        )
-        for point, run in self.runs:
-            for some in (
-                slice(run.start + s.start, run.start + s.stop)
-                for s in spans(run.stop - run.start, 1 if part.timed else 32)
-            ):
-                inputs = sites.inputs(part, {name: state[some] for name, state in self.states.items()})
-                found[:, some] = function(inputs, {**point, TIME: self.times[some.start]})
-        if not np.isfinite(found.sum()):
-            raise LiftromError(
-                f"{part.energy} or its derivative is not finite on the snapshots at rank {self.model.rank}. "
-                "Raise the rank, or continue the potential beyond the field's range."
-            )
-        return found
+    def __add__(self, other: "_Survey") -> "_Survey":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return _Survey(*({key: own[key] + more[key] for key in own} for own, more in pairs))
 
-    def contributions(self, candidates: Candidates) -> list[Contributions]:
-        """What each candidate adds to each field's reduced force."""
-        system, ends = self.model.system, np.cumsum([0, *(len(sites.weights) for sites in candidates)])
-        forces, rows = dict[Reading, Array](), dict[Reading, Array]()
-        for part, sites, start, stop in zip(system.forces, candidates, ends, ends[1:], strict=False):
-            values = self.values(part, sites, part.derivatives)
-            for (name, reading), force in zip(part.readings.items(), values, strict=True):
-                force *= sites.weights
-                if len(candidates) == 1:
-                    forces[reading], rows[reading] = force, sites.rows[name]
-                    continue
-                forces.setdefault(reading, np.zeros((len(force), ends[-1])))[:, start:stop] = force
-                rows.setdefault(reading, np.zeros((ends[-1], self.model.rank)))[start:stop] = sites.rows[name]
-        own = [[reading for reading in forces if reading.field == name] for name in self.states]
-        return [Contributions([forces[r] for r in some], [rows[r] for r in some]) for some in own]
-
-    def choose(
-        self, candidates: Candidates, count: int, targets: list[Array] | None = None
-    ) -> tuple[Candidates, Array, list[Array]]:
-        """The best few, their factors, and the total that they match: by default, the candidates' own."""
-        fields = self.contributions(candidates)
-        targets = targets or [field.total() for field in fields]
-        chosen, factors = choose_sites(fields, targets, count)
-        ends = np.cumsum([0, *(len(sites.weights) for sites in candidates)])
-        kept = [
-            sites[chosen[(a <= chosen) & (chosen < b)] - a]
-            for sites, a, b in zip(candidates, ends, ends[1:], strict=False)
+    def worth_expanding(self, part: int) -> bool:
+        """Expanding has a price, since a stiffness that depends on parameters is dense in any modes."""
+        left = [
+            rest / whole for (number, _), (whole, rest) in self.forces.items() if number == part and whole
         ]
-        return kept, factors, targets
+        return bool(left) and bool(np.mean(left) < _WORTH_EXPANDING)
 
 
-def _joined(pool: list[Candidates]) -> Candidates:
+def _readings_in_a_row(model: ReducedModel) -> float:
+    """The number of readings at all the sites of one row of the unknowns, judged on some in the middle."""
+    size = model.space.size
+    rows = slice(size // 2, min(size, size // 2 + 64))
+    found = sum(len(part.readings) * len(part.on(model.space, rows).weights) for part in model.system.forces)
+    return max(1.0, found / (rows.stop - rows.start))
+
+
+def _panels(model: ReducedModel, rows: slice) -> Iterator[Candidates]:
+    for some in spans(rows.stop - rows.start, math.ceil(_PANEL / _readings_in_a_row(model))):
+        panel = slice(rows.start + some.start, rows.start + some.stop)
+        yield [model.sites(part, panel) for part in model.system.forces]
+
+
+def _mode_squares(candidates: Candidates) -> dict[tuple[int, str], float]:
+    return {
+        (number, name): float(sites.weights @ (rows**2).sum(axis=1))
+        for number, sites in enumerate(candidates)
+        for name, rows in sites.rows.items()
+    }
+
+
+def _survey_panel(forces: SiteForces, candidates: Candidates) -> _Survey:
+    survey = _Survey({}, {}, _mode_squares(candidates))
+    for number, (part, sites) in enumerate(zip(forces.model.system.forces, candidates, strict=True)):
+        if len(part.readings) > expansion.MOST_READINGS:
+            continue
+        for coefficient, shape in expansion.shapes_at(part, sites, forces.reference).items():
+            survey.projected[number, coefficient] = expansion.project_shape(part, sites, shape)
+        both = [
+            each.values(number, sites) for each in (forces, replace(forces, expanded=frozenset([number])))
+        ]
+        for index, (name, rows) in enumerate(sites.rows.items()):
+            sizes = np.linalg.norm([values[index] for values in both], axis=1)
+            survey.forces[number, name] = sizes @ (sites.weights * np.linalg.norm(rows, axis=1))
+    return survey
+
+
+def _survey(forces: SiteForces, rows: slice) -> _Survey:
+    return reduce(_Survey.__add__, (_survey_panel(forces, panel) for panel in _panels(forces.model, rows)))
+
+
+def _mode_weights(forces: SiteForces, survey: _Survey, blocking: Blocking) -> dict[str, Array]:
+    """For each field, the matrix that divides each mode's force by that mode's frequency.
+
+    Otherwise stiff modes, which a force barely moves, would take all the sites. The motion's own mean
+    square frequency is added to each, so that a mode without stiffness does not take them either.
+    """
+    model, point, weights = forces.model, forces.reference, {}
+    for name, states in forces.states.items():
+        bases, stiffness = (model.system.fields[name].basis,) * 2, np.zeros((model.rank, model.rank))
+        terms = [term for term in model.system.energy if term.fields == (name, name)]
+        moments = project_forms([(term.form, bases) for term in terms], model, point, blocking)
+        for term in terms:
+            block = evaluate(term.coefficient, point) * model.moment(term.form, bases, moments)
+            stiffness += block + block.T
+        for (number, coefficient), projected in survey.projected.items():
+            for *key, block in expansion.blocks_of(model.system.forces[number], projected):
+                if number in forces.expanded and key == [name, (name,)]:
+                    stiffness += evaluate(coefficient, point) * block
+        squares, modes = np.linalg.eigh(stiffness)
+        shares = (states @ modes).var(axis=0)
+        squares = abs(squares) + abs(squares) @ shares / (shares.sum() or 1)
+        weights[name] = modes / np.sqrt(squares) @ modes.T if squares.all() else np.eye(model.rank)
+    return weights
+
+
+def _joined(pool: Iterable[Candidates]) -> Candidates:
     return [ReducedSites.joined(parts) for parts in zip(*pool, strict=True)]
 
 
-def _pooled(
-    snapshots: _Snapshots, count: int, offers: Iterable[tuple[Candidates, list[Array]]]
-) -> tuple[Candidates, list[Array]]:
+def _pooled(forces: SiteForces, count: int, offers: Iterable[Offer]) -> Offer:
     """All offers as one, with their totals. A pool that outgrows its room is thinned as it comes."""
     pool, totals = list[Candidates](), list[Array]()
     for candidates, more in offers:
-        if sum(len(sites.weights) for parts in pool for sites in parts) > _POOL:
-            pool = [snapshots.choose(_joined(pool), 2 * count, totals)[0]]
+        readings = sum(len(sites.weights) * len(sites.rows) for parts in pool for sites in parts)
+        if readings > _POOL and sum(len(sites.weights) for parts in pool for sites in parts) > 4 * count:
+            pool = [forces.choose(_joined(pool), 2 * count, totals)[0]]
         pool.append(candidates)
         totals = [a + b for a, b in zip(totals, more, strict=True)] if totals else more
     return _joined(pool), totals
 
 
 def _with_drawn(kept: ReducedSites, among: ReducedSites, count: int) -> ReducedSites:
-    """And so many more, drawn by how much of the modes lies at each."""
+    """The kept sites and so many more, drawn by how much of the modes lies at each."""
     sizes = among.weights * sum((rows**2).sum(axis=1) for rows in among.rows.values())
     keys = sizes / np.random.default_rng(0).exponential(size=len(sizes))
     drawn = np.argsort(np.where(np.isin(among.numbers, kept.numbers), -np.inf, -keys))
     return among[np.sort(drawn[: len(kept.numbers) + count])]
 
 
-def _offer(snapshots: _Snapshots, count: int, rows: slice) -> tuple[Candidates, list[Array]]:
-    model, offers = snapshots.model, []
-    for nodes in (
-        slice(rows.start + s.start, rows.start + s.stop) for s in spans(rows.stop - rows.start, _PANEL)
-    ):
-        share = max(
-            model.space.weights(nodes) @ (model.modes(name, nodes) ** 2).mean(axis=1)
-            for name in snapshots.states
-        )
-        candidates = [model.sites(part, nodes) for part in model.system.forces]
+def _offer(forces: SiteForces, survey: _Survey, count: int, rows: slice) -> Offer:
+    offers = []
+    for candidates in _panels(forces.model, rows):
+        share = max(own / (survey.modes[key] or 1) for key, own in _mode_squares(candidates).items())
         wanted = min(2 * count, math.ceil(_CANDIDATES * count * share) + 4)
-        kept, _, totals = snapshots.choose(candidates, min(count, wanted, _MOST_GREEDY))
+        kept, _, totals = forces.choose(candidates, min(count, wanted, _MOST_GREEDY))
         if min(count, wanted) > _MOST_GREEDY:
             kept = [
                 _with_drawn(own, among, wanted - _MOST_GREEDY)
                 for own, among in zip(kept, candidates, strict=True)
             ]
         offers.append((kept, totals))
-    return _pooled(snapshots, count, offers)
+    return _pooled(forces, count, offers)
 
 
-def _finish(snapshots: _Snapshots, count: int, offer: tuple[Candidates, list[Array]] | None) -> Samples:
-    model = snapshots.model
-    candidates, totals = offer or (
-        _joined([[model.sites(part, rows) for part in model.system.forces] for rows in model.blocks]),
-        None,
-    )
-    kept, factors, _ = snapshots.choose(candidates, count, totals)
-    samples, potential = dict[str, Any](), np.zeros(len(snapshots.times))
-    for index, (part, sites) in enumerate(zip(model.system.forces, kept, strict=True)):
+def _finish(forces: SiteForces, survey: _Survey, count: int, offer: Offer | None) -> Samples:
+    parts = forces.model.system.forces
+    candidates, totals = offer or (_joined(_panels(forces.model, slice(0, forces.model.space.size))), None)
+    kept, factors, _ = forces.choose(candidates, count, totals)
+    samples, potential, terms = dict[str, Any](), np.zeros(len(forces.times)), list[expansion.Expansion]()
+    for number, (part, sites) in enumerate(zip(parts, kept, strict=True)):
         weights, factors = sites.weights * factors[: len(sites.weights)], factors[len(sites.weights) :]
-        samples |= {f"sites{index}": sites.numbers, f"weights{index}": weights}
-        if len(weights):
-            potential += snapshots.values(part, sites, [part.energy])[0] @ weights
-    return samples | {"swing": np.array(max(np.ptp(potential[run]) for _, run in snapshots.runs))}
+        samples |= {f"sites{number}": sites.numbers, f"weights{number}": weights}
+        potential += forces.values(number, sites)[len(part.readings)] @ weights
+        if number in forces.expanded:
+            terms += [
+                expansion.Expansion(number, coefficient, survey.projected[number, coefficient], shape)
+                for coefficient, shape in expansion.shapes_at(part, sites, forces.reference).items()
+            ]
+    swing = max(np.ptp(potential[run]) for _, run in forces.runs)
+    return samples | expansion.as_samples(terms) | {"swing": np.array(swing)}
 
 
 def _choose(training: Training, count: int) -> Samples:
-    """In one pass: each block offers sites that match its own part, and the best of those match all."""
-    times = np.concatenate([times for _, times in training.runs])
-    jitter = np.random.default_rng(training.seed).random(
-        _MOST_SNAPSHOTS
-    )  # An even stride could follow a period.
-    picked = np.unique(((np.arange(_MOST_SNAPSHOTS) + jitter) * len(times) / _MOST_SNAPSHOTS).astype(int))
-    picked = picked if len(times) > _MOST_SNAPSHOTS else np.arange(len(times))
-    ends = np.searchsorted(picked, np.cumsum([0, *(len(times) for _, times in training.runs)])).tolist()
-    runs = tuple(
-        (point, slice(a, b)) for (point, _), a, b in zip(training.runs, ends, ends[1:], strict=False) if a < b
+    """A first pass projects the expansion. In a second, each block offers the sites that match its own
+    part of the forces, and the best of those match all."""
+    model, blocking = training.model, training.blocking
+    states = {name: recall(kept) for name, kept in training.coordinates.items()}
+    few, forces = (
+        SiteForces.drawn(model, states, training.runs, most, training.seed)
+        for most in (_SURVEYED_SNAPSHOTS, _MOST_SNAPSHOTS)
     )
-    states = {name: recall(kept)[picked] for name, kept in training.coordinates.items()}
-    snapshots, blocking, offer = (
-        _Snapshots(training.model, states, runs, times[picked]),
-        training.blocking,
-        None,
+    # Sites take no inner product, so they can be shared out where a mass matrix couples all rows.
+    blocks = (
+        blocking.blocks if model.space.diagonal_mass else spans(model.space.size, node_chunk(model.space))
     )
-    if training.model.space.size > _POOL:
-        offer = _pooled(snapshots, count, blocking.map(partial(_offer, snapshots, count), blocking.blocks))
-    return next(blocking.map(partial(_finish, snapshots, count), [offer]))
+    survey = reduce(_Survey.__add__, blocking.map(partial(_survey, few), blocks))
+    forces = replace(
+        forces, expanded=frozenset(filter(survey.worth_expanding, range(len(model.system.forces))))
+    )
+    forces, offer = replace(forces, mode_weights=_mode_weights(forces, survey, blocking)), None
+    if model.space.size * _readings_in_a_row(model) > _POOL:
+        offer = _pooled(forces, count, blocking.map(partial(_offer, forces, survey, count), blocks))
+    return next(blocking.map(partial(_finish, forces, survey, count), [offer]))
 
 
 def _choices(system: System, samples: Samples, _count: int) -> tuple[Choice, ...]:
@@ -191,12 +223,8 @@ def _system(equation: Equation, space: Space, _points: Sequence[Point]) -> tuple
 
 
 def _memory_bytes(system: System, rank: int, nodes: int) -> float:
-    readings = sum(len(part.readings) for part in system.forces)
-    return (
-        8.0
-        * min(nodes, _POOL + _PANEL)
-        * (readings * (1.5 * _MOST_SNAPSHOTS + 4 * rank) + 4 * rank * len(system.pairs))
-    )
+    readings = min(nodes * sum(len(part.readings) for part in system.forces), _POOL + _PANEL)
+    return 8.0 * readings * (3 * _MOST_SNAPSHOTS + 4 * rank * (1 + len(system.pairs)))
 
 
 _SAMPLING = Sampling(_choose, lambda system, factor, rank, *_: factor * rank * len(system.pairs), _choices)
