@@ -5,17 +5,11 @@ and a new potential costs only its own small loop.
 """
 
 import ctypes
-import hashlib
-import importlib.util
-import os
-import sys
 import threading
-import uuid
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any, ClassVar
 
-import numba
 import numpy as np
 import sympy
 from llvmlite import ir
@@ -24,7 +18,7 @@ from sympy.printing.pycode import PythonCodePrinter
 
 from liftrom.arrays import Array, Point
 from liftrom.errors import InputError
-from liftrom.kernels.cache import OPTIONS, cache_folder, cached, intrinsic, kernel
+from liftrom.kernels.cache import generated_loop, intrinsic, kernel
 from liftrom.kernels.lanes import LANES, POINTER, at, first, load, splat, total
 from liftrom.symbolic.expressions import names_in
 
@@ -169,16 +163,4 @@ def _compiled(function: Pointwise) -> Any:
     except NotImplementedError:
         shown = ", ".join(map(str, function.outputs))
         raise InputError(f"{shown} cannot be evaluated node by node. Use a smooth potential.") from None
-    # numba caches only code that lives in a file, and trusts the cache only while that file is untouched.
-    name = f"liftrom_pointwise_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
-    path = cache_folder() / f"{name}.py"
-    if not path.exists() or path.read_text() != source:
-        draft = path.with_suffix(f".{uuid.uuid4().hex}")
-        draft.write_text(source)
-        os.utime(draft, (0, 0))
-        draft.replace(path)
-    spec = importlib.util.spec_from_file_location(name, path)
-    assert spec and spec.loader
-    module = sys.modules[name] = importlib.util.module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return cached(numba.cfunc(function.signature, cache=True, **OPTIONS), module.loop)
+    return generated_loop(source, function.signature)
