@@ -14,7 +14,7 @@ from liftrom.arrays import Array, Sliceable
 from liftrom.equations.statement import Equation
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.space import ALL, Space
+from liftrom.spaces.space import Space
 
 Reader = Callable[[Any, slice], Array]
 """From leading indices and a range of nodes to the values, (leading, nodes)."""
@@ -94,14 +94,15 @@ def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
     if isinstance(space, Grid):
         nodes = {name: axis.nodes for name, axis in zip(space.axis_names, space.axes, strict=True)}
         return tuple(nodes), nodes
-    positions = {name: ("node", values) for name, values in space.coordinates(ALL).items()}
-    return ("node",), {"node": np.arange(space.size)} | positions
+    dimensions = ("node", "component")[: len(space.shape)]
+    positions = {name: ("node", values) for name, values in zip("xyz", space.body.points.T, strict=False)}
+    return dimensions, dict(zip(dimensions, map(np.arange, space.shape), strict=True)) | positions
 
 
 def lazy_dataset(
     fields: Mapping[str, Sequence[Reader]], space: Space, leading: str, values: Any
 ) -> xr.Dataset:
-    """Each field over (leading, x, y, z) or (leading, node). One with two parts is complex."""
+    """Each field over (leading, x, y, z) or (leading, node, component). Two parts are complex."""
     dimensions, coordinates = spatial_coordinates(space)
     shape = (len(values), *space.shape)
     variables = {
