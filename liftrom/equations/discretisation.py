@@ -1,64 +1,48 @@
 """From the statement of an equation to its terms on a space."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
-import numpy as np
 import sympy
 from sympy import Expr, S
 
-from liftrom.equations.statement import Condition, Equation, Pair
-from liftrom.equations.system import STATE_BASIS, TIME, Field, Local, Reading, System, Term
-from liftrom.errors import InputError
-from liftrom.spaces.edges import AT_ENDS, SLOPE
+from liftrom.equations.end_terms import conditions, end_energy, end_supplies
+from liftrom.equations.end_values import held_ends
+from liftrom.equations.site_energy import degree, site_energy, steady_part
+from liftrom.equations.statement import Equation, Pair
+from liftrom.equations.system import STATE_BASIS, TIME, Field, Local, Reading, System, Term, spread_terms
 from liftrom.spaces.forms import MASS, STIFFNESS, WEIGHTS, Form
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.sites import EDGES, POINTS
+from liftrom.spaces.sites import VALUE
 from liftrom.spaces.space import Space, places_of
 from liftrom.symbolic.expressions import names_in, symbol
 from liftrom.symbolic.separation import separated, summands
 
 
-def _spread(coefficient: Expr, fields: tuple[str, ...], form: Form, space: Space) -> list[Term]:
-    """A coefficient in space, as terms that are each projected once wherever it separates."""
-    parts = separated(coefficient, places_of(space))
-    return [Term(factor, fields, replace(form, profile=profile)) for profile, factor in parts.items()]
-
-
 def polynomial_terms(polynomial: Expr, names: Sequence[str], space: Space) -> tuple[Term, ...]:
-    """Of a polynomial in these fields, taken node by node."""
+    """The terms of a polynomial in these fields, taken node by node."""
     return tuple(
         term
         for powers, factor in sympy.Poly(polynomial, *map(symbol, names), domain="EX").terms()
         for fields in [tuple(name for name, power in zip(names, powers, strict=True) for _ in range(power))]
-        for term in _spread(factor, fields, WEIGHTS, space)
+        for term in spread_terms(factor, fields, WEIGHTS, space)
     )
 
 
-def _degree(f: Expr, names: Collection[str]) -> float:
-    """As a polynomial in these symbols, without multiplying it out; infinite if it is none."""
-    if not names_in(f) & set(names):
-        return 0
-    if f.is_Add or f.is_Mul:
-        degrees = [_degree(part, names) for part in f.args]
-        return max(degrees) if f.is_Add else sum(degrees)
-    if f.is_Pow and f.exp.is_Integer and f.exp > 0:
-        return int(f.exp) * _degree(f.base, names)
-    return 1 if f.is_Symbol else float("inf")
-
-
 def _split_potential(equation: Equation, space: Space) -> tuple[Expr, Expr, Expr]:
-    """Its quadratic terms that are projected once; the rest on the nodes; and the part on the edges."""
-    parts: list[list[Expr]] = [[], [], []]
+    """Its quadratic terms that are projected once; the rest on the nodes; and the part on other sites."""
+    quadratic, nodal, elsewhere, places = S.Zero, S.Zero, S.Zero, set(places_of(space))
     for coefficient, function in summands(equation.potential, [*equation.fields, *equation.slopes]):
-        term, axes = coefficient * function, set(places_of(space))
-        fixed = all(names_in(profile) <= axes for profile in separated(coefficient, axes))
-        fixed &= not names_in(function) & axes
-        quadratic = fixed and _degree(function, equation.fields) <= 2
-        parts[
-            2 if equation.sites or names_in(function) & set(equation.slopes) else 0 if quadratic else 1
-        ].append(term)
-    return sympy.Add(*parts[0]), sympy.Add(*parts[1]), sympy.Add(*parts[2])
+        if equation.sites or names_in(function) & set(equation.slopes):
+            elsewhere += coefficient * function
+        elif degree(function, equation.fields) > 2 or names_in(function) & {*places, TIME}:
+            nodal += coefficient * function
+        else:
+            steady, moving = steady_part(coefficient, places)
+            separates = all(names_in(profile) <= places for profile in separated(steady, places))
+            quadratic += steady * function if separates else 0
+            nodal += (moving if separates else coefficient) * function
+    return quadratic, nodal, elsewhere
 
 
 def on_nodes(energy: Expr, fields: Sequence[str]) -> tuple[Local, ...]:
@@ -66,123 +50,61 @@ def on_nodes(energy: Expr, fields: Sequence[str]) -> tuple[Local, ...]:
     return (Local(energy, readings),) if energy != 0 else ()
 
 
-def _on_edges(energy: Expr, equation: Equation, space: Space) -> tuple[Local, ...]:
-    """The value at an end is added to the readings of the edge that reaches it."""
-    if energy == 0:
-        return ()
-    readings = {name: Reading(name) for name in equation.fields}
-    for slope, name in equation.slopes.items():
-        readings[slope] = Reading(name, SLOPE if isinstance(space, Grid) else slope.removeprefix(f"{name}_"))
-    readings = {name: reading for name, reading in readings.items() if name in names_in(energy)}
-    if not isinstance(space, Grid):
-        return (Local(energy, readings, equation.sites or POINTS),)
-    whole, spacing = {symbol(name): symbol(name) for name in readings}, sympy.Rational(space.axes[0].spacing)
-    for name, reading in readings.items():
-        for end in equation.conditions:
-            if end.field == reading.field and end.kind != "neumann":
-                share = (2 * end.side - 1) / spacing if reading.operator == SLOPE else S.Half
-                whole[symbol(name)] += share * symbol(AT_ENDS[end.side]) * end.value
-    return (Local(energy.xreplace(whole), readings, EDGES),)
+def _varies(coefficient: Expr, space: Space) -> bool:
+    return bool(names_in(coefficient) & set(places_of(space)))
 
 
-def _stated_slopes(equation: Equation, side: int) -> dict[Expr, Expr]:
-    return {
-        symbol(slope): end.value
-        for slope, name in equation.slopes.items()
-        for end in equation.conditions
-        if (end.field, end.side, end.kind) == (name, side, "neumann")
-    }
-
-
-def _half_edges(energy: Expr, equation: Equation, space: Space) -> Expr:
-    """From a last node to an end that holds only some of the fields, as a potential at that node."""
-    total = S.Zero
-    for side, outward in enumerate((-1, 1)):
-        dirichlet = {
-            slope: end
-            for slope, name in equation.slopes.items()
-            for end in equation.conditions
-            if (end.field, end.side) == (name, side) and (0, side) in _stiffness(equation, name, space).ends
-        }
-        if dirichlet and isinstance(space, Grid):
-            (axis,), node = space.axes, side * (space.size - 1)
-            half, place = axis.spacing / 2, axis.positions(np.array([node]))
-            share = half * space.areas(0, place + outward * half) / space.weights(slice(node, node + 1))
-            inner_face = sympy.Rational(place[0] - outward * half)
-            last = sympy.Heaviside(outward * (symbol(space.axis_names[0]) - inner_face))
-            slopes = _stated_slopes(
-                replace(equation, conditions=tuple(_conditions(equation, space))), side
-            ) | {
-                symbol(slope): last * outward * (end.value - symbol(end.field)) / sympy.Rational(half)
-                for slope, end in dirichlet.items()
-            }
-            total += last * sympy.Rational(share[0]) * energy.xreplace(slopes)
-    return total
-
-
-def _stiffness(equation: Equation, name: str, space: Space) -> Form:
-    dirichlet = [
-        (end.axis, end.side)
-        for end in equation.conditions
-        if isinstance(space, Grid)
-        and (end.field, end.kind, space.axes[end.axis].ends[end.side]) == (name, "dirichlet", "neumann")
-    ]
-    return replace(STIFFNESS, ends=tuple(sorted(dirichlet)))
-
-
-def _end_terms(end: Condition, equation: Equation, edge_energy: Expr, space: Space) -> list[Term]:
-    """What the condition adds to the energy of the field with the value 0 at that end."""
-    gradient, outward, place = (
-        equation.gradients.get(end.field, S.Zero),
-        2 * end.side - 1,
-        (end.axis, end.side),
+def _integral(equation: Equation, operators: int) -> Form:
+    """The form of the integral of a product of so many fields: on the nodes, or by a mesh's quadrature."""
+    return (
+        Form("sites", given=equation.sites, products=((1.0, (VALUE,) * operators),))
+        if equation.sites
+        else WEIGHTS
     )
-    if end.kind == "neumann":
-        flux = gradient * end.value + sum(
-            edge_energy.diff(symbol(slope)).xreplace(_stated_slopes(equation, end.side))
-            for slope, name in equation.slopes.items()
-            if name == end.field
-        )
-        if names_in(flux) & {*equation.fields, *equation.slopes}:
-            if end.value != 0:
-                raise InputError(
-                    f"boundary: the slope of {end.field} at the {('low', 'high')[end.side]} end cannot be "
-                    "set, since the force that would hold it depends on the fields. Give a value there, or "
-                    "the slope 0, which leaves the end free."
-                )
-            flux = S.Zero
-        return _spread(-outward * flux, (end.field,), Form("flux", ends=(place,)), space)
-    tie = Form("tie", ends=(place,))
-    terms = _spread(-gradient * end.value, (end.field,), tie, space)
-    if end.kind == "periodic":  # The last edge reaches the first node's value plus this one.
-        terms += _spread(gradient * end.value, (end.field,), Form("tie", ends=((end.axis, 0),)), space)
-    return terms + _spread(gradient * end.value**2 / 2, (), tie, space)
 
 
-def _conditions(equation: Equation, space: Space) -> list[Condition]:
-    """With those that go without saying at Neumann ends, since a slope term may pull there."""
-    stated = {(end.field, end.axis, end.side) for end in equation.conditions}
-    return list(equation.conditions) + [
-        Condition(name, 0, side, "neumann")
-        for name in dict.fromkeys(equation.slopes.values())
-        for side in (0, 1)
-        if isinstance(space, Grid) and space.axes[0].ends[side] == "neumann" and (name, 0, side) not in stated
-    ]
+def _stiffness(coefficient: Expr, position: str, equation: Equation, space: Space) -> Form:
+    """The form of the integral of coefficient × grad u · grad v, with the ends of this field."""
+    if isinstance(space, Grid):
+        return replace(STIFFNESS, ends=held_ends(equation, space, position))
+    if not _varies(coefficient, space):
+        return STIFFNESS
+    return Form("sites", given=equation.sites, products=tuple((1.0, (x, x)) for x in space.axis_names))
 
 
-def _supplies(pair: Pair, space: Space) -> Iterator[Term]:
-    in_space = names_in(pair.damping) & set(places_of(space))
-    yield from _spread(-pair.damping, (pair.momentum,), WEIGHTS if in_space else MASS, space)
-    yield from _spread(pair.source, (), WEIGHTS, space)
-    for part in pair.given:
-        if part.role == "damping":
-            yield Term(-part.coefficient, (pair.momentum,), Form("given", given=part.name))
-        elif part.role == "load":
-            yield Term(part.coefficient, (), Form("given", given=part.name))
+def _given(pair: Pair, role: str, factor: Expr, fields: tuple[str, ...], space: Space) -> Iterator[Term]:
+    for part in (part for part in pair.given if part.role == role):
+        if part.products:
+            form = Form("sites", given=part.name, products=part.products)
+            yield from spread_terms(factor * part.coefficient, fields, form, space)
+        else:
+            yield Term(factor * part.coefficient, fields, Form("given", given=part.name))
+
+
+def _inertia(pair: Pair, factor: Expr, equation: Equation, space: Space) -> list[Term]:
+    """The terms of factor × density × velocity."""
+    factor, fields = factor * pair.density, (pair.momentum,)
+    if _varies(factor, space) and not any(part.role == "mass" and part.products for part in pair.given):
+        return spread_terms(factor, fields, _integral(equation, 2), space)
+    if any(part.role == "mass" for part in pair.given):
+        return list(_given(pair, "mass", factor, fields, space)) if factor != 0 else []
+    return spread_terms(factor, fields, MASS, space)
+
+
+def _supplies(pair: Pair, equation: Equation, space: Space) -> Iterator[Term]:
+    """The terms in the momentum's rate that change the energy."""
+    yield from _inertia(pair, -pair.damping, equation, space)
+    yield from spread_terms(pair.source, (), _integral(equation, 1), space)
+    yield from _given(pair, "damping", -S.One, (pair.momentum,), space)
+    yield from _given(pair, "load", S.One, (), space)
+    form = _stiffness(pair.viscosity, pair.position, equation, space)
+    yield from spread_terms(-pair.viscosity, (pair.momentum,), form, space)
+    if isinstance(space, Grid):
+        yield from end_supplies(pair, equation, space)
 
 
 def with_rates_of(system: System, energy: Iterable[Term]) -> System:
-    """With the rates that follow from these terms of the energy, for the fields of the pairs."""
+    """The system with the rates that follow from these terms of the energy, for the fields of the pairs."""
     rates, own = (
         dict(system.rates),
         {name for pair in system.pairs for name in (pair.position, pair.momentum)},
@@ -192,12 +114,13 @@ def with_rates_of(system: System, energy: Iterable[Term]) -> System:
             (target, factor), rest = system.conjugate(name), list(term.fields)
             rest.remove(name)
             coefficient = factor * term.fields.count(name) * term.coefficient
-            rates[target] += (replace(term, coefficient=coefficient, fields=tuple(rest)),)
+            form = term.form if name == term.fields[0] else term.form.transposed
+            rates[target] += (replace(term, coefficient=coefficient, fields=tuple(rest), form=form),)
     return replace(system, rates=rates)
 
 
 def _bases(equation: Equation) -> dict[str, str]:
-    """A pair shares a basis, which keeps the structure. So do the parts of a complex field."""
+    """Each field's basis. A pair shares one, which keeps the structure, and so do a complex field's parts."""
     names = dict[str, str]()
     for pair in equation.pairs:
         parts = next(parts for parts in equation.shown.values() if pair.position in parts)
@@ -206,48 +129,64 @@ def _bases(equation: Equation) -> dict[str, str]:
     return names
 
 
+def _with_energy(system: System, steady: Sequence[Term], moving: Sequence[Term] = ()) -> System:
+    """The system with more terms in its energy, and with their rates. The `moving` terms act as loads."""
+    system = with_rates_of(system, [*steady, *(replace(term, supplies=True) for term in moving)])
+    return replace(system, energy=(*system.energy, *steady), end_energy=(*system.end_energy, *moving))
+
+
+def _free_motion(equation: Equation, space: Space) -> System:
+    """The system with the kinetic energy alone, and with what drives and damps it."""
+    bases, energy, inertia = _bases(equation), list[Term](), dict[str, tuple[Term, ...]]()
+    rates = dict[str, tuple[Term, ...]]()
+    for pair in equation.pairs:
+        own = Term(S.One, (pair.momentum,), MASS)
+        rates[pair.position] = (own,) if pair.velocity else ()
+        rates[pair.momentum] = tuple(replace(t, supplies=True) for t in _supplies(pair, equation, space))
+        if pair.velocity:
+            terms = _inertia(pair, S.One, equation, space)
+            energy += [Term(t.coefficient / (2 * pair.scale), t.fields * 2, t.form) for t in terms]
+            inertia |= {} if terms == [own] else {pair.momentum: tuple(terms)}
+    fields = {name: Field(bases[name], symbol(name)) for name in equation.fields}
+    return System(equation.pairs, fields, rates, tuple(energy), potential=(), inertia=inertia or None)
+
+
 def linear_system(equation: Equation, space: Space) -> System:
-    """All but the potential, whose place the caller fills."""
-    energy = [Term(1 / (2 * S.One * p.scale), (p.momentum,) * 2, MASS) for p in equation.pairs if p.velocity]
+    """The system without its potential, whose place the caller fills."""
+    energy, moving, fluxes = list[Term](), list[Term](), list[Term]()
     for name, gradient in equation.gradients.items():
-        energy += _spread(gradient / 2, (name, name), _stiffness(equation, name, space), space)
-    energy += [
-        Term(part.coefficient / 2, (name, name), Form("given", given=part.name))
-        for pair in equation.pairs
-        for part in pair.given
-        for name in (pair.position, pair.momentum)
-        if part.role == "stiffness" and name in equation.gradients
-    ]
-    whole = replace(equation, conditions=tuple(_conditions(equation, space)))
-    moving, loads, edge_energy = list[Term](), list[Term](), _split_potential(equation, space)[2]
-    for end in whole.conditions:
-        terms = _end_terms(end, whole, edge_energy, space)
-        if TIME not in names_in(end.value) and not any(term.timed for term in terms):
-            energy += terms
-        else:
-            loads += [replace(term, supplies=True) for term in terms]
-            moving += terms if end.kind != "neumann" else []
-    bases = _bases(equation)
-    rates = dict.fromkeys((name for pair in equation.pairs for name in (pair.position, pair.momentum)), ())
-    system = System(
-        equation.pairs,
-        {name: Field(bases[name], symbol(name)) for name in equation.fields},
-        rates
-        | {p.momentum: tuple(replace(t, supplies=True) for t in _supplies(p, space)) for p in equation.pairs},
-        tuple(energy),
-        potential=(),
-        end_energy=tuple(moving),
-    )
-    return with_rates_of(system, energy + loads)
+        energy += spread_terms(gradient / 2, (name, name), _stiffness(gradient, name, equation, space), space)
+    for pair in equation.pairs:
+        for name in (name for name in (pair.position, pair.momentum) if name in equation.gradients):
+            energy += _given(pair, "stiffness", S.Half, (name, name), space)
+    if isinstance(space, Grid):
+        for end in conditions(equation, space):
+            terms = end_energy(end, equation, space)
+            if TIME not in names_in(end.value) and not any(term.timed for term in terms):
+                energy += terms
+            elif end.kind == "neumann":  # A force in time has no energy of its own.
+                fluxes += [replace(term, supplies=True) for term in terms]
+            else:
+                moving += terms
+    return with_rates_of(_with_energy(_free_motion(equation, space), energy, moving), fluxes)
 
 
 def system_of(equation: Equation, space: Space) -> System:
     """The equation as it stands. Quadratic terms of the potential join the linear part."""
-    quadratic, nodal, edge_energy = _split_potential(equation, space)
-    linear, terms = linear_system(equation, space), polynomial_terms(quadratic, equation.fields, space)
-    nodal += _half_edges(edge_energy, equation, space)
-    potential = on_nodes(nodal, equation.fields) + _on_edges(edge_energy, equation, space)
-    forces = tuple(part for part in potential if part.readings)
-    return replace(
-        with_rates_of(linear, terms), energy=linear.energy + terms, potential=potential, forces=forces
+    quadratic, nodal, elsewhere = _split_potential(equation, space)
+    terms, remainder = site_energy(elsewhere, equation, space)
+    # No force would count the work of a part that holds t but no field.
+    idle, nodal = (
+        nodal.as_independent(*map(symbol, equation.fields), as_Add=True)
+        if TIME in names_in(nodal)
+        else (S.Zero, nodal)
     )
+    terms = [
+        *polynomial_terms(quadratic, equation.fields, space),
+        *spread_terms(idle, (), WEIGHTS, space),
+        *terms,
+    ]
+    steady, moving = ([term for term in terms if term.timed == timed] for timed in (False, True))
+    potential = on_nodes(nodal, equation.fields) + remainder
+    system = _with_energy(linear_system(equation, space), steady, moving)
+    return replace(system, potential=potential, forces=tuple(part for part in potential if part.readings))

@@ -1,6 +1,6 @@
 """A field along one axis of a grid, between its nodes and up to the ends, where its conditions hold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sympy import Expr
@@ -13,12 +13,12 @@ from liftrom.symbolic.expressions import symbol
 
 
 def condition_at(equation: Equation, grid: Grid, field: str, axis: int, side: int) -> Condition:
-    """Stated or not. A velocity has the rate of its field's."""
+    """A field's condition at one end, whether it is stated or not. A velocity has the rate of its field's."""
     position = {velocity: name for name, velocity in equation.velocities.items()}.get(field, field)
     for end in equation.conditions:
         if (end.field, end.axis) == (position, axis) and (end.side == side or end.kind == "periodic"):
             value = end.value if position == field else end.value.diff(symbol(TIME))
-            return Condition(field, axis, side, end.kind, value)
+            return replace(end, field=field, side=side, value=value)
     return Condition(field, axis, side, grid.axes[axis].ends[side])  # type: ignore[arg-type]
 
 
@@ -27,14 +27,14 @@ class Interpolation:
     """At each site: the sum of weights × the values at its nodes, plus each end's share × its value."""
 
     nodes: Indices
-    """(sites, 2) for values, and (sites, 3) for slopes."""
+    """The nodes are (sites, 2) for values, and (sites, 3) for slopes."""
     weights: Array
     ends: tuple[tuple[Array, Expr], ...]
     regular: slice
     """The sites that are inner nodes, whose values are copies and whose slopes are central differences."""
 
     def of(self, field: Array, axis: int) -> Array:
-        """Without the ends' values."""
+        """The field at the sites, without the ends' values."""
         out = np.empty((*field.shape[:axis], len(self.nodes), *field.shape[axis + 1 :]))
         given, taken, regular = field.swapaxes(axis, -1), out.swapaxes(axis, -1), self.regular
         if count := regular.stop - regular.start:
@@ -51,14 +51,16 @@ class Interpolation:
 def interpolation(
     equation: Equation, grid: Grid, field: str, axis: int, sites: Array, slope: bool
 ) -> Interpolation:
-    """To second order: values on a line through two nodes, and slopes on a parabola through three.
+    """Values on a line through two nodes, or slopes on a parabola through three: both of second order.
 
     `sites` count spacings from the first node. The ends stand in for the nodes -1 and n.
     """
     own, ends = grid.axes[axis], [condition_at(equation, grid, field, axis, side) for side in (0, 1)]
     n, h, periodic = own.points, own.spacing, own.boundary == "periodic"
     first = (np.round(sites) - 1 if slope else np.floor(sites)).astype(int)
-    nodes = (first if periodic else np.clip(first, -1, n - 1 - slope))[:, None] + np.arange(2 + slope)
+    nodes = (first if periodic else np.clip(first, own.on_ends[0] - 1, n - 1 - slope - own.on_ends[1]))[
+        :, None
+    ] + np.arange(2 + slope)
     beyond, places = (nodes < 0, nodes >= n), nodes.astype(float)
     for side, end in enumerate(ends):
         if (end.kind, own.ends[side]) == ("dirichlet", "neumann"):  # It is held at the cell's face.

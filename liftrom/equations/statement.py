@@ -6,23 +6,27 @@ from typing import Literal
 
 from sympy import Expr, S
 
+from liftrom.spaces.forms import Products
+
 
 @dataclass(frozen=True)
 class Given:
-    """coefficient × a matrix or vector that the mesh holds under this name."""
+    """coefficient × a matrix or vector that the mesh holds under this name, or a sum over its sites."""
 
-    role: Literal["stiffness", "damping", "load"]
+    role: Literal["stiffness", "damping", "load", "mass"]
     name: str
     coefficient: Expr = S.One
-    """The factor, in the parameters and, for a load, in t."""
+    """The factor, in the parameters; for a load also in t; and for a sum over sites also in their places."""
+    products: Products = ()
+    """If there are any, `name` is that of a set of sites, and these are summed over it."""
 
 
 @dataclass(frozen=True)
 class Pair:
     """Two fields with position' = scale δE/δmomentum and momentum' = -scale δE/δposition, for the energy E.
 
-    If the momentum is a `velocity`, E holds momentum²/(2 scale), so that position' = momentum.
-    Then its rate also gets source - damping × momentum.
+    If the momentum is a `velocity`, E holds density × momentum²/(2 scale), and position' = momentum. Then
+    density (momentum' + damping momentum) = -scale δE/δposition + div(viscosity grad momentum) + source.
     """
 
     position: str
@@ -36,6 +40,9 @@ class Pair:
     given: tuple[Given, ...] = ()
     basis: str = ""
     """A name for its basis, where that is not the first."""
+    density: Expr = S.One
+    viscosity: Expr = S.Zero
+    """Like the density, it is an expression in the axes and the parameters."""
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,10 @@ class Condition:
     """The value is the field's; its slope along the axis; or what it gains over one period."""
     value: Expr = S.Zero
     """The value, in the parameters, t and the other axes."""
+    clamped: bool = False
+    """Whether the slope is 0 too, at a Dirichlet end. Otherwise a second derivative sees a hinge there."""
+    impedance: Expr = S.Zero
+    """At a Neumann end that absorbs, the force on each area for each unit of velocity."""
 
 
 @dataclass(frozen=True)
@@ -81,6 +92,10 @@ class Equation:
     @property
     def fields(self) -> tuple[str, ...]:
         return (*(pair.position for pair in self.pairs), *(pair.momentum for pair in self.pairs))
+
+    def derivative(self, slope: str) -> str:
+        """The operator by which one of the `slopes` reads its field."""
+        return slope.removeprefix(f"{self.slopes[slope]}_")
 
     @property
     def velocities(self) -> dict[str, str]:

@@ -15,6 +15,7 @@ from liftrom.spaces.sites import NODES, VALUE, Sites
 from liftrom.spaces.space import Space, sites_of
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
+from liftrom.symbolic.separation import separated
 
 STATE_BASIS = "state"
 """The cotangent-lift basis Phi of the first pair of fields."""
@@ -58,16 +59,18 @@ class Term:
         return TIME in names_in(self.coefficient, self.form.profile)
 
 
+def spread_terms(coefficient: Expr, fields: tuple[str, ...], form: Form, space: Space) -> list[Term]:
+    """A coefficient in space, as terms that are each projected once wherever it separates."""
+    parts = separated(coefficient, form.places(space))
+    return [Term(factor, fields, replace(form, profile=profile)) for profile, factor in parts.items()]
+
+
 @dataclass(frozen=True)
 class Reading:
     """What one of the sites' operators reads of a field, such as its value or a slope."""
 
     field: str
     operator: str = VALUE
-
-    @property
-    def slope(self) -> bool:
-        return self.operator != VALUE
 
 
 @dataclass(frozen=True)
@@ -79,10 +82,6 @@ class Local:
     readings: Mapping[str, Reading]
     """The readings, by the symbol that stands for each."""
     sites: str = NODES
-
-    @property
-    def on_edges(self) -> bool:
-        return self.sites != NODES
 
     @cached_property
     def derivatives(self) -> tuple[Expr, ...]:
@@ -144,9 +143,11 @@ class System:
     forces: tuple[Local, ...] = ()
     lifted_energy: tuple[Term, ...] | None = None
     end_energy: tuple[Term, ...] = ()
-    """The part of the energy that holds the values at moving ends. Those act as loads."""
+    """The terms of the energy that hold t, such as those of moving ends. They act as loads."""
     scalar_lifted: bool = False
     """Whether one number, √(2(V + C)), stands for the potential V in the energy that is conserved."""
+    inertia: Mapping[str, tuple[Term, ...]] | None = None
+    """For each velocity whose rate is multiplied by another matrix than M, the terms of that matrix."""
 
     def balanced(self) -> "System":
         """The same system, with each field that has a velocity taken about its mean."""

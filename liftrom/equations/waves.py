@@ -1,4 +1,8 @@
-"""Waves, for each field u: u_tt + damping u_t = div(wave_speed² grad u) - δ(∫potential)/δu + source."""
+"""Waves. Each field u obeys
+
+density (u_tt + damping u_t)
+    = div(density wave_speed² grad u) + div(viscosity grad u_t) - δ(∫potential)/δu + source
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +22,13 @@ class WaveField:
     source: Expr = S.Zero
     given: tuple[Given, ...] = ()
     """If stiffnesses are among them, those add up to the mesh's K."""
+    density: Expr = S.One
+    viscosity: Expr = S.Zero
+
+    @property
+    def impedance(self) -> Expr:
+        """The impedance of an absorbing end, at which u_t + wave_speed ∂u/∂n = 0."""
+        return self.density * self.wave_speed
 
 
 def waves(
@@ -28,14 +39,17 @@ def waves(
 ) -> Equation:
     pairs, gradients = [], {}
     for u in fields:
-        given = tuple(
-            replace(part, coefficient=u.wave_speed**2 * part.coefficient)
-            if part.role == "stiffness"
-            else part
-            for part in u.given
+        modulus, stiffnesses = u.density * u.wave_speed**2, [p for p in u.given if p.role == "stiffness"]
+        given = [replace(p, coefficient=modulus * p.coefficient) if p in stiffnesses else p for p in u.given]
+        if u.viscosity != 0:
+            given += [
+                replace(p, role="damping", coefficient=u.viscosity * p.coefficient) for p in stiffnesses
+            ]
+        pair = Pair(
+            u.name, u.velocity, damping=u.damping, source=u.source, given=tuple(given), density=u.density
         )
-        pairs.append(Pair(u.name, u.velocity, damping=u.damping, source=u.source, given=given))
-        gradients[u.name] = S.Zero if any(part.role == "stiffness" for part in given) else u.wave_speed**2
+        pairs.append(pair if stiffnesses else replace(pair, viscosity=u.viscosity))
+        gradients[u.name] = S.Zero if stiffnesses else modulus
     speed = fields[0].wave_speed
     plain = list(fields) == [WaveField(wave_speed=speed)] and not (slopes or conditions)
     identity = {"potential": format_expression(potential), "wave_speed": format_expression(speed)}

@@ -1,6 +1,6 @@
 """Leapfrog on a grid, as one fused pass: q at the next step overwrites q at the step before.
 
-Fields are flat, with a ghost around each axis, so a loop runs through many rows at once and leaves
+Fields are flat, with ghosts around each axis, so a loop runs through many rows at once and leaves
 rubbish in the ghosts, which are then set. A slab is all the nodes with one index on the first axis.
 """
 
@@ -77,19 +77,21 @@ class Leaps(NamedTuple):
     lines: Indices
     """Where a slab's unbroken lines of nodes start."""
     length: int
-    """Of such a line."""
+    """The length of such a line."""
+    reach: int
+    """How many nodes away the stencil reads, which is the number of ghosts at each end."""
     ghosts: Indices
     """(ghosts in a slab, 3): each one's place, the node that it follows, and the factor on that."""
     ends: Indices
-    """(fields, 2, 2): for the ghost slab at either end, the slab that it follows and the factor."""
+    """(ghost slabs that are not zero, 4): where its field starts, its number, its source's and the factor."""
     function: int
     parameters: Array
     clock: int
     """Where t lies among the parameters."""
     block: int
-    """Slabs that are advanced at once."""
+    """The number of slabs that are advanced at once."""
     depth: int
-    """Steps that they go through while they are in the cache."""
+    """The number of steps that they go through while they are in the cache."""
     start: float
     dt: float
     floor: float
@@ -108,19 +110,18 @@ def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
         for _ in range(begin, end):
             q[place] = factor * q[node] if factor else 0.0
             q = at(q, s.slab)
-    for field in range(len(s.ends)):
-        for side in range(2):
-            if s.ends[field, side, 1] and begin <= s.ends[field, side, 0] < end:
-                offset, factor = field * s.levels.shape[2], float(s.ends[field, side, 1])
-                source = at(_level(s, step, s.ends[field, side, 0]), offset)
-                target = at(_level(s, step, s.slabs if side else -1), offset)
-                for i in range(s.slab):
-                    target[i] = factor * source[i]
+    for ghost in range(len(s.ends)):
+        if begin <= s.ends[ghost, 2] < end:
+            offset, factor = s.ends[ghost, 0], float(s.ends[ghost, 3])
+            source = at(_level(s, step, s.ends[ghost, 2]), offset)
+            target = at(_level(s, step, s.ends[ghost, 1]), offset)
+            for i in range(s.slab):
+                target[i] = factor * source[i]
 
 
 @part
 def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
-    """These slabs, from this step to the next."""
+    """Take these slabs from this step to the next."""
     s.parameters[s.clock] = s.start + step * s.dt
     _call_update(
         s.function,
@@ -138,8 +139,8 @@ def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
 
 @part
 def _leap_and_save(s: Leaps, step: int, begin: int, end: int, out: Array, save: int) -> bool:
-    """p is the difference of q across the leap. Returns whether all is finite."""
-    fields, stride, nodes = len(s.ends), s.levels.shape[2], len(s.lines) * s.length
+    """Leap, and save q and p, the difference of q across the leap. Returns whether all is finite."""
+    fields, stride, nodes = s.levels.shape[1], s.levels.shape[2], len(s.lines) * s.length
     # In 1D a slab is one node, and they all make one line.
     slabs, length = (1, end - begin) if s.slab == 1 else (end - begin, s.length)
     finite, rate = True, 0.5 / s.dt
@@ -174,21 +175,22 @@ def close(s: Leaps, step: int, and_leap: bool) -> None:
 
 @kernel
 def leap(s: Leaps, step: int, stop: int, every: int, out: Array, shift: int) -> int:
-    """From q at `step` and the next. Returns the last step saved with finite values.
+    """Go on from q at `step` and the next. Returns the last step saved with finite values.
 
-    Step n × every is saved as out[:, n + shift]. A wave of `depth` steps runs through the slabs, each a
-    slab behind the one before. Each also starts a slab later and wraps around, so a periodic axis can too.
+    Step n × every is saved as out[:, n + shift]. A wave of `depth` steps runs through the slabs, each `reach`
+    slabs behind the one before. Each also starts that much later and wraps around, for a periodic axis.
     """
     control, reached = flush_subnormals(), stop
     while step < reached:
         depth, next_save = min(s.depth, stop - step), (step // every + 1) * every
-        for front in range(0, s.slabs + 2 * depth - 2, s.block):
+        for front in range(0, s.slabs + 2 * (depth - 1) * s.reach, s.block):
             due = next_save
             for lag in range(depth):
                 now, saved = step + 1 + lag, step + 1 + lag == due
                 due += every if saved else 0
-                begin = max(front - 2 * lag, 0) + lag
-                end = min(front + s.block - 2 * lag, s.slabs) + lag
+                behind = lag * s.reach
+                begin = max(front - 2 * behind, 0) + behind
+                end = min(front + s.block - 2 * behind, s.slabs) + behind
                 for turn in (0, s.slabs):
                     low, high = max(begin - turn, 0), min(end - turn, s.slabs)
                     if low < high and not saved:

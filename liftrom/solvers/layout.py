@@ -15,12 +15,12 @@ from liftrom.symbolic.evaluation import evaluate
 
 
 def places(count: int, length: int, start: int = 0) -> Indices:
-    """Of `count` fields of this length, each padded to whole slices."""
+    """The places of `count` fields of this length, each padded to whole slices."""
     return (start + whole_slices(length) * np.arange(count)[:, None] + np.arange(length)).ravel()
 
 
 def sliced_blocks(blocks: list[tuple[Any, Indices, Indices]], height: int) -> Sliced:
-    """Of sparse matrices, each with the places of its rows and of its columns."""
+    """One matrix from sparse blocks, each with the places of its rows and of its columns."""
     entries = [(np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))]
     for matrix, rows, columns in blocks:
         block = matrix.tocoo()
@@ -30,7 +30,7 @@ def sliced_blocks(blocks: list[tuple[Any, Indices, Indices]], height: int) -> Sl
 
 
 def model_of(run: FullRun, rates: Rates, state: Array, implicit: bool) -> Model:
-    """If `implicit`, the work ends with the driven fields' rates k, and the residual holds -M k."""
+    """The model. If `implicit`, its work ends with the driven rates k, and its residual holds -M k."""
     n, width = run.space.size, whole_slices(run.space.size)
     rows, columns = places(len(rates.driven), n), places(len(state), n)
     height, end = len(rates.driven) * width, len(state) * width
@@ -54,7 +54,7 @@ def model_of(run: FullRun, rates: Rates, state: Array, implicit: bool) -> Model:
         table.append((function.address, *arguments, bool(force.readings)))
         parameters += list(own)
     if implicit:
-        blocks.append((-rates.mass, rows, end + rows))
+        blocks.append((-rates.mass_at(run.point), rows, end + rows))
     work, constant = aligned_zeros(end + implicit * height), aligned_zeros(height)
     for at, values in contents:
         work[at] = values

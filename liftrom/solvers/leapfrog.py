@@ -4,6 +4,7 @@ M (p[n + 1/2] - p[n - 1/2]) = dt (f(q[n], t[n]) - R p[n]),    q[n + 1] = q[n] + 
 """
 
 import math
+from collections.abc import Callable
 from decimal import ROUND_DOWN, Context
 
 import numpy as np
@@ -13,14 +14,24 @@ from scipy.sparse.linalg import eigsh
 from liftrom.arrays import Array, for_point
 from liftrom.errors import InputError
 from liftrom.kernels.sparse_steps import evaluate_residual, leapfrog_steps
+from liftrom.solvers.fused import Fused
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import exact_inverse
 from liftrom.solvers.rates import rates_of
 from liftrom.solvers.scheme import FullRun, FullStepper, Scheme
-from liftrom.solvers.stencil import Fused, stencil_of
+from liftrom.solvers.stencil import stencil_of
+from liftrom.spaces.mesh import symmetric_factors
 from liftrom.symbolic.evaluation import evaluate
 
 _DENSE_UP_TO, _LANCZOS_UP_TO, _LANCZOS_TOLERANCE = 300, 300_000, 1e-3
+
+
+def _is_diagonal(matrix: sparse.csr_array) -> bool:
+    return bool(matrix.count_nonzero() == matrix.shape[0])
+
+
+def _solver(mass: sparse.csr_array) -> Callable[[Array], Array]:
+    return (1 / mass.diagonal()).__mul__ if _is_diagonal(mass) else symmetric_factors(mass).solve
 
 
 class _General:
@@ -30,13 +41,14 @@ class _General:
         self.inverse = rates.kept(
             "leapfrog",
             run.point,
-            lambda: exact_inverse(rates.mass - h * rates.linear(run.point) @ rates.own, n),
+            lambda: exact_inverse(rates.mass_at(run.point) - h * rates.linear(run.point) @ rates.own, n),
             h,
         )
         evaluate_residual(self.model, run.time)
         push = self.model.residual.reshape(len(rates.driven), -1)[:, :n]
         q, p = self.model.work[: len(state) * self.model.width].reshape(2, len(rates.driven), -1)[..., :n]
-        p += h * np.array([rates.solve_mass(field) for field in push])
+        solve_mass = rates.kept("mass solver", run.point, lambda: _solver(rates.mass_at(run.point)))
+        p += h * solve_mass(push.ravel()).reshape(p.shape)
         q += run.dt * p
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
@@ -60,16 +72,16 @@ def _stepper(run: FullRun, state: Array) -> FullStepper:
 
 
 def _squared_frequency(run: FullRun, state: Array, enough: float) -> float:
-    """The largest, of small motions about this state; or any bound on it that is at most `enough`."""
+    """The largest squared frequency of small motions about this state, or a bound of at most `enough`."""
     stencil = stencil_of(run.discrete)
     bound = stencil.frequency_bound(run, state) if stencil else math.inf
     if bound <= enough or (bound < math.inf and run.space.size > _LANCZOS_UP_TO):
         return bound  # On so fine a grid the bound is all but sharp.
     rates = rates_of(run.discrete)
     stiffness = -rates.jacobian(state.ravel(), run.point, run.time) @ rates.moved
-    if run.space.diagonal_mass:
+    if _is_diagonal(mass := rates.mass_at(run.point)):
         own = stiffness.diagonal()
-        bound = min(bound, ((abs(stiffness).sum(axis=1) - abs(own) + own) / rates.mass.diagonal()).max())
+        bound = min(bound, ((abs(stiffness).sum(axis=1) - abs(own) + own) / mass.diagonal()).max())
     free = np.flatnonzero(abs(stiffness).sum(axis=1))  # A fixed node's row is empty, but not its column.
     if bound <= enough or not len(free):
         return min(bound, enough)
@@ -77,7 +89,7 @@ def _squared_frequency(run: FullRun, state: Array, enough: float) -> float:
         [float(evaluate(pair.scale, run.point)) for pair in run.equation.pairs], run.space.size
     )
     stiffness, mass = (
-        (sparse.diags_array(1 / scales) @ matrix).tocsr()[free][:, free] for matrix in (stiffness, rates.mass)
+        (sparse.diags_array(1 / scales) @ matrix).tocsr()[free][:, free] for matrix in (stiffness, mass)
     )
     if len(free) <= _DENSE_UP_TO:
         return float(linalg.eigvalsh(stiffness.toarray(), mass.toarray())[-1])
@@ -88,7 +100,7 @@ def _squared_frequency(run: FullRun, state: Array, enough: float) -> float:
 
 
 def _check(run: FullRun, state: Array) -> None:
-    """It is stable while dt × the largest frequency is at most 2, whatever the damping."""
+    """Leapfrog is stable while dt × the largest frequency is at most 2, whatever the damping."""
     _require_second_order(run)
     enough = 4 / run.dt**2 * (1 + 1e-12)
     if (squared := _squared_frequency(run, state, enough)) > enough:

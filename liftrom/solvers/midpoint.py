@@ -34,8 +34,9 @@ class _General:
 
     def _inverted(self, jacobian: sparse.csr_array) -> tuple[Inverse, float]:
         rates, h = self.rates, self.run.dt / 2
-        matrix = rates.mass.tocsr() - jacobian @ (h * rates.own + h * h * rates.moved)
-        noise = (abs(matrix).sum(axis=1) / rates.mass.diagonal()).max()
+        mass = rates.mass_at(self.run.point)
+        matrix = mass - jacobian @ (h * rates.own + h * h * rates.moved)
+        noise = (abs(matrix).sum(axis=1) / mass.diagonal()).max()
         return near_inverse(matrix, self.run.space), float(np.fmin(noise, _MOST_NOISE))
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:

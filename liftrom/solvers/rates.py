@@ -1,18 +1,19 @@
 """An equation on a space as matrices, for the stacked fields y:  M y' = A y + b + forces(y, t)."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from scipy import sparse
-from sympy import Expr
+from sympy import Expr, S
 
 from liftrom.arrays import Array, Point
 from liftrom.equations.system import TIME, Local, Term
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.solvers.derivation import DiscreteEquation, hoisted, once
+from liftrom.spaces.forms import MASS
 from liftrom.spaces.sites import NODES
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.evaluation import evaluate
@@ -49,14 +50,25 @@ class Force:
     def _slopes(self) -> list[list[Expr]]:
         return [[output.diff(symbol(name)) for name in self.readings] for output in self.outputs]
 
+    def _values(self, y: Array, point: Point) -> dict[str, Any]:
+        readings = (
+            (y if self.read is None else self.read @ y).reshape(-1, self.sites) if self.readings else ()
+        )
+        return {**point, **self.places, **dict(zip(self.readings, readings, strict=True))}
+
+    def value(self, y: Array, point: Point) -> Array:
+        values = self._values(y, point)
+        return self.spread @ np.ravel(
+            [np.broadcast_to(evaluate(f, values), self.sites) for f in self.outputs]
+        )
+
     def jacobian(self, y: Array, point: Point) -> sparse.csr_array:
-        readings = (y if self.read is None else self.read @ y).reshape(-1, self.sites)
-        values = {**point, **self.places, **dict(zip(self.readings, readings, strict=True))}
+        values, width = self._values(y, point), len(self.readings) * self.sites
         slopes = np.array([[evaluate(slope, values) for slope in row] for row in self._slopes])
         # A force may be continuous where it has no slope, as |q|^(1/2) is.
         output, reading, site = np.nonzero(np.isfinite(slopes) & (slopes != 0))
         entries = (slopes[output, reading, site], (output * self.sites + site, reading * self.sites + site))
-        spread = self.spread.tocsr() @ sparse.csr_array(entries, shape=(self.spread.shape[1], readings.size))
+        spread = self.spread.tocsr() @ sparse.csr_array(entries, shape=(self.spread.shape[1], width))
         return spread if self.read is None else spread @ self.read
 
 
@@ -67,17 +79,18 @@ class Rates:
         self.system, self.space, self.fields = discrete.system, discrete.space, discrete.equation.fields
         self.driven = tuple(name for name in self.fields if name not in self.system.velocities)
         self.shape = (len(self.driven) * self.space.size, len(self.fields) * self.space.size)
-        self.mass = sparse.block_diag([self.space.mass_rows(ALL)] * len(self.driven), format="coo")
+        inertia = self.system.inertia or {}
+        self._inertia = [(n, t) for n in self.driven for t in inertia.get(n, [Term(S.One, (n,), MASS)])]
+        terms = [term for _, term in (*self._terms(1), *self._inertia)]
         self._fixed = {
-            term.form: term.form.matrix_rows(self.space, ALL, {}).tocoo()
-            for _, term in self._terms(1)
-            if not term.form.varies_with(self.space)
+            form: form.matrix_rows(self.space, ALL, {}).tocoo()
+            for form in {term.form for term in terms if not term.form.varies_with(self.space)}
         }
-        used = (names_in(t.coefficient) | t.form.varies_with(self.space) for _, t in self._terms(1))
+        used = (names_in(term.coefficient) | term.form.varies_with(self.space) for term in terms)
         self._parameters, self._kept = sorted(set().union(*used)), dict[str, Any]()
 
     def kept(self, name: str, point: Point, make: Callable[[], _T], *settings: float) -> _T:
-        """What follows from A and these settings alone. Many sweeps vary nothing that A holds."""
+        """What follows from M, A and these settings alone. Many sweeps vary nothing that those hold."""
         key = (*(point[parameter] for parameter in self._parameters), *settings)
         if not (last := self._kept.get(name)) or last[0] != key:
             last = self._kept[name] = key, make()
@@ -94,17 +107,27 @@ class Rates:
 
     def linear(self, point: Point) -> sparse.csr_array:
         """The matrix A at this point."""
-        return self.kept("linear", point, lambda: self._assembled(point))
+        return self.kept("linear", point, lambda: self._assembled(self._terms(1), self.fields, point))
 
-    def _assembled(self, point: Point) -> sparse.csr_array:
+    def mass_at(self, point: Point) -> sparse.csr_array:
+        """The matrix M at this point, which is square: its columns too are those of the driven fields."""
+        return self.kept("mass", point, lambda: self._assembled(self._inertia, self.driven, point))
+
+    @cached_property
+    def mass(self) -> sparse.coo_array:
+        return sparse.block_diag([self.space.mass_rows(ALL)] * len(self.driven), format="coo")
+
+    def _assembled(
+        self, terms: Iterable[tuple[str, Term]], fields: tuple[str, ...], point: Point
+    ) -> sparse.csr_array:
         n, entries = self.space.size, list[Any]([(np.zeros(0), np.zeros(0, int), np.zeros(0, int))])
-        for name, term in self._terms(1):
+        for name, term in terms:
             block = self._fixed.get(term.form)
             block = term.form.matrix_rows(self.space, ALL, point).tocoo() if block is None else block
-            row, column = self.driven.index(name) * n, self.fields.index(term.fields[0]) * n
+            row, column = self.driven.index(name) * n, fields.index(term.fields[0]) * n
             entries += [(evaluate(term.coefficient, point) * block.data, block.row + row, block.col + column)]
         values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=self.shape)
+        return sparse.csr_array((values, (rows, columns)), shape=(self.shape[0], len(fields) * n))
 
     def constant(self, point: Point) -> Array:
         """The vector b at this point, as (driven fields, nodes)."""
@@ -140,25 +163,21 @@ class Rates:
         return replace(force, read=sparse.vstack(reads, format="coo"))
 
     def _load(self, name: str, term: Term) -> Force:
-        nodes, weights, places = term.form.support(self.space, ALL)
-        at = np.flatnonzero(weights)
-        rows = self.driven.index(name) * self.space.size + nodes[at]
-        spread = sparse.coo_array((weights[at], (rows, np.arange(len(at)))), shape=(self.shape[0], len(at)))
-        places = {axis: values[at] for axis, values in places.items()}
+        spread, places = term.form.spread(self.space, ALL)
+        at, used = np.flatnonzero(abs(spread).sum(axis=0)), names_in(term.form.profile)
+        spread = (self.pick(name, self.driven).T @ spread[:, at]).tocoo()
+        places = {axis: values[at] for axis, values in places.items() if axis in used}
         return Force((term.coefficient * term.form.profile,), (), places, spread)
+
+    def rate(self, y: Array, point: Point, t: float) -> Array:
+        """The whole right side, for the stacked fields y."""
+        constant = self.constant(point).ravel()
+        return sum((f.value(y, {**point, TIME: t}) for f in self.forces), self.linear(point) @ y + constant)
 
     def jacobian(self, y: Array, point: Point, t: float) -> sparse.csr_array:
         """The derivative by y of the whole right side."""
         parts = (force.jacobian(y, {**point, TIME: t}) for force in self.forces if force.readings)
         return sum(parts, self.linear(point))
-
-    @cached_property
-    def solve_mass(self) -> Callable[[Array], Array]:
-        """For one field."""
-        if not self.space.diagonal_mass:
-            return self.space.solver(1, 0, 0)
-        diagonal = self.mass.diagonal()[: self.space.size]
-        return lambda right_side: right_side / diagonal
 
     @cached_property
     def own(self) -> sparse.csr_array:

@@ -33,7 +33,7 @@ class Dynamics:
     """
 
     function: Pointwise
-    """u ↦ (z, f)"""
+    """The map u ↦ (z, f)."""
     point: Point
     speed_squared: float
     linear_force: float
@@ -44,7 +44,9 @@ class Dynamics:
 def _is_uniform(discrete: DiscreteEquation) -> bool:
     """Whether every term of the system is one that `Dynamics` holds, but for its speeds."""
     equation, system, space = discrete.equation, discrete.system, discrete.space
-    if not isinstance(space, Grid) or space.symmetry or equation.slopes:
+    if not isinstance(space, Grid) or space.symmetry or equation.slopes or system.inertia:
+        return False
+    if space.order != 2 or any(any(axis.on_ends) for axis in space.axes):
         return False
     *others, last = equation.pairs
     curvature = equation.potential.diff(symbol(last.position), 2)
@@ -80,7 +82,7 @@ def _derived(discrete: DiscreteEquation) -> tuple[Pointwise, list[Expr], Expr] |
 
 
 def dynamics_of(run: FullRun) -> Dynamics | None:
-    """None unless this file serves the run."""
+    """The run's dynamics, or None unless this file serves it."""
     if not (derived := _derived(run.discrete)) or not isinstance(grid := run.space, Grid):
         return None
     function, speeds, square = derived

@@ -18,7 +18,7 @@ def edges(grid: Grid, left: Indices) -> Sites:
     VALUE reads the mean of an edge's two nodes, and SLOPE their difference over the spacing.
     """
     (axis,) = grid.axes
-    if axis.ends[0] == "dirichlet" and left[0] == 0:
+    if axis.ends[0] == "dirichlet" and 0 in left[:1]:
         left = np.append(-1, left)
     if axis.ends[1] == "neumann":
         left = left[left < axis.points - 1]
@@ -29,9 +29,10 @@ def edges(grid: Grid, left: Indices) -> Sites:
         inside = np.flatnonzero(nodes >= 0)
         return sparse.csr_array((np.ones(len(inside)), (inside, nodes[inside])), (len(nodes), grid.size))
 
+    places = {grid.axis_names[0]: positions}
     return Sites(
         left,
         axis.spacing * grid.areas(0, positions),
-        {grid.axis_names[0]: positions, AT_ENDS[0]: 1.0 * (left < 0), AT_ENDS[1]: 1.0 * last},
+        places | grid.media_at(places) | {AT_ENDS[0]: 1.0 * (left < 0), AT_ENDS[1]: 1.0 * last},
         {VALUE: (taken(right) + taken(left)) / 2, SLOPE: (taken(right) - taken(left)) / axis.spacing},
     )

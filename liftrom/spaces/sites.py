@@ -32,15 +32,3 @@ class Sites:
         places = {name: values[some] for name, values in self.places.items()}
         operators = {name: matrix[some] for name, matrix in self.operators.items()}
         return Sites(self.numbers[some], self.weights[some], places, operators)
-
-
-END_MARKS = ("at_low_end_", "at_high_end_")
-
-
-def edges(space, rows):  # type: ignore[no-untyped-def]
-    from types import SimpleNamespace
-
-    from liftrom.spaces.space import sites_of
-
-    s = sites_of(space, EDGES, rows, ())
-    return SimpleNamespace(**vars(s), values=s.operators[VALUE], slopes=s.operators["slope"])

@@ -1,6 +1,6 @@
 """A discretised space, its sites and its inner products."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeAlias
 
@@ -8,19 +8,27 @@ import numpy as np
 from scipy import sparse
 
 from liftrom.arrays import Array, Indices, spans
-from liftrom.spaces.edges import edges
+from liftrom.spaces.corners import SLOTS, corner_places, corners
+from liftrom.spaces.edges import AT_ENDS, edges
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.sites import NODES, VALUE, Sites
+from liftrom.spaces.sites import CORNERS, EDGES, NODES, VALUE, Sites
 
 Space: TypeAlias = Grid | Mesh
 
 ALL = slice(None)
 
 
-def places_of(space: Space) -> tuple[str, ...]:
-    """The symbols that vary in space, which `space.coordinates` gives values for."""
-    return tuple(space.coordinates(slice(0, 0)))
+def places_of(space: Space, sites: str = NODES) -> tuple[str, ...]:
+    """The symbols that vary in space, which `space.coordinates` or a set of sites gives values for."""
+    if not isinstance(space, Grid):
+        return (*space.axis_names, *space.media) if sites == NODES else tuple(space.site_sets[sites].places)
+    further = {NODES: (), EDGES: AT_ENDS, CORNERS: corner_places(len(space.axes))}[sites]
+    return (*space.axis_names, *space.media, *further)
+
+
+def _on_grid(grid: Grid, name: str, nodes: Indices, operators: Iterable[str]) -> Sites:
+    return edges(grid, nodes) if name == EDGES else corners(grid, nodes, operators)
 
 
 def sites_of(space: Space, name: str, rows: slice, operators: Collection[str]) -> Sites:
@@ -33,16 +41,25 @@ def sites_of(space: Space, name: str, rows: slice, operators: Collection[str]) -
         identity = sparse.eye_array(stop - start, space.size, k=start, format="csr")
         return Sites(np.arange(start, stop), space.weights(rows), space.coordinates(rows), {VALUE: identity})
     if isinstance(space, Grid):
-        return edges(space, np.arange(start, stop))
+        return _on_grid(space, name, np.arange(start, stop), operators)
     whole = space.site_sets[name]
     whole = replace(whole, operators={operator: whole.operators[operator] for operator in operators})
     return whole[slice(*(-(-row * len(whole.weights) // space.size) for row in (start, stop)))]
 
 
+def sites_reading(space: Space, name: str, rows: slice, operators: Collection[str]) -> Sites:
+    """Sites of one set, among which are all whose operators read any of these rows."""
+    if not isinstance(space, Grid):
+        return space.site_sets[name]
+    (start, stop, _), slab = rows.indices(space.size), space.size // space.shape[0]
+    slabs = np.unique(np.arange(start // slab - 1, (stop - 1) // slab + 2) % space.shape[0])
+    return _on_grid(space, name, (slabs[:, None] * slab + np.arange(slab)).ravel(), operators)
+
+
 def owners_of(space: Space, name: str, numbers: Indices) -> Indices:
     """The row that each of these sites belongs to."""
     if name == NODES or isinstance(space, Grid):
-        return np.maximum(numbers, 0)
+        return np.maximum(numbers, 0) // (SLOTS ** len(space.shape) if name == CORNERS else 1)
     return numbers * space.size // len(space.site_sets[name].weights)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from sympy import Expr
 
+from liftrom.arrays import Array
 from liftrom.equations.outputs import Output
 from liftrom.equations.statement import Condition, Equation, Given, Pair
 from liftrom.equations.system import Field, Local, Reading, System, Term
@@ -17,7 +18,7 @@ from liftrom.spaces.edges import SLOPE
 from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.sites import EDGES
+from liftrom.spaces.sites import EDGES, Sites
 from liftrom.symbolic.expressions import format_expression, names_in, parse_expression
 
 _KINDS = {
@@ -68,43 +69,87 @@ def parse_saved_start(text: str, parameters: Collection[str]) -> Expr:
 
 
 def pack_grid(grid: Grid) -> dict[str, Any]:
-    axes = [[axis.low, axis.high, axis.points, axis.boundary] for axis in grid.axes]
-    return {"axes": axes} | ({"symmetry": grid.symmetry} if grid.symmetry else {})
+    """The grid without its media. Defaults are left out, since this keys the runs."""
+    axes = [
+        [axis.low, axis.high, axis.points, axis.boundary] + [list(axis.on_ends)] * any(axis.on_ends)
+        for axis in grid.axes
+    ]
+    further = {"symmetry": grid.symmetry, "order": grid.order if grid.order != 2 else None}
+    return {"axes": axes} | {key: value for key, value in further.items() if value}
 
 
-def unpack_grid(packed: Mapping[str, Any]) -> Grid:
-    return Grid(tuple(Axis(*axis) for axis in packed["axes"]), packed.get("symmetry"))
+def unpack_grid(packed: Mapping[str, Any], media: Mapping[str, Array] | None = None) -> Grid:
+    axes = tuple(Axis(*_unpack(axis)) for axis in packed["axes"])
+    return Grid(axes, packed.get("symmetry"), packed.get("order", 2), media or {})
+
+
+def _pack_members(prefix: str, members: Mapping[str, Any]) -> dict[str, Any]:
+    """Vectors as they are, and each sparse matrix as its three arrays."""
+    arrays = dict[str, Any]()
+    for name, member in members.items():
+        arrays |= (
+            {f"{prefix}{name}_{part}": getattr(member, part) for part in _PARTS}
+            if sparse.issparse(member)
+            else {prefix + name: member}
+        )
+    return arrays
+
+
+def _under(prefix: str, arrays: Mapping[str, Any]) -> dict[str, Any]:
+    return {name.removeprefix(prefix): own for name, own in arrays.items() if name.startswith(prefix)}
+
+
+def _unpack_members(arrays: Mapping[str, Any], width: int) -> dict[str, Any]:
+    members = {name: values for name, values in arrays.items() if name.rpartition("_")[2] not in _PARTS}
+    for name in (name.removesuffix("_data") for name in arrays if name.endswith("_data")):
+        parts = tuple(arrays[f"{name}_{part}"] for part in _PARTS)
+        members[name] = sparse.csr_array(parts, shape=(len(parts[2]) - 1, width))
+    return members
 
 
 def pack_mesh(mesh: Mesh) -> dict[str, Any]:
+    """One-dimensional arrays, by name. What has its default is left out, so that released keys stay."""
     arrays = {"weights": mesh.nodal_weights} | dict(zip("xyz", mesh.positions.T, strict=False))
-    members = {"stiffness": mesh.stiffness, "mass": mesh.mass} | {
-        f"given_{n}": v for n, v in mesh.given.items()
-    }
-    for name, member in members.items():
-        arrays |= (
-            {f"{name}_{part}": getattr(member, part) for part in _PARTS}
-            if sparse.issparse(member)
-            else {name: member}
-        )
-    return arrays | {f"cells_{kind}_{cells.shape[1]}": cells.ravel() for kind, cells in mesh.cells.items()}
+    arrays |= _pack_members("", {"stiffness": mesh.stiffness, "mass": mesh.mass})
+    arrays |= _pack_members("given_", mesh.given) | _pack_members("media.", mesh.media)
+    arrays |= {f"cells_{kind}_{cells.shape[1]}": cells.ravel() for kind, cells in mesh.cells.items()}
+    for name, sites in mesh.site_sets.items():
+        arrays |= {f"sites.{name}": sites.weights} | _pack_members(f"places.{name}.", sites.places)
+        arrays |= _pack_members(f"operators.{name}.", sites.operators)
+    if mesh.fixed_unknowns is not None:
+        arrays["fixed"] = np.isin(np.arange(mesh.size), mesh.fixed).astype(np.int64)
+    if mesh.components > 1 or mesh.assembled:
+        arrays["layout"] = np.array([mesh.components, mesh.assembled], np.int64)
+    return arrays
 
 
 def unpack_mesh(arrays: Mapping[str, Any], kind: type[Mesh] = Mesh) -> Mesh:
-    size = len(arrays["weights"])
-    members = {name: values for name, values in arrays.items() if name.rpartition("_")[2] not in _PARTS}
-    for name in (name.removesuffix("_data") for name in arrays if name.endswith("_data")):
-        members[name] = sparse.csr_array(
-            tuple(arrays[f"{name}_{part}"] for part in _PARTS), shape=(size, size)
-        )
-    positions = np.reshape([arrays[axis] for axis in "xyz" if axis in arrays], (-1, size)).T
-    given = {
-        name.removeprefix("given_"): member for name, member in members.items() if name.startswith("given_")
-    }
+    size, (components, assembled) = len(arrays["weights"]), arrays.get("layout", (1, 0))
+    members = _unpack_members({name: own for name, own in arrays.items() if "." not in name}, size)
     cells = {
-        shape: np.reshape(members[name], (-1, int(corners))).astype(np.int64)
-        for name in members
-        if name.startswith("cells_")
-        for shape, _, corners in [name.removeprefix("cells_").rpartition("_")]
+        shape: np.reshape(nodes, (-1, int(corners))).astype(np.int64)
+        for name, nodes in _under("cells_", members).items()
+        for shape, _, corners in [name.rpartition("_")]
     }
-    return kind(members["stiffness"], members["mass"], arrays["weights"], positions, given, cells)
+    site_sets = {
+        name: Sites(
+            np.arange(len(weights)),
+            weights,
+            _under(f"places.{name}.", arrays),
+            _unpack_members(_under(f"operators.{name}.", arrays), size),
+        )
+        for name, weights in _under("sites.", arrays).items()
+    }
+    return kind(
+        members["stiffness"],
+        members["mass"],
+        arrays["weights"],
+        np.reshape([arrays[axis] for axis in "xyz" if axis in arrays], (-1, size)).T,
+        _under("given_", members),
+        cells,
+        components=int(components),
+        fixed_unknowns=np.flatnonzero(arrays["fixed"]) if "fixed" in arrays else None,
+        site_sets=site_sets,
+        media=_under("media.", arrays),
+        assembled=bool(assembled),
+    )

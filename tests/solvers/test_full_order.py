@@ -13,7 +13,7 @@ from liftrom.equations.kgz import kgz
 from liftrom.equations.schrodinger import schrodinger
 from liftrom.equations.statement import Given
 from liftrom.errors import InputError
-from liftrom.solvers import stencil
+from liftrom.solvers import fused
 from liftrom.solvers.full_order import SCHEMES, StepFailed, check_scheme, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Axis, Grid
@@ -42,7 +42,8 @@ def mesh(consistent, n=70):
     weights = mass.sum(axis=1)
     mass = (mass if consistent else np.diag(weights)) + np.eye(n) - free
     given = {"K": sparse.csr_array(stiffness), "D": sparse.csr_array(stiffness @ free / 50), "F": weights**2}
-    return Mesh(given["K"], sparse.csr_array(mass), weights, nodes[:, None] / n, given)
+    given["M"] = sparse.csr_array(mass)
+    return Mesh(given["K"], given["M"], weights, nodes[:, None] / n, given)
 
 
 GIVEN = (
@@ -76,10 +77,33 @@ CASES = {
         wave("q_x^2/2 + q_x^4/40 + x*q^4", wave_speed=0, ends=[end(1, "dirichlet", "sin(t)/9")]),
         line(0, 5, 37, "neumann-dirichlet"),
     ),
+    "medium": (
+        wave("q^4", density="1/c^2", wave_speed="c", damping="a*x"),
+        replace(PLANE, order=8, media={"c": 1 + np.random.default_rng(0).random(PLANE.size) / 2}),
+    ),
+    "open": (
+        wave(
+            "q^4", density="a + x", wave_speed="1 + y/9", ends=[end(1, "neumann", impedance=formula("a*y"))]
+        ),
+        Grid((Axis(0, 2, 9, "neumann", (False, True)), PLANE.axes[1])),
+    ),
+    "viscous plate": (
+        wave(
+            "(q_xx + q_yy)^2/2e3 + (q_x^2 + q_y^2)^2/40 + sin(t)*q^2",
+            viscosity="a/9",
+            density="b",
+            ends=[end(0, "dirichlet", "x*sin(t)/9", axis=1, clamped=True)],
+        ),
+        PLANE,
+    ),
     "spherical": (wave("q^4"), line(0, 5, 40, "neumann-dirichlet", "spherical")),
     "contact": (wave("max(-q, 0)^2.5 + abs(q)^b"), line(0, 5, 33, "dirichlet")),
     "lumped": (wave("q^4", damping="a"), mesh(consistent=False)),
     "lumped, given": (wave("q^4", given=GIVEN), mesh(consistent=False)),
+    "two masses": (
+        wave("q^4", given=(Given("mass", "M"), Given("mass", "D", formula("a"))), damping="b"),
+        mesh(consistent=True),
+    ),
     "consistent": (wave("q^4", given=GIVEN, damping="a*x", source="x*t"), mesh(consistent=True)),
     "condensate": (
         schrodinger(formula("x^2*rho + rho^2"), formula("a"), [end(0, "dirichlet", "exp(1j*t)/9", 1, "psi")]),
@@ -114,7 +138,11 @@ def rates(system, space, y, t):
         for name, force in gradient.items():
             target, factor = system.conjugate(name)
             totals[target] += float(factor) * force
-    return np.linalg.solve(space.mass_rows(ALL).toarray(), np.array(list(totals.values())).T).T
+    masses = dict.fromkeys(totals, space.mass_rows(ALL)) | {
+        name: sum(evaluate(t.coefficient, point) * t.form.matrix_rows(space, ALL, point) for t in terms)
+        for name, terms in (system.inertia or {}).items()
+    }
+    return np.array([np.linalg.solve(masses[name].toarray(), total) for name, total in totals.items()])
 
 
 def defect(equation, space, timeline, y):
@@ -147,13 +175,25 @@ def test_every_step_satisfies_its_scheme(name, scheme, dt):
     assert defect(equation, space, timeline, y) < (1e-11 if dt < 0.01 else 1e-12)
 
 
+WEIGHTS = {2: [-2, 1], 4: [-5 / 2, 4 / 3, -1 / 12], 8: [-205 / 72, 8 / 5, -1 / 5, 8 / 315, -1 / 560]}
+
+
+def extended(axis, reach):
+    """The identity, with rows for so many ghosts at each end."""
+    rows = np.eye(axis.points)
+    if axis.boundary == "periodic":
+        return np.pad(rows, [(reach, reach), (0, 0)], "wrap")
+    low, high = (int(kind == "dirichlet") for kind in axis.ends)
+    rows = np.pad(rows, [(low, high), (0, 0)])
+    before, after = -rows[:0:-1] if low else rows[::-1], -rows[-2::-1] if high else rows[::-1]
+    return np.vstack([before, rows, after])[len(before) + low - reach :]
+
+
 def dense_laplacian(grid):
-    total = 0
+    total, weights = 0, WEIGHTS[grid.order]
     for number, axis in enumerate(grid.axes):
-        n = axis.points
-        second = np.eye(n, k=1) + np.eye(n, k=-1) - 2 * np.eye(n)
-        second[[0, -1], [-1, 0]] += axis.boundary == "periodic"
-        second[[0, -1], [0, -1]] += np.equal(axis.ends, "neumann")
+        rows, reach = extended(axis, len(weights) - 1), len(weights) - 1
+        second = sum(weights[abs(k - reach)] * rows[k : k + axis.points] for k in range(2 * reach + 1))
         before, after = (
             np.eye(int(np.prod(sizes))) for sizes in (grid.shape[:number], grid.shape[number + 1 :])
         )
@@ -178,7 +218,10 @@ def test_sweeps_and_transforms_satisfy_the_midpoint_rule(grid, dt):
         assert relative(np.diff(y, axis=1) / dt, np.array(rate(*(y[:, 1:] + y[:, :-1]) / 2))) < 1e-11
 
 
-@pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.parametrize(
+    "grid",
+    [*GRIDS, *(replace(grid, order=8) for grid in GRIDS[:8]), *(replace(g, order=4) for g in GRIDS[8:])],
+)
 def test_the_fused_pass_is_leapfrog_however_it_is_blocked(grid, monkeypatch):
     equation, d, dt = wave("1 - cos(q)", source="cos(t)"), dense_laplacian(grid), 0.02
     (q, p), expected = noise(equation, grid), []
@@ -187,9 +230,11 @@ def test_the_fused_pass_is_leapfrog_however_it_is_blocked(grid, monkeypatch):
         p = p + dt / 2 * (d @ q - np.sin(q) + np.cos(step * dt))
         q = q + dt * p
         p = p + dt / 2 * (d @ q - np.sin(q) + np.cos((step + 1) * dt))
-    slabs = grid.shape[0]
-    for blocking, every in product([(slabs, 1), (1, 3), (2, slabs), (3, 2)], (1, 5)):
-        monkeypatch.setattr(stencil, "_blocking", lambda *_, blocking=blocking: blocking)
+    slabs, deepest = grid.shape[0], 2 * grid.shape[0] // grid.order
+    for blocking, every in product(
+        [(slabs, 1), (1, min(3, deepest)), (2, deepest), (3, min(2, deepest))], (1, 5)
+    ):
+        monkeypatch.setattr(fused, "_blocking", lambda *_, blocking=blocking: blocking)
         y = solve(equation, grid, Timeline(dt, 30 // every + 1, every, scheme="leapfrog"), expected[0])
         assert relative(y.swapaxes(0, 1), np.array(expected[::every])) < 1e-12
 

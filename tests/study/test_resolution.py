@@ -44,7 +44,7 @@ def files(tmp_path, monkeypatch):
         "K": K,
         "I": np.eye(5),
         "big": np.eye(6),
-        "skew": np.triu(K),
+        "skew": K + np.triu(K, 1),
         "x": np.arange(5.0),
         "q": np.ones((8, 5)),
     }

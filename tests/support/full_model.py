@@ -1,5 +1,7 @@
 """Short ways to state an equation and to run its full model."""
 
+import re
+
 import numpy as np
 
 from liftrom.equations.statement import Condition
@@ -17,14 +19,14 @@ def field(name="q", given=(), **coefficients):
     return WaveField(name, f"{name}_t", given=given, **{k: formula(v) for k, v in coefficients.items()})
 
 
-def end(side, kind, value=0, axis=0, of="q"):
-    return Condition(of, axis, side, kind, formula(value))
+def end(side, kind, value=0, axis=0, of="q", **further):
+    return Condition(of, axis, side, kind, formula(value), **further)
 
 
 def wave(potential, *fields, ends=(), **coefficients):
     fields = fields or [field(**coefficients)]
-    slopes = {f"{u.name}_x": u.name for u in fields if f"{u.name}_x" in potential}
-    return waves(formula(potential), fields, slopes, ends)
+    names = re.findall(r"\b\w+_[xyzr]+\b", potential)
+    return waves(formula(potential), fields, {name: name.partition("_")[0] for name in names}, ends)
 
 
 def line(low, high, points, boundary, symmetry=None):
