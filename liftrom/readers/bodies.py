@@ -29,8 +29,8 @@ def read_mesh_file(source: Source) -> MeshFile:
         array = labelled(variable)
         if array.unread_cells:
             raise source.error(
-                f"it has {array.unread_cells[0]} cells, which liftrom cannot assemble on. Mesh it with lines, "
-                "triangles, quadrilaterals, tetrahedra or bricks."
+                f"it has {array.unread_cells[0]} cells, which liftrom cannot assemble on. Mesh it with "
+                "lines, triangles, quadrilaterals, tetrahedra or bricks."
             )
         if not array.cells or not array.coordinates:
             raise source.error(

@@ -10,15 +10,26 @@ from matplotlib.axes import Axes
 from liftrom.arrays import Array
 from liftrom.report.findings import Example, Findings, evenly, spread
 from liftrom.report.style import Plate, add_bar, add_legend, colours_of, finish, label, panels, shades
-from liftrom.report.surfaces import MOST_PIXELS, View, draw_image, extended_axes, view_of
+from liftrom.report.surfaces import MOST_PIXELS, View, deformed_view, draw_image, extended_axes, view_of
+from liftrom.spaces.mesh import Mesh
 
 _PROFILES = 4
+_VISIBLE = 0.1
+"""A displacement is magnified until it is about this share of the body's size."""
 Picture = tuple[str, Array, dict[str, Any]]
 """A title, the values, and their colours."""
 
 
 def _visible(field: str, values: Any) -> tuple[str, Array]:
     return (f"|{field}|", abs(values)) if np.iscomplexobj(values) else (field, values)
+
+
+def _components(example: Example, nodes: Any) -> Iterator[tuple[str, str, Any]]:
+    """For each component of each judged field: the field, a label, and the unknowns at these nodes."""
+    count = example.space.components if isinstance(example.space, Mesh) else 1
+    for field in example.equation.judged:
+        for component in range(count):
+            yield field, f"{field}[{component}]" if count > 1 else field, nodes * count + component
 
 
 def _compared(example: Example, field: str, full: Any, reduced: Any) -> list[Picture]:
@@ -44,16 +55,64 @@ def _plate(pictures: list[Picture], draw: Callable[..., Any], names: tuple[str, 
 def _on_plane(example: Example, view: View) -> Plate:
     count = 4 if example.chosen else 3
     times, pictures = np.linspace(0, len(example.times) - 1, count).round().astype(int), list[Picture]()
-    for field in example.equation.judged:
-        full = example.values(field, times, view.nodes)
-        name, shown = _visible(field, full)
+    for field, part, unknowns in _components(example, view.nodes):
+        full = example.values(field, times, unknowns)
+        name, shown = _visible(part, full)
         for time, values in zip(example.times[times], shown, strict=True):
             pictures.append((f"{name} at t = {time:.4g}", values, colours_of(values)))
         if example.chosen:
-            (reduced,) = example.values(field, times[-1:], view.nodes, example.chosen)
-            pictures += _compared(example, field, full[-1], reduced)
+            (reduced,) = example.values(field, times[-1:], unknowns, example.chosen)
+            pictures += _compared(example, part, full[-1], reduced)
     last = " Beside the last time are the reduced model and its difference." if example.chosen else ""
     return _plate(pictures, view.draw, view.names, f"The full model{example.where}.{last}{view.note}")
+
+
+def _deformed(example: Example, mesh: Mesh) -> Plate:
+    """A solid at a few times, of which one is that of its largest displacement."""
+    (field,), every, saved = example.equation.judged, np.arange(mesh.size), spread(len(example.times), 64)
+    peak = saved[
+        np.nan_to_num(abs(example.values(field, saved, every[spread(mesh.size, 3001)]))).max(axis=1).argmax()
+    ]
+    times = np.union1d(
+        evenly(len(example.times), 7)[[2, 4, -1] if len(example.times) > 6 else slice(1, None)], peak
+    )
+    times = times[-(4 if example.chosen and len(times) > 3 else 3) :]
+    shapes = list(example.values(field, times, every).reshape(len(times), *mesh.shape))
+    sizes, titles = (
+        list(np.linalg.norm(shapes, axis=2)),
+        [f"|{field}| at t = {t:.4g}" for t in example.times[times]],
+    )
+    largest, last = max(size.max() for size in sizes) or 1, ""
+    colours = [{"vmin": 0, "vmax": largest, "cmap": "viridis"}] * len(times)
+    if example.chosen:
+        at = int(np.argmax([size.max() for size in sizes]))
+        reduced = example.values(field, times[[at]], every, example.chosen).reshape(mesh.shape)
+        state, off = (
+            "" if np.isfinite(reduced).all() else ", diverged",
+            np.linalg.norm(reduced - shapes[at], axis=1),
+        )
+        shapes += [shapes[at] if state else reduced, shapes[at]]
+        sizes += [np.linalg.norm(reduced, axis=1), off]
+        titles += [f"|{field}|: {example.chosen}{state}", "|difference|"]
+        colours += [
+            colours[0],
+            {"vmin": 0, "vmax": off[np.isfinite(off)].max(initial=0) or 1, "cmap": "Reds"},
+        ]
+        last = f" Last come the reduced model at t = {example.times[times[at]]:.4g}, and its difference."
+    factor = max(1, int(float(f"{_VISIBLE * np.ptp(mesh.positions, axis=0).max() / largest:.1g}")))
+    views = [deformed_view(mesh, factor * shape) for shape in shapes]
+    figure, grid = panels(len(views), bars=True)
+    for axes, view, size, title, own in zip(grid, views, sizes, titles, colours, strict=True):
+        add_bar(axes, view.draw(axes, size[view.nodes], **own))
+        axes.update_datalim(np.vstack([np.c_[other.x, other.y] for other in views]))
+        axes.set_aspect("equal", "datalim")
+        label(axes, *(view.names or ("", "")), title)  # type: ignore[call-arg]
+    scale = (
+        f" Displacements are magnified {factor:,} times." if factor > 1 else " Displacements are to scale."
+    )
+    return Plate(
+        "fields", "The deformed body", f"The full model{example.where}.{last}{scale}{views[0].note}", figure
+    )
 
 
 def _draw_profiles(
@@ -68,18 +127,21 @@ def _draw_profiles(
 
 
 def _on_line(example: Example) -> Iterator[Plate]:
-    axis, along = next(iter(extended_axes(example.space).items()), ("node", np.arange(example.space.size)))
+    axis, along = next(
+        iter(extended_axes(example.space).items()), ("node", np.arange(example.space.shape[0]))
+    )
     nodes = np.sort(np.argsort(along)[spread(len(along), 2 * MOST_PIXELS)])
     order, chosen = np.argsort(along[nodes]), spread(len(example.times), MOST_PIXELS + 1)
     along, times, pictures = along[nodes][order], example.times[chosen], list[Picture]()
-    figure, grid = panels(len(example.equation.judged))
-    for axes, field in zip(grid, example.equation.judged, strict=True):
-        full, reduced = example.values(field, chosen, nodes)[:, order], None
-        name, shown = _visible(field, full)
+    parts = list(_components(example, nodes))
+    figure, grid = panels(len(parts))
+    for axes, (field, part, unknowns) in zip(grid, parts, strict=True):
+        full, reduced = example.values(field, chosen, unknowns)[:, order], None
+        name, shown = _visible(part, full)
         pictures.append((f"{name}: full model", shown, colours_of(shown)))
         if example.chosen:
-            values = example.values(field, chosen, nodes, example.chosen)[:, order]
-            pictures += _compared(example, field, full, values)
+            values = example.values(field, chosen, unknowns, example.chosen)[:, order]
+            pictures += _compared(example, part, full, values)
             reduced = _visible(field, values)[1]
         _draw_profiles(axes, example, along, times, shown, reduced)
         finish(axes, axis, name, log=False)
@@ -91,4 +153,8 @@ def _on_line(example: Example) -> Iterator[Plate]:
 def field_pictures(found: Findings) -> Iterator[Plate]:
     example = found.example
     if example and set(example.equation.fields) <= set(found.catalog.item(example.run.item).arrays):
-        yield from [_on_plane(example, view)] if (view := view_of(example.space)) else _on_line(example)
+        space = example.space
+        if isinstance(space, Mesh) and space.assembled and space.components > 1:
+            yield _deformed(example, space)
+        else:
+            yield from [_on_plane(example, view)] if (view := view_of(space)) else _on_line(example)

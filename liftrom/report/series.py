@@ -20,7 +20,7 @@ _CORNERS = {
 
 
 def _drawn(cells: Mapping[str, Any]) -> list[tuple[str, Any]]:
-    """Those of the highest dimension, since the others mark a boundary."""
+    """The cells of the highest dimension, since the others mark a boundary."""
     blocks = [meshio.CellBlock(kind, own) for kind, own in cells.items() if kind in meshio_to_xdmf_type]
     highest = max((block.dim for block in blocks), default=0)
     return [(block.type, block.data) for block in blocks if block.dim == highest][
@@ -31,7 +31,7 @@ def _drawn(cells: Mapping[str, Any]) -> list[tuple[str, Any]]:
 def _mesh(fields: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, list[tuple[str, Any]]]:
     """A grid's cells; a mesh's given ones, or else its nodes."""
     first = next(iter(fields.data_vars.values()))
-    shape = first.shape[1:]
+    shape = tuple(size for name, size in first.sizes.items() if name not in ("time", "component"))
     numbers = np.arange(np.prod(shape)).reshape(shape)
     if "node" in fields.dims:
         columns = tuple([fields[a].values for a in "xyz" if a in fields.coords] or [numbers])
@@ -49,11 +49,27 @@ def _mesh(fields: xr.Dataset, given: Mapping[str, Any]) -> tuple[Any, list[tuple
     return points, cells
 
 
+def _point_data(name: str, values: Any, is_vector: bool) -> dict[str, Any]:
+    """What ParaView is given of one field, (nodes, components). It warps a body only by three components."""
+    if np.iscomplexobj(values):
+        parts = {"real": values.real, "imag": values.imag, "abs": abs(values)}
+        return {
+            k: v for part, own in parts.items() for k, v in _point_data(f"{name}_{part}", own, False).items()
+        }
+    if (count := values.shape[1]) == 1:
+        return {name: values[:, 0]}
+    if is_vector:
+        return {name: np.pad(values, [(0, 0), (0, 3 - count)])}
+    return {f"{name}_{number}": own for number, own in enumerate(values.T)}
+
+
 def write_series(fields: xr.Dataset, path: Path, cells: Mapping[str, Any] | None = None) -> None:
-    """The data go into an HDF5 file beside it."""
+    """Write the series. Its data go into an HDF5 file beside it."""
     for file in (path, path.with_suffix(".h5")):
         check_new_output(file)
     at_once = max(1, 2**21 * fields.sizes["time"] // next(iter(fields.data_vars.values())).size)
+    components = fields.sizes.get("component", 1)
+    is_vector = components == sum(axis in fields.coords for axis in "xyz")
     # meshio puts the HDF5 file into the working folder.
     with chdir(path.absolute().parent), meshio.xdmf.TimeSeriesWriter(path.name) as writer:
         writer.write_points_cells(*_mesh(fields, cells or {}))
@@ -65,10 +81,5 @@ def write_series(fields: xr.Dataset, path: Path, cells: Mapping[str, Any] | None
             for index, time in enumerate(block.time.values):
                 data: dict[str, Any] = {}
                 for name, field in block.data_vars.items():
-                    values = field.values[index].ravel()
-                    data |= (
-                        {f"{name}_real": values.real, f"{name}_imag": values.imag, f"{name}_abs": abs(values)}
-                        if np.iscomplexobj(values)
-                        else {str(name): values}
-                    )
+                    data |= _point_data(str(name), field.values[index].reshape(-1, components), is_vector)
                 writer.write_data(float(time), point_data=data)

@@ -11,6 +11,7 @@ from matplotlib.tri import Triangulation
 from liftrom.arrays import Array
 from liftrom.report.findings import spread
 from liftrom.spaces.grid import Grid
+from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
 
 MOST_PIXELS, _MOST_DOTS = 400, 20_000
@@ -22,23 +23,23 @@ _FACES = {
     "wedge": ["012", "345", "0143", "1254", "2035"],
     "hexahedron": ["0123", "4567", "0154", "1265", "2376", "3047"],
 }
-"""By the corners of a cell, which meshio lists before its other nodes."""
+"""The faces of each kind of cell, by its corners, which meshio lists before its other nodes."""
 _CAMERA = np.array([[0.8, 0.6, 0.0], [-0.36, 0.48, 0.8], [0.48, -0.64, 0.6]])
-"""Rightwards, upwards, and towards the viewer."""
+"""The directions rightwards, upwards, and towards the viewer."""
 
 
 @dataclass(frozen=True)
 class View:
     nodes: Any
-    """Those that it shows, rising."""
+    """The nodes that it shows, in rising order."""
     x: Array
     y: Array
-    """Of the rows and columns of an image, or else of each node."""
+    """x and y are the positions of an image's rows and columns, or else of each node."""
     names: tuple[str, ...]
-    """Of the two axes. An oblique view has none."""
+    """The names of the two axes. An oblique view has none."""
     note: str = ""
     triangles: Any = None
-    """From back to front."""
+    """The corners of each triangle, from the back to the front."""
     image: bool = False
 
     def draw(self, axes: Axes, values: Array, **colours: Any) -> Any:
@@ -79,7 +80,7 @@ def _grid_view(grid: Grid) -> View:
 
 
 def _outer_triangles(cells: Mapping[str, Any], depth: Array) -> tuple[Any, bool]:
-    """Of a surface, or else of the lower half of a body; and whether it was cut."""
+    """The triangles of a surface, or of the half of a body with less depth; and whether it is a body."""
     known = {name: kind for name in cells if (kind := name.rstrip("0123456789")) in _FACES}
     solid = {name: kind for name, kind in known.items() if len(_FACES[kind]) > 1}
     faces = [np.empty((0, 4), int)]
@@ -96,11 +97,30 @@ def _outer_triangles(cells: Mapping[str, Any], depth: Array) -> tuple[Any, bool]
 
 def extended_axes(space: Space) -> dict[str, Array]:
     """The nodes' coordinates, less those in which a mesh is flat."""
-    return {name: values for name, values in space.coordinates(ALL).items() if np.ptp(values)}
+    places, step = space.coordinates(ALL), space.components if isinstance(space, Mesh) else 1
+    return {name: places[name][::step] for name in space.axis_names if np.ptp(places[name])}
+
+
+def _surface_view(positions: Array, names: tuple[str, ...], triangles: Any, note: str = "") -> View:
+    """The view of a plane from above, or of a body obliquely. `positions` is (axes, nodes)."""
+    if len(names) == 3:
+        positions, names = _CAMERA @ positions, ()
+        triangles = triangles[np.argsort(positions[2, triangles].sum(axis=1))]
+        note = f" Seen obliquely, with z upwards{note}."
+    nodes, corners = np.unique(triangles, return_inverse=True)
+    return View(
+        nodes, positions[0, nodes], positions[1, nodes], names, note * (not names), corners.reshape(-1, 3)
+    )
+
+
+def deformed_view(mesh: Mesh, displacements: Array) -> View:
+    """The view of a whole solid whose nodes have moved by these displacements, (nodes, axes)."""
+    triangles, _ = _outer_triangles(mesh.cells, np.zeros(len(displacements)))
+    return _surface_view((mesh.body.points + displacements).T, mesh.axis_names, triangles)
 
 
 def view_of(space: Space) -> View | None:
-    """None for a line."""
+    """The view of a space at rest, or None for a line."""
     if isinstance(space, Grid):
         return _grid_view(space) if len(space.axes) > 1 else None
     if len(axes := extended_axes(space)) < 2:
@@ -108,7 +128,7 @@ def view_of(space: Space) -> View | None:
     names, positions, note = tuple(axes), np.array(list(axes.values())), ""
     triangles, cut = _outer_triangles(space.cells, positions[-1])
     if not len(triangles):
-        nodes = np.arange(space.size)
+        nodes = np.arange(space.shape[0])
         if len(names) == 3:
             distance = abs(positions[2] - np.median(positions[2]))
             nodes, note = (
@@ -117,9 +137,4 @@ def view_of(space: Space) -> View | None:
             )
         nodes = nodes[spread(len(nodes), _MOST_DOTS)]
         return View(nodes, positions[0, nodes], positions[1, nodes], names[:2], note)
-    if len(names) == 3:
-        positions, names = _CAMERA @ positions, ()
-        triangles = triangles[np.argsort(positions[2, triangles].sum(axis=1))]
-        note = f" Seen obliquely, with z upwards{' and the upper half cut away' * cut}."
-    nodes, corners = np.unique(triangles, return_inverse=True)
-    return View(nodes, positions[0, nodes], positions[1, nodes], names, note, corners.reshape(-1, 3))
+    return _surface_view(positions, names, triangles, " and the upper half cut away" * cut)
