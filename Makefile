@@ -28,6 +28,7 @@ lowest:
 validate: $(VENV)/installed-demo
 	$(BIN)/python -m benchmarks.validate
 	$(BIN)/python -m benchmarks.estimates
+	PYTHONPATH=tests $(BIN)/python -m mixtures 200
 
 bench: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.speed

@@ -17,13 +17,13 @@ from liftrom.bases.svd import Svd, randomized_svd, release
 from liftrom.spaces.space import InnerProduct
 
 _TOLERANCE = 0.1
-"""Looser than for a basis: these modes only choose nodes and weights, and what is left after a pass is
-far less than what that pass gained."""
+"""The tolerance is looser than for a basis: these modes only choose nodes and weights, and what is left
+after a pass is far less than what that pass gained."""
 
 
 @dataclass(frozen=True)
 class Forces:
-    """F, each row scaled by the norm of Phi's. Cutting it then costs the Jacobian snapshots just as much."""
+    """The forces F, each row scaled by the norm of Phi's, so that cutting F cuts the Jacobians as much."""
 
     force: Expr
     field: str

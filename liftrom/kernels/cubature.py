@@ -42,6 +42,8 @@ class Cubature(NamedTuple):
     operators: Array
     """(1 or points, ...): G, H, and the damping. Each is dense, or the diagonals of its four blocks."""
     dense: bool
+    halved: bool
+    """Whether dense operators give only the velocities' part, from which that of the positions follows."""
     coupled: bool
     """Whether a dense stiffness follows those three. Only a staggered step can take it as a force."""
     sums: Indices
@@ -63,16 +65,17 @@ class Cubature(NamedTuple):
 
 @inlined
 def _operator(c: Cubature, operators: Pointer, number: int) -> Pointer:
-    return at(operators, number * c.size * (c.size if c.dense else 2))
+    return at(operators, number * c.size * (c.size // 2 if c.halved else c.size if c.dense else 2))
 
 
 @inlined
 def _apply(c: Cubature, out: Pointer, base: Pointer, operator: Pointer, x: Pointer, rows: int) -> None:
     """out = base + operator × x, where x is zero beyond `rows`."""
-    if c.dense:
-        add_combination(out, base, 1.0, operator, x, rows, c.size)
-        return
     half = c.size // 2
+    if c.dense:
+        skipped = half if c.halved else 0
+        add_combination(at(out, skipped), at(base, skipped), 1.0, operator, x, rows, c.size - skipped)
+        return
     for j in range(0, half, LANES):
         q, p = load(x, j), load(x, half + j)
         store(out, j, load(base, j) + load(operator, j) * q + load(operator, 2 * half + j) * p)
@@ -130,6 +133,8 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
     if c.coupled:
         add_combination(gradient, zero, 1.0, _operator(c, operators, 3), y, half, half)
         _apply(c, d, d, _operator(c, operators, 1), gradient, half)
+    for j in range(0, half if c.halved else 0, LANES):
+        store(d, j, splat(c.dt / 2) * (load(y, half + j) + load(d, half + j)))
     a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
     for j in range(0, c.reach, LANES):
         store(gradient, j, splat(0.0))
@@ -217,6 +222,8 @@ def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -
     gradient, d, half = _vector(c, slot, GRADIENT), _vector(c, slot, MOVE), c.size // 2
     if c.dense or c.reach > half:
         _apply(c, response, _vector(c, slot, ZERO), operator, gradient, c.reach)
+        if c.halved:
+            _add(response, _vector(c, slot, ZERO), c.dt / 2, at(response, half), half)
         return dot(gradient, d, c.reach), dot(gradient, response, c.reach)
     pull = own = splat(0.0)
     for j in range(0, half, LANES):
@@ -338,6 +345,7 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
         modes=c.modes,
         operators=c.operators,
         dense=False,
+        halved=False,
         coupled=False,
         sums=c.sums[:1],
         readings=c.readings,

@@ -47,11 +47,16 @@ def motion_energy(operators: Operators, states: States) -> Array:
     Unlike the energy itself, it does not change with a constant in the potential, or a standing kink.
     """
     system = operators.model.system
-    terms = [term for term in system.energy if len(term.fields) == 2 and term.form.kind != "weights"]
+    terms = [
+        term
+        for term in system.energy
+        if len(term.fields) == 2
+        and (term.form.kind != "weights" or term.fields[0] in system.velocities.values())
+    ]
     finite = np.isfinite(next(iter(states.values()))[..., :1])
     shares = finite.swapaxes(1, 2) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
     moving, lost = {}, ~finite[..., 0]
-    for name in {term.fields[0] for term in terms}:
+    for name in {name for term in terms for name in term.fields}:
         moving[name] = values = states[name].copy()
         values[lost] = 0
         if name not in system.velocities.values():
@@ -92,16 +97,16 @@ def _end_energy(operators: Operators, states: States, times: Array) -> Array:
     model, total, settings = operators.model, _zeros(states), _settings(operators, times)
     for term in model.system.end_energy:
         for rows in model.blocks:
-            at, weights, positions = term.form.support(model.space, rows)
-            if len(at):
-                values = term.form.values(
-                    model.space, positions, {n: v[..., None] for n, v in settings.items()}
-                )
-                for name in term.fields:
-                    values = values * (
-                        states[name] @ model.modes(name, rows)[at].T + model.mean(name, rows)[at]
+            spread, places = term.form.spread(model.space, rows)
+            for some in spans(spread.shape[1], max(1, 16 * _TILE_ENTRIES // total.size)):
+                own, read = {name: values[some] for name, values in places.items()}, spread[:, some].T
+                values = term.form.values(model.space, own, {n: v[..., None] for n, v in settings.items()})
+                read_there: Array = read.sum(axis=1)
+                for name in term.fields:  # A load has one field at most.
+                    read_there = states[name] @ (read @ model.modes(name, rows)).T + read @ model.mean(
+                        name, rows
                     )
-                total += evaluate(term.coefficient, settings) * (values @ weights)
+                total += evaluate(term.coefficient, settings) * (values * read_there).sum(axis=-1)
     return total
 
 

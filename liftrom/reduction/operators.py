@@ -13,7 +13,7 @@ from liftrom.equations.system import TIME, Term
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.reduction.expansion import blocks_of
 from liftrom.reduction.projected_forms import expansions, project_forms
-from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.reduced import ReducedModel, kept_order
 from liftrom.reduction.sources import places_name
 from liftrom.spaces.forms import Form
 from liftrom.symbolic.evaluation import evaluate
@@ -69,7 +69,7 @@ class Operators:
         @cache
         def projected(*values: float) -> Array:
             point = dict(zip(names, values, strict=True))
-            found = project_forms([(form, tuple(sorted(bases)))], model, point, Blocking(model.blocks))
+            found = project_forms([(form, kept_order(form, bases))], model, point, Blocking(model.blocks))
             return model.moment(form, bases, found)
 
         return np.stack([projected(*(point[name] for name in names)) for point in self._points])
@@ -92,6 +92,12 @@ class Operators:
         return list(
             self.pieces((t for t in self.model.system.rates[target] if t.supplies or not supplies), target)
         )
+
+    def inertia(self, target: str) -> Array | None:
+        """The matrix on this field's rate, (points or 1, size, size), unless that is the identity."""
+        terms = (self.model.system.inertia or {}).get(target, ())
+        values = [piece.value for piece in self.pieces(terms, target)]
+        return sum(values[1:], values[0]) if values else None
 
     def _expansion(self) -> Iterator[tuple[Expr, str, tuple[str, ...], Array]]:
         model = self.model
@@ -130,7 +136,7 @@ class Operators:
             if moment.ndim == 2:
                 function, places, moment = Pointwise(("",), (timed,)), np.zeros((1, 1)), moment[..., None]
             else:
-                function = Pointwise(model.space.axis_names, (timed * term.form.profile,))
+                function = Pointwise(term.form.places(model.space), (timed * term.form.profile,))
                 places = model.moments[places_name(term.form)]
             drives.append(Drive(target, function, places, self.coefficient(factor)[:, None, None] * moment))
         return drives

@@ -13,7 +13,7 @@ from liftrom.bases.blocking import Blocking, sparse_times
 from liftrom.equations.system import TIME, System, Term
 from liftrom.kernels.cache import kernel
 from liftrom.kernels.lanes import LANES, aligned_zeros, at, first, load, padded, store
-from liftrom.reduction.reduced import ReducedModel, moment_name
+from liftrom.reduction.reduced import ReducedModel, kept_order, moment_name
 from liftrom.reduction.sources import Box, interpolate_load, miss_name, places_name
 from liftrom.spaces.forms import Form
 
@@ -22,7 +22,7 @@ _NODES, _PAIRS = 80, 192
 
 
 Moment = tuple[Form, tuple[str, ...]]
-"""A form, and its bases in the order of their names."""
+"""A form, and its bases in their `kept_order`."""
 
 
 def expansions(system: System, term: Term) -> Iterator[tuple[tuple[str, ...], tuple[str, ...]]]:
@@ -36,11 +36,11 @@ def expansions(system: System, term: Term) -> Iterator[tuple[tuple[str, ...], tu
 
 
 def moments_of(system: System) -> list[Moment]:
-    """All that it needs. The mass form is the identity, since its bases are M-orthonormal."""
+    """The moments that a system needs. The mass form is the identity, since its bases are M-orthonormal."""
     terms = [(term, [system.fields[target].basis]) for target, rate in system.rates.items() for term in rate]
     terms += [(term, []) for term in (*system.energy, *(system.lifted_energy or ()))]
     found = {
-        (term.form, tuple(sorted([*lead, *bases])))
+        (term.form, kept_order(term.form, [*lead, *bases]))
         for term, lead in terms
         for _, bases in expansions(system, term)
         if term.form.kind != "mass"
@@ -118,7 +118,7 @@ def project_forms(
         sums = [total + part for total, part in zip(sums, parts, strict=True)]
     moments = {}
     for (form, bases), moment in zip(wanted, sums, strict=True):
-        if len(bases) == 2 and bases[0] == bases[1]:
+        if len(bases) == 2 and bases[0] == bases[1] and form.symmetric:
             # Exactly symmetric, or the energy would drift; and an identity need not be multiplied by.
             identity = np.eye(len(moment))
             moment = identity if abs(moment - identity).max() < 1e-13 else (moment + moment.T) / 2

@@ -84,7 +84,7 @@ class ReducedModel:
         if form.kind == "mass":
             return np.eye(self.rank)
         moment = (moments or self.moments)[moment_name(form, bases)]
-        order = np.argsort(np.argsort(bases, kind="stable"))
+        order = np.argsort(np.argsort(bases, kind="stable")) if form.symmetric else range(len(bases))
         return self._cut(moment.transpose([*order, *range(len(bases), moment.ndim)]), bases)
 
     def _reduced(self, part: Local, sites: Sites) -> ReducedSites:
@@ -170,6 +170,10 @@ class ReducedModel:
         return reduced
 
 
+def kept_order(form: Form, bases: Sequence[str]) -> tuple[str, ...]:
+    """The order of a moment's axes. A symmetric form is kept once, in the order of the bases' names."""
+    return tuple(sorted(bases) if form.symmetric else bases)
+
+
 def moment_name(form: Form, bases: Sequence[str]) -> str:
-    """Forms are symmetric, so each is kept once, with its axes in the order of the bases' names."""
-    return "-".join([form.name, *sorted(bases)])
+    return "-".join([form.name, *kept_order(form, bases)])

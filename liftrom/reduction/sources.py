@@ -55,7 +55,9 @@ class _Attempt:
             name: low + (high - low) * np.append(random.permutation(steps), random.random(_CHECKS))[:, None]
             for name, (low, high) in sorted(self.box.items())
         }
-        values = self.form.values(self.space, dict(zip(self.space.axis_names, places, strict=True)), samples)
+        values = self.form.values(
+            self.space, dict(zip(self.form.places(self.space), places, strict=True)), samples
+        )
         return np.nan_to_num(values, posinf=0, neginf=0)
 
     def telling(self, places: Array, room: int) -> Array:
@@ -79,7 +81,7 @@ class _Attempt:
 
     def fit(self, basis: Sliceable, blocking: Blocking) -> tuple[Array, Array, float]:
         """The places, the operator, and its relative error on the samples that chose nothing."""
-        pool, loads = np.empty((len(self.space.axis_names), 0)), np.zeros(1)
+        pool, loads = np.empty((len(self.form.places(self.space)), 0)), np.zeros(1)
         for places, part in blocking.map(partial(self.block, basis), blocking.blocks):
             pool, loads = self.telling(np.hstack([pool, places]), _POOL), loads + part
         values = self.values(pool := self.telling(pool, 0))
@@ -90,15 +92,15 @@ class _Attempt:
 
 def _support(form: Form, space: Space, basis: Sliceable, rows: slice) -> tuple[Array, Array]:
     """Where the load acts among these nodes, (axes, places), and the weighted modes there."""
-    at, weights, positions = form.support(space, rows)
-    return np.array(list(positions.values())), weights[:, None] * basis[rows][at]
+    spread, places = form.spread(space, rows)
+    return np.array([places[name] for name in form.places(space)]), spread.T @ basis[rows]
 
 
 def interpolate_load(
     form: Form, space: Space, box: Box, basis: Sliceable, blocking: Blocking
 ) -> tuple[Array, Array, float]:
     """The places, (axes, k); the operator, (modes, k), from the values there to the load; and its error."""
-    nodes = sum(len(form.support(space, rows)[0]) for rows in blocking.blocks)
+    nodes = sum(form.spread(space, rows)[0].shape[1] for rows in blocking.blocks)
     for most in _PLACES:
         places, operator, miss = _Attempt(form, space, box, most).fit(basis, blocking)
         if miss <= _CLOSE:

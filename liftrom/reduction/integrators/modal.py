@@ -1,4 +1,4 @@
-"""A reduced model's linear part, y' = L y + J b, in the modes of its stiffness.
+"""A reduced model's linear part, W y' = L y + J b, in the modes of its stiffness. W holds any density.
 
 y holds all positions and then all momenta, each field padded to whole vectors. Where every term is diagonal
 in those modes, each mode has a 2 × 2 matrix of its own; otherwise there is one dense matrix. Either way,
@@ -68,14 +68,27 @@ class Modal:
             for t, p in pieces
             if p.fields
         ]
-        full = [entry for entry in linear if not self._is_diagonal(*entry)]
+        inertia = [
+            (name, piece, self.rotations[name].T @ piece.moment @ self.rotations[name])
+            for name, terms in (system.inertia or {}).items()
+            for piece in operators.pieces(terms, name)
+        ]
+        full = [entry for entry in (*linear, *inertia) if not self._is_diagonal(*entry)]
         self.coupling = None
         """(points or 1, half, half): this times the positions adds to b."""
         if staggered and full and all(piece.fields[0] in system.velocities for _, piece, _ in full):
             self.coupling, full = self._coupling(full), []
             linear = [entry for entry in linear if self._is_diagonal(*entry)]
         self.dense = bool(full)
+        self.halved = self.dense and len(system.velocities) == len(system.pairs)
+        """Whether the solved matrices have only the velocities' rows, from which the positions' follow."""
         self.linear = self._assembled(linear)
+        self.inertia = self._assembled(inertia)
+        """W"""
+        unit = np.ones(self.size)
+        for name in system.inertia or ():
+            unit[self.places[name]] = 0
+        self.inertia += np.diag(unit) if self.dense else unit.reshape(2, -1).T[:, None] * np.eye(2)
         self.damping = self._assembled([entry for entry in linear if entry[1].term.supplies], as_power=True)
         """v·(this y) is the power that is dissipated."""
         self.structure = np.zeros((1, 1, self.size, self.size) if self.dense else (1, self.half, 2, 2))
@@ -117,7 +130,7 @@ class Modal:
         matrix = np.zeros((count, 1, self.size, self.size) if self.dense else (count, self.half, 2, 2))
         for target, piece, block in entries:
             factor = -1 / float(self._system.conjugate(target)[1]) if as_power else 1.0
-            if piece.fields == (self._system.conjugate(target)[0],):  # Or the energy would drift.
+            if piece.fields[0] in (target, self._system.conjugate(target)[0]):  # Or the energy would drift.
                 block = (
                     np.eye(self._rank)[None]
                     if piece.term.form.kind == "mass"
@@ -158,15 +171,34 @@ class Modal:
     def rate(self, y: Array, gradient: Array) -> Array:
         """y', with this gradient added to b."""
         gradient = gradient + self._coupled(y)
-        return self.times(self.linear, y) + self.times(self.structure, self.gradient + gradient)
+        force = self.times(self.linear, y) + self.times(self.structure, self.gradient + gradient)
+        return self.times(np.linalg.inv(self.inertia), force) if self._system.inertia else force
 
     def quadratic_energy(self, y: Array) -> Array:
-        """The sum of the magnitudes of its terms, y_i (J⁻¹ L y)_i / 2, but for the damping's."""
+        """The sum of the magnitudes of the energy's terms, (W y)_i (J⁻¹ L y)_i / 2."""
         inverse = -self.structure / np.maximum((self.structure**2).sum(axis=-1, keepdims=True), 1e-300)
-        return abs(y * (self.times(inverse, self.times(self.linear, y)) + self._coupled(y))).sum(axis=1) / 2
+        gradient = self.times(inverse, self.times(self.linear, y)) + self._coupled(y)
+        return abs((self.times(self.inertia, y) if self._system.inertia else y) * gradient).sum(axis=1) / 2
+
+    def moved(self, response: Array, gradient: Array, h: float) -> Array:
+        """H × gradient, with the H that `solved` gives."""
+        move = self.times(response, gradient)
+        return np.hstack([h * move, move]) if self.halved else move
+
+    def _solved_for_velocities(self, h: float) -> tuple[Array, Array]:
+        """The velocities' rows of G and H, with the positions' move h (p + the velocities' move) put in."""
+        q, p = slice(self.half), slice(self.half, None)
+        pull, drag = h * self.linear[..., p, q], h * self.linear[..., p, p]
+        drag = drag if self._staggered else drag + h * pull
+        sides = np.concatenate(np.broadcast_arrays(pull, drag, h * self.structure[..., p, q]), axis=-1)
+        solution = np.linalg.solve(self.inertia[..., p, p] - drag, sides)
+        response = solution[..., self.size :]
+        return solution[..., : self.size], np.concatenate([response, np.zeros_like(response)], axis=-1)
 
     def solved(self, h: float) -> tuple[Array, Array]:
-        """G = (I - hL)⁻¹ hL and H = (I - hL)⁻¹ hJ. In a staggered step, no force sees the positions' move."""
+        """G = (W - hL)⁻¹ hL and H = (W - hL)⁻¹ hJ. In a staggered step, no force sees the positions' move."""
+        if self.halved:
+            return self._solved_for_velocities(h)
         implicit, side = self.linear.copy(), self.linear.shape[-1]
         if self._staggered:
             implicit[..., side // 2 :, : side // 2] = 0
@@ -177,12 +209,15 @@ class Modal:
         scales = scales[None] if self.dense else scales.reshape(2, -1).T
         rows = scales[:, :, None]
         sides = np.concatenate(np.broadcast_arrays(h * self.linear, h * self.structure), axis=-1)
-        solution = np.linalg.solve(np.eye(side) - h * rows * implicit / scales[:, None], rows * sides) / rows
+        solution = (
+            np.linalg.solve(rows * (self.inertia - h * implicit) / scales[:, None], rows * sides) / rows
+        )
         return solution[..., :side], solution[..., side:]
 
     def packed(self, *matrices: Array) -> Array:
         """These matrices and the coupling as the kernel reads them: by columns, then rows, then blocks."""
-        parts = [matrix.transpose(0, 3, 2, 1).reshape(len(matrix), -1) for matrix in matrices]
+        rows = slice(-self.half if self.halved else 0, None)
+        parts = [matrix[:, :, rows].transpose(0, 3, 2, 1).reshape(len(matrix), -1) for matrix in matrices]
         parts += [] if self.coupling is None else [self.coupling.reshape(len(self.coupling), -1)]
         ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
         packed = aligned_zeros(max(map(len, parts)), ends[-1])

@@ -45,9 +45,9 @@ class ScalarStepper:
         )
         filled = {
             cubature.STATE: y,
-            cubature.CONSTANT: modal.times(response, modal.gradient),
+            cubature.CONSTANT: modal.moved(response, modal.gradient, timeline.step / 2),
             cubature.STEADY: modal.supplied,
-            cubature.RESPONSES + 2: modal.times(response, gradient),
+            cubature.RESPONSES + 2: modal.moved(response, gradient, timeline.step / 2),
             cubature.NUMBERS: numbers,
         }
         self._head = program.vector(LANES).offset
@@ -72,6 +72,7 @@ class ScalarStepper:
             modes=operators.model.rank,
             operators=modal.packed(step, response, modal.damping),
             dense=modal.dense,
+            halved=modal.halved,
             coupled=modal.coupling is not None,
             sums=np.array(sums, np.int64).reshape(-1, cubature.TAYLOR + 1),
             readings=np.array(readings, np.int64).reshape(-1, 4),

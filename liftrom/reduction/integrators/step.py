@@ -81,16 +81,16 @@ class Step:
         """From a field's forcing to its midpoint, and its position's. Takes its share out of `blocks`."""
         program, terms, h, position = self.program, self.terms, self.h, self._positions.get(name)
         back = blocks.pop(position, None) if position else None
+        forward = h * terms.linear_blocks(position)[name] if position else np.zeros(0)
+        loops = [h * blocks.pop(name)] if name in blocks else []  # Sweeps would diverge on a stiff damping.
         if position and back is not None:
-            known = [*known, terms.times(back, self.state[position])]
-        free = self.midpoint[name] if back is None else program.vector(self.state[name].size)
+            known, loops = [*known, terms.times(back, self.state[position])], [*loops, h * back @ forward]
+        free = program.vector(self.state[name].size) if loops else self.midpoint[name]
         operations = self._free(name, known, free)
+        if loops:
+            gain = terms.times(_gain(sum(loops[1:], loops[0])), free)
+            operations += program.sum(self.midpoint[name], free, [gain])
         if position:
-            forward = h * terms.linear_blocks(position)[name]
-            if back is not None:
-                operations += program.sum(
-                    self.midpoint[name], free, [terms.times(_gain(h * back @ forward), free)]
-                )
             rate = terms.times(forward, self.midpoint[name])
             operations += program.sum(self.midpoint[position], self.state[position], [rate])
         return operations
@@ -138,7 +138,10 @@ class Step:
             operations += program.sum(rate := program.vector(self.model.rank), None, addends)
             moved = system.conjugate(target)[0]
             move, factor = self.at[target], 2 * self.h
-            if moved not in system.velocities:
+            if target in self.terms.inertia:
+                momentum = self.terms.times(self.terms.inertia[target], move)
+                operations += program.sum(move := program.vector(self.model.rank), None, [momentum])
+            elif moved not in system.velocities:
                 move, factor = program.vector(self.model.rank), 2.0
                 operations += program.sum(move, self.at[moved], [Addend(-1.0, self.state[moved])])
             operations += [program.dot(gain, gain, -factor / float(system.conjugate(moved)[1]), rate, move)]

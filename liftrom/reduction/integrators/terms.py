@@ -15,7 +15,7 @@ from liftrom.reduction.reduced_sites import Choice
 from liftrom.spaces.forms import WEIGHTS
 
 NODE_BLOCK = 128
-"""ReducedSites at a time in a force: their rows of the basis are still in the cache for the way back."""
+"""The sites taken at a time in a force: their rows of the basis are still in the cache for the way back."""
 
 Vectors = Mapping[str, Vector]
 
@@ -28,12 +28,16 @@ class Terms:
             system.conjugate(r.field)[0] for part in system.forces for r in part.readings.values()
         }
         self.power = program.vector(1)
-        """What moving ends supply through the potential, as `local` last found it."""
+        """The power that a potential in t supplies, as `local` last found it."""
         self._tensors: dict[tuple[str, ...], Tensor] = {}
         self._shared: dict[tuple[int, int, int], Matrix] = {}
+        self.inertia = {
+            name: matrix for name in system.rates if (matrix := operators.inertia(name)) is not None
+        }
+        """The matrices on the fields' rates. Every rate that this class gives is solved with its matrix."""
         self._sites = list(self.model.force_sites())
         self.drive = list[Operation]()
-        """Sets the loads that depend on time."""
+        """The operations that set the loads that depend on time."""
         self._loads: dict[str, Vector] = {}
         for drive in operators.drives():
             (_, count), started = drive.places.shape, drive.target in self._loads
@@ -41,19 +45,24 @@ class Terms:
                 self._loads[drive.target] = program.vector(self.model.size(drive.target))
             places, values = [program.vector(count, axis) for axis in drive.places], program.vector(count)
             self.drive.append(program.call(values, drive.function, places[0], count, padded(count)))
-            load, addend = self._loads[drive.target], Addend(1.0, values, program.matrix(drive.operator))
+            operator = program.matrix(self._solved(drive.target, drive.operator))
+            load, addend = self._loads[drive.target], Addend(1.0, values, operator)
             self.drive += program.sum(load, load if started else None, [addend])
+
+    def _solved(self, target: str, forces: Array) -> Array:
+        """The rates that these forces cause, both (points or 1, size of the target, columns)."""
+        return np.linalg.solve(self.inertia[target], forces) if target in self.inertia else forces
 
     def products(self, target: str) -> list[Term]:
         return [term for term in self.model.system.rates[target] if len(term.fields) == 2]
 
     def linear_blocks(self, target: str, supplies: bool = False) -> dict[str, Array]:
-        """By source field, each (points or 1, size of the target, size of the source)."""
+        """The linear part of a rate, by source field, each (points or 1, size, size of the source)."""
         blocks: dict[str, Array] = {}
         for piece in self.operators.rate(target, supplies):
             if piece.fields:
                 blocks[piece.fields[0]] = blocks.get(piece.fields[0], 0) + piece.value
-        return blocks
+        return {source: self._solved(target, block) for source, block in blocks.items()}
 
     def times(self, block: Array, x: Vector) -> Addend:
         if (block == block[:, :1, :1] * np.eye(*block.shape[1:])).all() and block.shape[1] == x.size:
@@ -61,9 +70,10 @@ class Terms:
         return Addend(1.0, x, self.program.matrix(block))
 
     def constants(self, target: str, supplies: bool = False) -> list[Addend]:
-        """With the loads, which are constant over a step."""
+        """The constant part of a rate, with the loads, which are constant over a step."""
         values = [piece.value for piece in self.operators.rate(target, supplies) if not piece.fields]
-        vectors = [self.program.vector(self.model.size(target), sum(values[1:], values[0]))] if values else []
+        rates = [self._solved(target, sum(values[1:], values[0])[..., None])[..., 0]] if values else []
+        vectors = [self.program.vector(self.model.size(target), rate) for rate in rates]
         return [Addend(1.0, x) for x in vectors + ([self._loads[target]] if target in self._loads else [])]
 
     def affine(self, target: str, vectors: Vectors, supplies: bool = False) -> list[Addend]:
@@ -114,6 +124,8 @@ class Terms:
         """Set out[field] to its share of the forces: reconstruct at the sites, evaluate, project."""
         system, program, operations, started = self.model.system, self.program, list[Operation](), set[str]()
         calls = dict[int, tuple[list[Vector], list[Vector], Operation]]()
+        heavy = [name for name in self.inertia if name in self.forced_locally]
+        rates, out = out, {**out, **{name: program.vector(out[name].size) for name in heavy}}
         if any(part.timed for part in system.forces):
             operations += program.sum(self.power, None, [])
         for part, sites in self._sites:
@@ -147,6 +159,9 @@ class Terms:
                 if part.timed:
                     ones = program.vector(count, np.ones(count))
                     operations.append(program.dot(self.power, self.power, 1.0, ones, outputs[-1]))
+        for name in heavy:
+            inverse = self._solved(name, np.eye(out[name].size)[None])
+            operations += program.sum(rates[name], None, [self.times(inverse, out[name])])
         return operations
 
 

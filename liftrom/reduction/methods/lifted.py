@@ -12,13 +12,13 @@ from liftrom.arrays import Array, Point
 from liftrom.bases.deim import select_on_a_worker
 from liftrom.equations.discretisation import linear_system, on_nodes, polynomial_terms, with_rates_of
 from liftrom.equations.statement import Equation
-from liftrom.equations.system import Field, System, Term
+from liftrom.equations.system import TIME, Field, System, Term
 from liftrom.errors import InputError, warn
 from liftrom.lifting.derive import lift_potential
 from liftrom.lifting.display import describe_lifting
 from liftrom.lifting.lifting import Lifting
 from liftrom.reduction.methods.method import Method, Samples, Sampling, Training
-from liftrom.spaces.space import Space
+from liftrom.spaces.space import Space, places_of
 from liftrom.symbolic.expressions import names_in, symbol
 
 _JOINT, _SAMPLED_NODES = "joint", 4000
@@ -30,7 +30,7 @@ def _places(space: Space) -> dict[str, Array]:
         return space.coordinates(slice(None))
     starts = np.random.default_rng(0).integers(space.size - 20, size=_SAMPLED_NODES // 20).tolist()
     parts = [space.coordinates(slice(start, start + 20)) for start in [0, *starts, space.size - 20]]
-    return {name: np.concatenate([part[name] for part in parts]) for name in space.axis_names}
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def _shared_bases(
@@ -90,10 +90,16 @@ def lifted_system(equation: Equation, space: Space, lifting: Lifting) -> System:
 def lifting_of(equation: Equation, space: Space, points: Sequence[Point], standard: bool = False) -> Lifting:
     if slopes := sorted(names_in(equation.potential) & set(equation.slopes)):
         raise InputError(f"a potential in the slope {slopes[0]} has no lifting.")
+    if TIME in names_in(equation.potential):
+        raise InputError("a potential in t has no lifting.")
+    if equation.sites:
+        raise InputError("a lifting is taken node by node, and a mesh sums its potential between the nodes.")
+    if linear_system(equation, space).inertia:
+        raise InputError("a lifted model takes no density, and no mass that depends on parameters.")
     fields = [name for name in equation.fields if name not in equation.velocities.values()]
     fields = [name for name in fields if name in names_in(equation.potential)] or fields[:1]
     joinable = [name for name in fields if name not in equation.velocities]
-    places = _places(space) if names_in(equation.potential) & set(space.axis_names) else {}
+    places = _places(space) if names_in(equation.potential) & set(places_of(space)) else {}
     with warnings.catch_warnings(record=True) as doubts:  # They matter only if the lifting is used.
         warnings.simplefilter("always")
         lifting = lift_potential(equation.potential, fields, points, places, joinable, standard)
