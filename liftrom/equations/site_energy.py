@@ -12,6 +12,7 @@ import sympy
 from sympy import Expr, S
 
 from liftrom.equations.end_values import added_by_ends, flipped_ends
+from liftrom.equations.mesh_values import added_by_fixed_values
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME, Local, Reading, Term
 from liftrom.spaces.corners import operator_name
@@ -145,8 +146,10 @@ def site_energy(energy: Expr, equation: Equation, space: Space) -> tuple[list[Te
     sites = sites_for(equation, space)
     readings, places = _readings(equation, space, sites), places_of(space, sites)
     added = {
-        name: added_by_ends(equation, space, sites, name) if isinstance(space, Grid) else S.Zero
-        for name in readings
+        name: added_by_ends(equation, space, sites, name)
+        if isinstance(space, Grid)
+        else added_by_fixed_values(equation, space, reading.field, reading.operator)
+        for name, reading in readings.items()
     }
     quadratic, remainder = _split(energy, readings, places, isinstance(space, Grid))
     remainder = remainder.xreplace({symbol(name): symbol(name) + value for name, value in added.items()})

@@ -2,18 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from sympy import Expr, S
 
 from liftrom.spaces.forms import Products
+
+Role: TypeAlias = Literal["stiffness", "damping", "load", "mass"]
 
 
 @dataclass(frozen=True)
 class Given:
     """coefficient × a matrix or vector that the mesh holds under this name, or a sum over its sites."""
 
-    role: Literal["stiffness", "damping", "load", "mass"]
+    role: Role
     name: str
     coefficient: Expr = S.One
     """The factor, in the parameters; for a load also in t; and for a sum over sites also in their places."""
@@ -88,6 +90,10 @@ class Equation:
     """What keys its runs in a store, if not the whole statement: format 1 knew only this much of it."""
     sites: str = ""
     """The mesh's set of sites that sums the whole potential, where its nodes are to sum no part of it."""
+    fixed_values: tuple[tuple[str, Expr], ...] = ()
+    """Each field that is not zero at an assembled mesh's fixed unknowns, with its values there."""
+    positive: Expr = S.One
+    """What is positive at every site unless an element has turned inside out. It is in the `slopes`."""
 
     @property
     def fields(self) -> tuple[str, ...]:

@@ -5,21 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from liftrom.arrays import Array, Point
+from liftrom.equations.mesh_values import write_fixed_values
 from liftrom.equations.statement import Equation
-from liftrom.errors import InputError, LiftromError, did_you_mean
+from liftrom.errors import InputError, did_you_mean
 from liftrom.solvers.leapfrog import LEAPFROG
 from liftrom.solvers.midpoint import MIDPOINT
-from liftrom.solvers.scheme import FullRun, FullStepper, Scheme, negligible
+from liftrom.solvers.scheme import FullRun, FullStepper, Scheme, StepFailed, negligible
 from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space
 
 SCHEMES = {"midpoint": MIDPOINT, "leapfrog": LEAPFROG}
 _PAGE = 512
 """Doubles."""
-
-
-class StepFailed(LiftromError):
-    """The full model cannot go on: a step has no solution that it can find, or none that is finite."""
 
 
 def _scheme(timeline: Timeline) -> Scheme:
@@ -81,4 +79,7 @@ def _chunks(
                 f"Try a smaller step than {run.dt:g}, such as {run.dt / 4:g}. "
                 "If it fails at the same time, the solution itself blows up."
             )
+        if isinstance(run.space, Mesh) and run.space.assembled:
+            times = timeline.times[start : start + count]
+            write_fixed_values(run.equation, run.space, run.point, times, buffer[:, :count])
         yield buffer[:, :count]

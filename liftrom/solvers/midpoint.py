@@ -10,6 +10,7 @@ from liftrom.kernels.sparse import Inverse
 from liftrom.kernels.sparse_steps import Implicit, midpoint_steps
 from liftrom.solvers.layout import model_of
 from liftrom.solvers.linear import near_inverse
+from liftrom.solvers.newton import NewtonStepper, newton_doubles, takes_newton
 from liftrom.solvers.rates import rates_of
 from liftrom.solvers.scheme import FullRun, FullStepper, Scheme
 from liftrom.solvers.uniform import dynamics_of, sweeps_suffice, uniform_stepper
@@ -59,11 +60,15 @@ class _General:
 
 
 def _stepper(run: FullRun, state: Array) -> FullStepper:
+    if takes_newton(run):
+        return NewtonStepper(run, state)
     dynamics = dynamics_of(run)
     return uniform_stepper(dynamics, run, state) if dynamics else _General(run, state)
 
 
 def _doubles(run: FullRun) -> float:
+    if takes_newton(run):
+        return newton_doubles(run)
     fields = len(run.equation.fields)
     if not (dynamics := dynamics_of(run)):
         return 100 * fields

@@ -111,7 +111,17 @@ class Rates:
 
     def mass_at(self, point: Point) -> sparse.csr_array:
         """The matrix M at this point, which is square: its columns too are those of the driven fields."""
-        return self.kept("mass", point, lambda: self._assembled(self._inertia, self.driven, point))
+
+        def assembled() -> sparse.csr_array:
+            mass = self._assembled(self._inertia, self.driven, point)
+            # A sum with a density leaves out a mesh's fixed unknowns, which need a mass to stay at rest.
+            return (
+                mass
+                if (diagonal := mass.diagonal()).all()
+                else mass + sparse.diags_array(1.0 * (diagonal == 0))
+            )
+
+        return self.kept("mass", point, assembled)
 
     @cached_property
     def mass(self) -> sparse.coo_array:

@@ -7,8 +7,13 @@ from typing import Protocol
 
 from liftrom.arrays import Array, Point
 from liftrom.equations.statement import Equation
+from liftrom.errors import LiftromError
 from liftrom.solvers.derivation import DiscreteEquation, discrete_equation
 from liftrom.spaces.space import Space
+
+
+class StepFailed(LiftromError):
+    """The full model cannot go on: a step has no solution that it can find, or none that is finite."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,8 @@ class FullStepper(Protocol):
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
         """Go on to step `stop`, and save step n × every as out[:, n + shift], of (fields, times, nodes).
 
-        Returns the step reached, which is an earlier one if the run has failed.
+        Returns the step reached, which is an earlier one if the run has failed. A stepper that can say
+        where and why raises StepFailed itself.
         """
 
 

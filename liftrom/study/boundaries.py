@@ -1,7 +1,7 @@
 """The forms of `boundary`, each read into the two ends of every axis."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias, cast
+from typing import Any, Literal, TypeAlias
 
 from sympy import Expr, S
 
@@ -9,14 +9,25 @@ from liftrom.study.messages import quote, suggest
 from liftrom.study.values import Scope, to_expression
 
 Kind: TypeAlias = Literal["dirichlet", "neumann", "periodic"]
-_KINDS = ("periodic", "dirichlet", "neumann")
+_KINDS: dict[str, Kind] = {
+    "periodic": "periodic",
+    "dirichlet": "dirichlet",
+    "neumann": "neumann",
+    "clamped": "dirichlet",
+    "absorbing": "neumann",
+}
+"""The boundaries that a study can name, each with the kind of end that it is a case of."""
 
 
 @dataclass(frozen=True)
 class AxisEnd:
-    kind: Kind
+    name: str
     value: Expr = S.Zero
     """The field's value or slope; or, at the high end of a periodic axis, what it gains over a period."""
+
+    @property
+    def kind(self) -> Kind:
+        return _KINDS[self.name]
 
 
 Ends: TypeAlias = tuple[AxisEnd, AxisEnd]
@@ -35,14 +46,14 @@ def for_each_axis(values: tuple[Any, ...], axes: int) -> tuple[Any, ...]:
 
 
 def to_boundary(value: Any, scope: Scope) -> tuple[Ends, ...]:
-    """From one form for all axes, or a list with one for each."""
+    """The ends of each axis, from one form for all axes, or a list with one for each."""
     if not scope.on_grid:
         raise ValueError("[matrices] already hold the boundary. Remove this key.")
     forms = for_each_axis(tuple(value) if isinstance(value, list) else (value,), len(scope.axes))
     return tuple(_ends(form, axis, scope) for form, axis in zip(forms, scope.axes, strict=True))
 
 
-def _kind_and_values(form: Any) -> tuple[Kind, list[Any] | None]:
+def _kind_and_values(form: Any) -> tuple[str, list[Any] | None]:
     if isinstance(form, str) and "{" not in form:
         kind, values = form, None
     elif isinstance(form, dict) and len(form) == 1:
@@ -55,10 +66,12 @@ def _kind_and_values(form: Any) -> tuple[Kind, list[Any] | None]:
         )
     if kind not in _KINDS:
         raise ValueError(f"{quote(kind)} is unknown. {suggest(kind, _KINDS)}")
-    return cast(Kind, kind), values
+    if kind == "absorbing" and values is not None:
+        raise ValueError('an absorbing end takes no value. Write "absorbing".')
+    return kind, values
 
 
-def _end(kind: Kind, value: Any, axis: str, scope: Scope) -> AxisEnd:
+def _end(kind: str, value: Any, axis: str, scope: Scope) -> AxisEnd:
     others = [name for name in scope.axes if name != axis]
     own = (
         f"a value at an end of {axis} cannot use {axis}. Put that end's position in its place"

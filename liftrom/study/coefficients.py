@@ -3,18 +3,23 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Array, Indices, Point, describe_point, for_point, spans
+from liftrom.equations.orders import abrupt_place
+from liftrom.equations.site_energy import sites_for
 from liftrom.equations.statement import Equation
 from liftrom.readers.fields import read_times
 from liftrom.readers.source import Source
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.space import Space
+from liftrom.spaces.sites import EDGES
+from liftrom.spaces.space import ALL, Space, places_of
 from liftrom.study.matrices import check_sums
-from liftrom.study.schema import SchrodingerModel, Study, TimeRange
+from liftrom.study.models import SchrodingerModel
+from liftrom.study.schema import Study, TimeRange
 from liftrom.study.settings import Setting, expressions, field_names, setting, starts
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import format_expression, names_in, symbol
@@ -22,7 +27,12 @@ from liftrom.symbolic.separation import summands
 
 _TIMES, _BLOCK, _BUDGET = 24, 2**18, 2**24
 """Times sampled; values held at once; and values of one expression beyond which they are sampled too."""
-_NEVER_NEGATIVE = ("wave_speed", "damping")
+_SIGNS = dict.fromkeys(("wave_speed", "damping", "viscosity"), ", and never negative") | {
+    "density": ", and above zero"
+}
+_BETWEEN_NODES = ("wave_speed", "density", "viscosity")
+_MOST_POINTS = 16
+"""The number of points at which a medium is held against the grid's order."""
 
 
 @dataclass(frozen=True)
@@ -38,16 +48,25 @@ class _Places:
         used = [number for number, name in enumerate(grid.axis_names) if name in self.names]
         return {number: self.shifted.get(number, (0, grid.shape[number])) for number in used}
 
+    @cached_property
+    def _listed(self) -> dict[str, Array] | None:
+        """The places of all nodes, or None where they are taken along a grid's axes."""
+        if not self.space or not self.names & set(places_of(self.space)):
+            return {}
+        on_axes = isinstance(self.space, Grid) and not self.names & set(self.space.media)
+        return None if on_axes else self.space.coordinates(ALL)
+
     def __len__(self) -> int:
-        if isinstance(self.space, Grid):
-            return math.prod(count for _, count in self._runs(self.space).values())
-        return self.space.size if self.space and self.names & set(self.space.axis_names) else 1
+        if self._listed is not None:
+            return max(map(len, self._listed.values()), default=1)
+        assert isinstance(self.space, Grid)
+        return math.prod(count for _, count in self._runs(self.space).values())
 
     def __getitem__(self, flat: Indices) -> dict[str, Array]:
-        if not (space := self.space) or not self.names & set(space.axis_names):
-            return {}
-        if not isinstance(space, Grid):
-            return dict(zip(space.axis_names, space.positions[flat].T, strict=True))
+        if self._listed is not None:
+            return {name: values[flat] for name, values in self._listed.items()}
+        space = self.space
+        assert isinstance(space, Grid)
         runs = self._runs(space)
         indices = np.unravel_index(flat, [count for _, count in runs.values()])
         return {
@@ -85,8 +104,8 @@ def _scan(study: Study, each: Setting, where: dict[str, Array], used: list[str],
         columns = {name: cases[rows, number, None] for number, name in enumerate(used)}
         values = np.atleast_2d(evaluate(each.value, where | columns))
         bad = ~np.isfinite(values) | (not may_be_complex and values.imag != 0)
-        if each.key in _NEVER_NEGATIVE:
-            bad |= values.real < 0
+        if each.key in _SIGNS:
+            bad |= values.real <= 0 if each.key == "density" else values.real < 0
         if bad.any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
             place = describe_point({axis: float(f"{x[column]:.6g}") for axis, x in where.items()})
@@ -99,7 +118,7 @@ def _scan(study: Study, each: Setting, where: dict[str, Array], used: list[str],
                 each.table,
                 each.key,
                 f"{subject} is {values[row, column]:g}{place and f' at {place}'}{point}. Make it {wanted}"
-                + (", and never negative." if each.key in _NEVER_NEGATIVE else "."),
+                + f"{_SIGNS.get(each.key, '')}.",
             )
     return values[-1].real
 
@@ -120,11 +139,24 @@ def _check(study: Study, each: Setting, places: _Places, points: Sequence[Point]
 
 
 def _between(grid: Grid, number: int, reached: Sequence[bool]) -> dict[int, tuple[float, int]]:
-    """Halfway between the nodes of one axis, and towards the ends that count."""
+    """The places halfway between the nodes of one axis, and towards the ends that count."""
     axis = grid.axes[number]
-    low, high = (kind != "neumann" or also for kind, also in zip(axis.ends, reached, strict=True))
+    ends = zip(axis.ends, reached, axis.on_ends, strict=True)
+    low, high = (kind != "neumann" or (also and not on_end) for kind, also, on_end in ends)
     low &= axis.boundary != "periodic"
     return {number: (0.5 - low, axis.points - 1 + low + high)}
+
+
+def _of_sites(equation: Equation, space: Space) -> dict[int, tuple[float, int]]:
+    """Where a grid sums derivatives: on its edges, or at its nodes and its Dirichlet ends."""
+    if not isinstance(space, Grid):
+        return {}
+    if sites_for(equation, space) == EDGES:
+        return _between(space, 0, (False, False))
+    return {
+        number: (-(axis.ends[0] == "dirichlet"), axis.points + axis.ends.count("dirichlet"))
+        for number, axis in enumerate(space.axes)
+    }
 
 
 def _free_parts(f: Expr, fields: set[str]) -> Iterator[Expr]:
@@ -141,11 +173,12 @@ def _taken(study: Study, each: Setting, equation: Equation, space: Space) -> Ite
     if each.key == "potential":
         fields = {*equation.fields, *equation.slopes}
         for coefficient, function in summands(equation.potential, fields):
-            on_edges = isinstance(space, Grid) and names_in(function) & set(equation.slopes)
-            shifted = _between(space, 0, (False, False)) if isinstance(space, Grid) and on_edges else {}
+            shifted = _of_sites(equation, space) if names_in(function) & set(equation.slopes) else {}
             for part in (coefficient, *_free_parts(function, fields)):
                 yield part, _Places(space, names_in(part), shifted)
-    elif each.key == "wave_speed" and isinstance(space, Grid):
+    elif each.key in _BETWEEN_NODES and isinstance(space, Grid):
+        if each.key == "density":
+            yield each.value, _Places(space, names_in(each.value))
         users = [name for name in field_names(study) if setting(study, name, each.key) == each]
         stated = {(end.axis, end.side) for end in equation.conditions if end.field in users}
         for number in range(len(space.axes)):
@@ -161,18 +194,36 @@ def _coefficients(study: Study) -> list[Setting]:
 
 
 def check_constants(study: Study) -> None:
-    """Those in the parameters alone, which need no space."""
+    """Check the coefficients in the parameters alone, which need no space."""
     for each in _coefficients(study):
         if (names := names_in(each.value)) <= set(study.parameter_names):
             _check(study, each, _Places(None, names), study.known_points)
 
 
+def _check_order(study: Study, equation: Equation, grid: Grid, points: Sequence[Point]) -> None:
+    used = names_in(*equation.gradients.values(), *(pair.viscosity for pair in equation.pairs))
+    distinct = list(
+        {tuple(x for name, x in point.items() if name in used): point for point in points}.values()
+    )
+    for point in [*distinct[:: len(distinct) // _MOST_POINTS + 1], *distinct[1:][-1:]]:
+        if place := abrupt_place(equation, grid, point):
+            where = describe_point({axis: float(f"{x:.6g}") for axis, x in place.items()})
+            raise study.error(
+                "grid",
+                "order",
+                f"the medium changes so abruptly at {where}{for_point(point)} that order {grid.order} could "
+                "be unstable. Use a lower order, or smooth the medium over a few nodes.",
+            )
+
+
 def check_coefficients(study: Study, equation: Equation, space: Space, points: Sequence[Point]) -> None:
-    """Refuse what is not finite and real at these points, and a damping or a wave speed that is negative."""
+    """Refuse what is not finite and real at these points, and a coefficient of the wrong sign."""
     for each in _coefficients(study) if points else ():
         for part, places in _taken(study, each, equation, space):
             if not (each.key == "potential" and part.is_Number):
                 _check(study, replace(each, value=part), places, points)
+    if isinstance(space, Grid) and space.order != 2:
+        _check_order(study, equation, space, points)
     if not isinstance(space, Grid):
         known = {frozenset(point.items()) for point in study.known_points}
         check_sums(study, space.given, [point for point in points if frozenset(point.items()) not in known])

@@ -4,8 +4,10 @@ import math
 
 from liftrom.study.coefficients import check_constants
 from liftrom.study.messages import warn
-from liftrom.study.schema import KgzModel, SchrodingerModel, Study, WaveModel
-from liftrom.study.settings import boundaries, expressions, field_names, setting, starts
+from liftrom.study.models import KgzModel, SchrodingerModel, WaveModel
+from liftrom.study.reasons import LOSS
+from liftrom.study.schema import Study
+from liftrom.study.settings import boundaries, expressions, field_names, parts, setting, starts
 from liftrom.symbolic.expressions import names_in
 
 _NOT_FOR_KGZ = {
@@ -40,17 +42,30 @@ def _check_kgz(study: Study) -> None:
         if study.reduce and method in (study.reduce.methods or ()):
             cause = f'{method} does not apply to equation = "kgz": {reason}, which KGZ lacks.'
             raise study.error("reduce", "methods", f"{cause} Use cubature, lifted or psd.")
-    if any(end.value != 0 for ends in boundaries(study)["psi"] for end in ends):
+    if any(end.value != 0 or end.name != end.kind for ends in boundaries(study)["psi"] for end in ends):
         way_out = 'Use "periodic", "dirichlet" or "neumann".'
-        raise study.error("grid", "boundary", f'equation = "kgz" takes no values at its ends. {way_out}')
+        raise study.error(
+            "grid", "boundary", f'equation = "kgz" takes no values at its ends, nor other kinds. {way_out}'
+        )
 
 
 def _check_schrodinger(study: Study) -> None:
     for key in ("damping", "load"):
         if getattr(study.matrices, key, None):
             raise study.error("matrices", key, 'equation = "schrodinger" takes none. Remove this key.')
-    if any(high.kind == "periodic" and high.value != 0 for _, high in boundaries(study).get("psi", ())):
-        raise study.error("grid", "boundary", 'psi cannot gain a value over a period. Write "periodic".')
+    if parts(study, "mass"):
+        raise study.error(
+            "matrices", "mass", 'equation = "schrodinger" takes one matrix, not a sum. Give one.'
+        )
+    for name, axes in boundaries(study).items():
+        for end in (end for ends in axes for end in ends):
+            reasons = {
+                "absorbing": LOSS,
+                "clamped": f'{name} has no second derivative in its energy to clamp. Write "dirichlet".',
+                "periodic": end.value != 0 and f'{name} cannot gain a value over a period. Write "periodic".',
+            }
+            if reason := reasons.get(end.name):
+                raise study.error(setting(study, name, "boundary").table, "boundary", str(reason))
 
 
 def _check_starts(study: Study) -> None:
@@ -68,20 +83,15 @@ def _check_boundaries(study: Study) -> None:
         if axes is None:
             way_out = f"Give it here, or under [model.fields.{name}]." if len(stated) > 1 else "Add this key."
             raise study.error("grid", "boundary", f"missing. {way_out}")
-    if not isinstance(study.model, WaveModel) or len(stated) < 2:
+    if len(stated) < 2:
         return
     first, *others = stated
-    used = names_in(study.model.potential) - set(study.parameter_names)
-    slopes = sorted(used & {f"{name}_{axis}" for name in stated for axis in "xr"})
     for name in others:
         table = max(setting(study, field, "boundary").table for field in (first, name))
         for ours, theirs in zip(stated[name], stated[first], strict=True):
             if (ours[0].kind == "periodic") != (theirs[0].kind == "periodic"):
                 cause = f"an axis is periodic for only one of {first} and {name}."
                 raise study.error(table, "boundary", f"{cause} Make it periodic for all fields, or for none.")
-            if slopes and [end.kind for end in ours] != [end.kind for end in theirs]:
-                cause = f"with {slopes[0]} in the potential, {first} and {name} need the same kinds of end."
-                raise study.error(table, "boundary", f"{cause} Their values may differ.")
 
 
 def _check_purpose(study: Study) -> None:
@@ -112,6 +122,12 @@ def _check_learning(study: Study) -> None:
         )
     if reduce and reduce.learn and matrices and isinstance(matrices.stiffness, tuple):
         raise study.error("reduce", "learn", "it fits one stiffness, not a sum with coefficients. Keep one.")
+    if study.learns and study.snapshots:
+        if parts(study, "mass"):
+            raise study.error("matrices", "mass", "a stiffness is learnt with one mass, not a sum. Give one.")
+        for key, default in (("density", 1), ("viscosity", 0)) if isinstance(study.model, WaveModel) else ():
+            if (own := setting(study, field_names(study)[0], key)).value != default:
+                raise study.error(own.table, key, "a stiffness cannot be learnt with it. Give the stiffness.")
     declined = not reduce or ("learn" in reduce.model_fields_set and not reduce.learn)
     if matrices and not matrices.stiffness and (declined or not study.snapshots):
         way_out = "Give it or [grid], or let [reduce] learn it from [[snapshots]]."

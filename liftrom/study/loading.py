@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -11,26 +12,31 @@ from pydantic import ValidationError
 
 from liftrom.arrays import Point
 from liftrom.errors import InputError
+from liftrom.readers.source import Source
 from liftrom.readers.text import read_text
 from liftrom.study.bundle import bundled_studies, bundled_text
 from liftrom.study.consistency import check_study
+from liftrom.study.define import check_definitions, with_definitions
 from liftrom.study.document import Document, apply_override, normalise, parse_toml
 from liftrom.study.messages import locate, quote, suggest, warn
-from liftrom.study.names import check_field_names, check_output_names
+from liftrom.study.models import KgzModel, SchrodingerModel, WaveModel
+from liftrom.study.names import (
+    check_component_names,
+    check_defined_names,
+    check_field_names,
+    check_output_names,
+)
 from liftrom.study.outputs import OutputTable
 from liftrom.study.parameters import ParametersTable
 from liftrom.study.schema import (
     GridTable,
-    KgzModel,
     MatricesTable,
     ReduceTable,
-    SchrodingerModel,
     SnapshotTable,
     Study,
     TimeTable,
-    WaveModel,
 )
-from liftrom.study.values import Refusal, Scope, Table
+from liftrom.study.values import FileTable, Refusal, Scope, Table
 
 _Table = TypeVar("_Table", bound=Table)
 _Model = type[WaveModel] | type[SchrodingerModel] | type[KgzModel]
@@ -77,7 +83,11 @@ def _read(study: str | Path | Mapping[str, Any]) -> tuple[Mapping[str, Any], str
 
 def _assemble(document: Document, default_name: str, origin: str, folder: Path) -> Study:
     _check_outline(document, origin)
-    scope = Scope(folder)
+    definitions = document["model"].get("define", {})
+    with _located(origin, "model.define"):
+        if not isinstance(definitions, dict):
+            raise Refusal("", f'{quote(definitions)} is not a table. Write lines such as gamma = "1 + v**2".')
+        scope = with_definitions(definitions, Scope(folder))
 
     def table(kind: type[_Table], key: str) -> _Table:
         return _validate(kind, document.get(key, {}), key, origin, scope)
@@ -108,12 +118,20 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
         else replace(scope, axes=tuple("xyz" if matrices and matrices.coordinates else ""))
     )
     scope = _with_fields(kind, document["model"], origin, scope)
+    with _located(origin, "model.define"):
+        check_defined_names(definitions, scope)
+        own = (*scope.fields, *scope.velocities, *scope.derivatives, *scope.densities)
+        check_definitions(definitions, (*own, *scope.axes, "t", *scope.parameters))
     outputs = _named_tables(document.get("outputs", {}), "outputs", check_output_names, origin, scope)
     return Study(
         name=str(document.get("name", default_name)),
         origin=origin,
         document=document,
         model=table(kind, "model"),
+        media={
+            name: Source(**dict(_validate(FileTable, definitions[name], "model.define", origin, scope, name)))
+            for name in scope.media
+        },
         grid=grid,
         matrices=matrices,
         time=table(TimeTable, "time"),
@@ -129,29 +147,37 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
     )
 
 
+@contextmanager
+def _located(origin: str, table: str) -> Iterator[None]:
+    """Turn a refusal into an error that names this table."""
+    try:
+        yield
+    except Refusal as error:
+        raise InputError(locate(origin, table, error.key, str(error))) from None
+
+
 def _named_tables(
     tables: Any, table: str, check: Callable[[Collection[str], Scope], None], origin: str, scope: Scope
 ) -> Document:
     if not isinstance(tables, dict):
         cause = f"{quote(tables)} is not a table of names. Start each entry with [{table}.NAME]."
         raise InputError(locate(origin, table, "", cause))
-    try:
+    with _located(origin, table):
         check(tables, scope)
-    except Refusal as error:
-        raise InputError(locate(origin, table, error.key, str(error))) from None
     return tables
 
 
 def _with_fields(kind: _Model, model: Document, origin: str, scope: Scope) -> Scope:
-    """With the fields as users see them."""
+    """The scope with the fields as users see them."""
     if kind is KgzModel:
         fields, velocities = ("psi", "phi", "varphi"), ("psi_t",)
         return replace(scope, fields=fields, velocities=velocities, complex_fields=("psi", "psi_t"))
     if kind is SchrodingerModel:
+        names = _named_tables(model.get("fields", {}), "model.fields", check_component_names, origin, scope)
         if taken := sorted({"psi", "rho", "psi_real", "psi_imag"} & set(scope.parameters)):
             cause = f"{taken[0]} belongs to this equation, and cannot name a parameter. Rename the parameter."
             raise InputError(locate(origin, "model", "equation", cause))
-        return replace(scope, fields=("psi",), complex_fields=("psi",))
+        return replace(scope, fields=tuple(names) or ("psi",), complex_fields=tuple(names) or ("psi",))
     names = _named_tables(model.get("fields", {}), "model.fields", check_field_names, origin, scope)
     return replace(scope, fields=tuple(names) or ("q",), velocities=tuple(f"{u}_t" for u in names) or ("p",))
 
@@ -221,7 +247,7 @@ def _validate(
             message = f"{quote(given)} cannot be used. {found['msg']}."
     if kind is ParametersTable and keys and keys[0] in kind.key_names():
         table += f".{keys.pop(0)}"
-    elif kind is WaveModel and len(keys) > 1 and keys[0] == "fields":
+    elif table == "model" and len(keys) > 1 and keys[0] == "fields":
         table, keys = f"model.fields.{keys[1]}", keys[2:]
     elif kind is SnapshotTable and found["loc"][:1] == ("files",):
         keys = keys[1:]

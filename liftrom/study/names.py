@@ -39,6 +39,30 @@ def check_field_names(names: Collection[str], scope: Scope) -> None:
             raise Refusal(name[:-2], f"the parameter {name} is named like {derived[name]}. Rename one.")
 
 
+def check_component_names(names: Collection[str], scope: Scope) -> None:
+    """Check the names of a Schrödinger field's components."""
+    check_field_names(names, scope)
+    own = {"rho", *(f"rho_{name}" for name in names)}
+    own |= {f"{name}_{part}" for name in names for part in ("real", "imag")}
+    _check(names, dict.fromkeys(own, "a density or a part of a component"), "a field")
+    if names and (taken := sorted(own & set(scope.parameters))):
+        raise Refusal(
+            "", f"{taken[0]} belongs to this equation, and cannot name a parameter. Rename the parameter."
+        )
+
+
+def check_defined_names(names: Collection[str], scope: Scope) -> None:
+    """Of the definitions only the fields from files are stored, so the rest may differ just in case."""
+    _check(scope.media, {}, "a definition")
+    taken = dict.fromkeys(FUNCTIONS, "a function") | {"t": "the time", "pi": "a constant"}
+    taken |= dict.fromkeys((*"xyz", *scope.axes), "an axis") | dict.fromkeys(
+        scope.derivatives, "a derivative"
+    )
+    taken |= dict.fromkeys((*scope.fields, *scope.velocities, *scope.densities), "a field")
+    for name in names:
+        _check([name], taken | dict.fromkeys(scope.parameters, "a parameter"), "a definition")
+
+
 def check_output_names(names: Collection[str], scope: Scope) -> None:
     taken = {name: "a dimension of the outputs" for name in names if name.casefold() in _DIMENSIONS}
     _check(names, taken | dict.fromkeys(scope.parameters, "a parameter"), "an output")

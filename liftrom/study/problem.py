@@ -181,7 +181,7 @@ def _checked_start(study: Study, equation: Equation, space: Space, start: Start,
     fields = {n: f for n, f in zip(equation.fields, state, strict=True) if n in names_in(equation.potential)}
     if not equation.slopes:
         values = np.broadcast_to(
-            evaluate(equation.potential, {**point, **space.coordinates(ALL), **fields}), space.size
+            evaluate(equation.potential, {**point, "t": 0.0, **space.coordinates(ALL), **fields}), space.size
         )
         if (bad := ~np.isfinite(values) | (np.imag(values) != 0)).any():
             where = describe_point({**{name: f[bad.argmax()] for name, f in fields.items()}, **point})

@@ -13,7 +13,6 @@ from pydantic import (
     field_validator,
     model_validator,
 )
-from sympy import Expr, Integer
 
 from liftrom.arrays import Point
 from liftrom.errors import InputError
@@ -22,31 +21,25 @@ from liftrom.solvers.timeline import Timeline
 from liftrom.study.boundaries import Ends, for_each_axis, to_boundary
 from liftrom.study.document import Document
 from liftrom.study.messages import locate, quote
+from liftrom.study.models import KgzModel, SchrodingerModel, WaveModel
 from liftrom.study.outputs import OutputTable
 from liftrom.study.parameters import Name
 from liftrom.study.values import (
     Ascending,
-    ComplexStart,
     Count,
     Distinct,
     File,
     FileTable,
     Flag,
-    InSpace,
-    InSpaceAndTime,
     Number,
     OneOrMore,
     Part,
     Positive,
     Refusal,
     Scope,
-    Start,
     Table,
-    WaveSpeed,
-    expression_in,
     refuse_unknown_keys,
     scope_of,
-    to_expression,
     to_number,
     to_parts,
     to_source,
@@ -55,81 +48,6 @@ from liftrom.study.values import (
 
 MAX_STEPS = 100_000_000
 _MOST_CORNERS = 1024
-
-
-def _wave_potential(value: Any, info: ValidationInfo) -> Expr:
-    scope = scope_of(info)
-    slopes = tuple(scope.slopes) if len(scope.axes) == 1 else ()
-    reasons = {
-        name: f"a potential cannot hold the velocity {name}. Use damping." for name in scope.velocities
-    }
-    return to_expression(value, scope, scope.fields + slopes + scope.axes, reasons=reasons)
-
-
-def _density_potential(value: Any, info: ValidationInfo) -> Expr:
-    scope = scope_of(info)
-    reasons = {"psi": "the potential is in rho = |psi|². Write rho**2 for abs(psi)**4."}
-    return to_expression(value, scope, ("rho", *scope.axes), reasons=reasons)
-
-
-class FieldTable(Table):
-    """One of several coupled fields. What is None comes from [model] or [grid]."""
-
-    start: Start | None = None
-    velocity: Start = Integer(0)
-    wave_speed: WaveSpeed | None = None
-    damping: InSpace | None = None
-    source: InSpaceAndTime | None = None
-    boundary: (
-        Annotated[tuple[Ends, ...], PlainValidator(lambda v, info: to_boundary(v, scope_of(info)))] | None
-    ) = None
-
-
-class WaveModel(Table):
-    """q_tt + damping q_t = div(wave_speed² grad q) - δ(∫potential)/δq + source, for q or each of `fields`."""
-
-    equation: Literal["wave"] = "wave"
-    potential: Annotated[Expr, PlainValidator(_wave_potential)]
-    q0: Start | None = None
-    p0: Start = Integer(0)
-    wave_speed: WaveSpeed = Integer(1)
-    damping: InSpace = Integer(0)
-    source: InSpaceAndTime = Integer(0)
-    fields: dict[str, FieldTable] = Field(default_factory=dict)
-
-    @model_validator(mode="after")
-    def _check(self) -> Self:
-        for key, own in (("q0", "start"), ("p0", "velocity")):
-            if self.fields and key in self.model_fields_set:
-                raise Refusal(key, f"it cannot stand beside [model.fields]. Give each field its {own}.")
-        return self
-
-
-class SchrodingerModel(Table):
-    """i psi_t = -dispersion Δpsi + (∂potential/∂rho) psi, with rho = |psi|²."""
-
-    equation: Literal["schrodinger"] = "schrodinger"
-    potential: Annotated[Expr, PlainValidator(_density_potential)]
-    dispersion: Annotated[Expr, expression_in()] = Integer(1)
-    psi0: ComplexStart | None = None
-
-
-class KgzModel(Table):
-    """Klein-Gordon-Zakharov. Exactly one of phi_t0 and varphi0 is set; Δ varphi = ∂phi/∂t."""
-
-    equation: Literal["kgz"] = "kgz"
-    psi0: ComplexStart
-    psi_t0: ComplexStart = Integer(0)
-    phi0: Start
-    phi_t0: Start | None = None
-    varphi0: Start | None = None
-
-    @model_validator(mode="before")
-    @classmethod
-    def _start_at_rest(cls, table: Document) -> Document:
-        if "phi_t0" in table and "varphi0" in table:
-            raise Refusal("varphi0", "phi_t0 already sets it, as its Laplacian. Keep one of the two.")
-        return table if "phi_t0" in table else {"varphi0": "0"} | table
 
 
 def _on_grid(scope: Scope, domain: tuple[tuple[float, float], ...], symmetry: str | None) -> Scope:
@@ -143,6 +61,12 @@ def _grid_ends(value: Any, info: ValidationInfo) -> tuple[Ends, ...] | None:
     return to_boundary(value, _on_grid(scope_of(info), info.data["domain"], info.data["symmetry"]))
 
 
+def _order(value: Any) -> int:
+    if str(value) not in ("2", "4", "8"):
+        raise ValueError(f"{quote(value)} is not an order that liftrom has. Use 2, 4 or 8.")
+    return int(value)
+
+
 class GridTable(Table):
     """A box of one to three axes, or a radius. Each tuple has one entry for each axis."""
 
@@ -152,7 +76,8 @@ class GridTable(Table):
     ends: Annotated[tuple[Ends, ...] | None, PlainValidator(_grid_ends)] = Field(
         default=None, alias="boundary"
     )
-    """None if every field has its own."""
+    """The boundary, or None if every field has its own."""
+    order: Annotated[int, PlainValidator(_order)] = 2
     grid_error: Flag = True
 
     def within(self, scope: Scope) -> Scope:
@@ -198,7 +123,7 @@ class GridTable(Table):
         return symmetry
 
 
-def _stiffness(value: Any, info: ValidationInfo) -> Source | tuple[Part, ...]:
+def _matrix_or_sum(value: Any, info: ValidationInfo) -> Source | tuple[Part, ...]:
     listed = isinstance(value, list) or (isinstance(value, dict) and "coefficient" in value)
     return to_parts(value, info) if listed else to_source(value, info)
 
@@ -212,9 +137,9 @@ def _fixed(value: Any, info: ValidationInfo) -> Source | tuple[float, ...]:
 class MatricesTable(Table):
     """A user's own discretisation: mass q'' + damping q' = -stiffness q - weights∘g'(q) + load."""
 
-    stiffness: Annotated[Source | tuple[Part, ...], PlainValidator(_stiffness)] | None = None
-    """None if it is to be learnt."""
-    mass: File | None = None
+    stiffness: Annotated[Source | tuple[Part, ...], PlainValidator(_matrix_or_sum)] | None = None
+    """The stiffness, or None if it is to be learnt."""
+    mass: Annotated[Source | tuple[Part, ...], PlainValidator(_matrix_or_sum)] | None = None
     weights: File | None = None
     coordinates: File | None = None
     damping: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info))] = ()
@@ -223,7 +148,7 @@ class MatricesTable(Table):
 
 
 class TimeTable(Table):
-    """step and end are None only in a study with [[snapshots]]."""
+    """The step and the end are None only in a study with [[snapshots]]."""
 
     step: Positive | None = None
     end: Positive | None = None
@@ -250,12 +175,12 @@ class TimeTable(Table):
 
     @property
     def saved_count(self) -> int:
-        """The snapshots of one swept run, t = 0 included."""
+        """The number of snapshots of one swept run, t = 0 included."""
         return self._count_until(self.end)
 
     @property
     def train_count(self) -> int:
-        """Those of them with t <= train_until."""
+        """The number of snapshots with t <= train_until."""
         return self._count_until(self.train_until or self.end)
 
     def _count_until(self, time: float | None) -> int:
@@ -301,7 +226,7 @@ class SnapshotTable(Table):
     """One run from the user's own solver."""
 
     files: dict[str, File]
-    """By the names of the fields and then of any velocities; or one `state`, which stacks them all."""
+    """The files, by the names of the fields and any velocities; or one `state`, which stacks them all."""
     times: Annotated[Source | tuple[float, ...] | TimeRange, PlainValidator(_times)] | None = None
     parameters: dict[Name, Number] = Field(default_factory=dict)
     regime: Literal["train", "test"] = "train"
@@ -380,16 +305,18 @@ class Study(BaseModel):
     """What messages call the study: its path, or its name."""
     document: Document
     model: WaveModel | SchrodingerModel | KgzModel
+    media: dict[str, Source]
+    """The files that [model.define] names."""
     grid: GridTable | None
     matrices: MatricesTable | None
     time: TimeTable
     reduce: ReduceTable | None
-    """None for a sweep of the full model alone."""
+    """The table [reduce], or None for a sweep of the full model alone."""
     outputs: dict[str, OutputTable]
     snapshots: tuple[SnapshotTable, ...]
     ranges: dict[str, tuple[float, float]]
     train_points: list[Point]
-    """With ranges, their centre."""
+    """The training points. With ranges, the one point is their centre."""
     test_points: list[Point]
 
     @property
@@ -398,7 +325,7 @@ class Study(BaseModel):
 
     @property
     def known_points(self) -> list[Point]:
-        """Those that can be checked before any run: the listed ones, and the corners of the ranges."""
+        """The points that can be checked before any run: the listed ones, and the corners of the ranges."""
         centre, ranges = self.train_points[0], self.ranges
         if 2 ** len(ranges) > _MOST_CORNERS:
             ends = [{name: end} for name in ranges for end in ranges[name]]

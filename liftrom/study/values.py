@@ -3,9 +3,10 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import accumulate, product
 from pathlib import Path
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, ClassVar, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -22,12 +23,16 @@ from liftrom.readers.source import FILE_NAME, Source
 from liftrom.readers.steps import is_pattern, numbered_files
 from liftrom.readers.variables import FormatError
 from liftrom.study.messages import quote, suggest
+from liftrom.symbolic.effort import limited_effort
 from liftrom.symbolic.evaluation import evaluate
-from liftrom.symbolic.expressions import parse_expression
+from liftrom.symbolic.expressions import MAX_DEPTH, parse_expression
 
 _Item = TypeVar("_Item")
 NAME = re.compile(r"(?<![\w.])[^\W\d]\w*")
-"""In the text of an expression."""
+"""A name in the text of an expression."""
+OF_COMPLEX = re.compile(r"\b(re|im|arg)(?=\s*\()", re.IGNORECASE)
+"""A function that only outputs may use."""
+MAX_EXPANDED = 20_000
 _NUMBER_TEXT = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|[+-]?(nan|inf)", re.IGNORECASE)
 # Several counts in one text: 2-10 (which is no subtraction), 1:10, 1..10, 100x100, [2 4] or 4,8.
 _SHORTHAND = re.compile(r"\d(?:\s*(?:[-:,;x×]|\.\.)\s*|\s+)\d")
@@ -47,10 +52,47 @@ class Scope:
     velocities: tuple[str, ...] = ()
     complex_fields: tuple[str, ...] = ()
     complex_ends: bool = False
+    defined: Mapping[str, str] = field(default_factory=dict)
+    """The text that each name of [model.define] stands for, written out in full."""
+    media: tuple[str, ...] = ()
+    """The names of the fields from files."""
+
+    @property
+    def places(self) -> tuple[str, ...]:
+        """The names that vary in space."""
+        return self.axes + self.media
+
+    @property
+    def densities(self) -> dict[str, str]:
+        """The names of the complex fields' squared moduli, each with the text that it stands for."""
+        if not self.complex_ends or self.fields == ("psi",):
+            return {"rho": "abs(psi)**2"} if self.complex_fields and "rho" not in self.parameters else {}
+        own = {f"rho_{name}": f"abs({name})**2" for name in self.fields}
+        return own | {"rho": " + ".join(own.values())}
+
+    def expanded(self, text: str) -> str:
+        """The text with each defined name replaced by what it stands for."""
+        if not (used := [name for name in NAME.findall(text) if name in self.defined]):
+            return text
+        if len(text) + sum(len(self.defined[name]) for name in used) <= MAX_EXPANDED:
+            text = NAME.sub(lambda name: f"({self.defined[name[0]]})" if name[0] in used else name[0], text)
+            if max(accumulate((sign == "(") - (sign == ")") for sign in text)) <= 2 * MAX_DEPTH:
+                return text
+        raise ValueError(
+            f"with its definitions written out, it is beyond the limit of {MAX_EXPANDED:,} characters or "
+            f"{2 * MAX_DEPTH} nested brackets. Simplify it, or give the field in a file."
+        )
+
+    @property
+    def derivatives(self) -> dict[str, str]:
+        """The slopes and second derivatives that a wave's potential may hold, each with its field."""
+        second = {f"{u}_{a}{b}": u for u, a, b in product(self.fields, self.axes, self.axes) if self.on_grid}
+        found = {name: u for name, (u, _) in self.slopes.items()} | second
+        return {name: u for name, u in found.items() if name not in (*self.parameters, *self.fields)}
 
     @property
     def slopes(self) -> dict[str, tuple[str, str]]:
-        """The name of each, with its field and its axis."""
+        """The name of each slope, with its field and its axis."""
         return {f"{u}_{axis}": (u, axis) for u in self.fields for axis in self.axes if self.on_grid}
 
 
@@ -75,10 +117,14 @@ class Table(BaseModel):
     """A TOML table with a fixed set of keys."""
 
     model_config = ConfigDict(frozen=True, arbitrary_types_allowed=True)
+    lacking: ClassVar[Mapping[str, str]] = {}
+    """Keys that users may look for, each with the reason why there is none."""
 
     @model_validator(mode="before")
     @classmethod
     def _check_keys(cls, table: Any, info: ValidationInfo) -> Any:
+        for key in cls.lacking.keys() & table.keys() if isinstance(table, dict) else ():
+            raise Refusal(key, cls.lacking[key])
         return refuse_unknown_keys(table, cls.key_names())
 
     @classmethod
@@ -104,6 +150,10 @@ def to_number(value: Any) -> float:
     return number + 0.0  # -0.0 and 0.0 must be one parameter point
 
 
+def _defined_number(value: Any, info: ValidationInfo) -> float:
+    return to_number(scope_of(info).expanded(value) if isinstance(value, str) else value)
+
+
 def _positive(number: float) -> float:
     if number <= 0:
         raise ValueError(f"{number:g} is not positive. Use a number above zero.")
@@ -113,10 +163,10 @@ def _positive(number: float) -> float:
 def whole(least: int) -> PlainValidator:
     """Validates a whole number of at least `least`; 1e3 counts as one."""
 
-    def check(value: Any) -> int:
+    def check(value: Any, info: ValidationInfo) -> int:
         if isinstance(value, str) and _SHORTHAND.search(value):
             raise ValueError(f"{quote(value)} is not a whole number. Write several out in a list: [4, 6, 8].")
-        number = to_number(value)
+        number = _defined_number(value, info)
         if not number.is_integer() or number < least:
             raise ValueError(f"{quote(value)} cannot be used. Give a whole number of {least} or more.")
         if number >= 2**53:
@@ -138,7 +188,7 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
-Number = Annotated[float, PlainValidator(to_number)]
+Number = Annotated[float, PlainValidator(_defined_number)]
 Positive = Annotated[Number, AfterValidator(_positive)]
 Flag = Annotated[bool, PlainValidator(_flag)]
 Count = Annotated[int, whole(1)]
@@ -192,17 +242,26 @@ def _misplaced(scope: Scope) -> dict[str, str]:
         else f"{axis} needs the positions of the nodes. Give [matrices] coordinates, or values from a file."
         for axis in "xyz"
     }
-    for field in scope.fields:
-        for axis in "xyzr":
-            reasons[f"{field}_{axis}"] = (
-                f"{field}_{axis} is a slope, which needs [grid]. With [matrices], put it into the stiffness."
-                if not scope.on_grid
-                else f"{field}_{axis} is a slope. Only outputs, and a wave's potential in 1D, may use one."
-                if axis in scope.axes
-                else f"{field}_{axis} is a slope along no axis of this grid. Use {field}_{scope.axes[0]}."
-            )
+    for u, first, second in product(scope.fields, "xyzr", ("", *"xyzr")):
+        name, what = f"{u}_{first}{second}", "a second derivative" if second else "a slope"
+        reasons[name] = f"{name} is {what}" + (
+            ", which needs [grid]. With [matrices], put it into the stiffness, or give [matrices.sites]."
+            if not scope.on_grid
+            else f" along no axis of this grid. Use {u}_{scope.axes[0] * len(first + second)}."
+            if {*first, *second} - {*scope.axes}
+            else f". Only {'' if second else 'outputs and '}a wave's potential may use one."
+        )
     reasons |= {axis: f"this cannot vary along {axis}. Use only the parameters." for axis in scope.axes}
-    return reasons | {"t": "this cannot depend on t. Only a source, a load, a boundary and an output can."}
+    reasons |= {
+        name: f"{name} is a field from a file, which this cannot use. Give a formula." for name in scope.media
+    }
+    timed = "Only a potential, a source, a load, a boundary and an output can."
+    return reasons | {"t": f"this cannot depend on t. {timed}"}
+
+
+def check_is_expression(value: Any) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | float | str) or not str(value).strip():
+        raise ValueError(f"{quote(value)} is not an expression. Write a number, or a formula in quotes.")
 
 
 def to_expression(
@@ -211,32 +270,46 @@ def to_expression(
     variables: tuple[str, ...],
     allow_complex: bool = False,
     reasons: Mapping[str, str] | None = None,
+    if_complex: str = "",
 ) -> Expr:
-    """In `variables` and the parameters. `reasons` say why other names cannot be used here."""
-    if isinstance(value, bool) or not isinstance(value, int | float | str) or not str(value).strip():
-        raise ValueError(f"{quote(value)} is not an expression. Write a number, or a formula in quotes.")
+    """An expression in `variables` and the parameters, with the definitions put in.
+
+    `reasons` say why other names cannot be used here, and `if_complex` why an imaginary part cannot.
+    """
+    check_is_expression(value)
     names, reasons = (
         tuple(dict.fromkeys(variables + scope.parameters)),
         {**_misplaced(scope), **(reasons or {})},
     )
-    for name in NAME.findall(str(value)):
-        if name in reasons and name not in names:
-            raise ValueError(reasons[name])
-    return parse_expression(value, names, allow_complex=allow_complex)
+    for word in NAME.findall(str(value)):
+        for name in NAME.findall(scope.defined.get(word, word)):
+            if name in reasons and name not in names:
+                raise ValueError(f"{word} holds {name}, but " * (word != name) + reasons[name])
+    try:
+        if (text := scope.expanded(str(value))) == str(value):
+            return parse_expression(value, (*names, *scope.defined), allow_complex=allow_complex)
+        parse_expression(value, (*names, *scope.defined), allow_complex=True)  # For the limits on a text.
+        with limited_effort():
+            return parse_expression(text, names, allow_complex=allow_complex, derived=True)
+    except ValueError as error:
+        if if_complex and str(error).startswith("it is complex"):
+            raise ValueError(f"it is complex, but {if_complex}") from None
+        raise
 
 
 def expression_in(*variables: str, axes: bool = False) -> PlainValidator:
     """Validates an expression in `variables`, the parameters and, if asked, the axes."""
     return PlainValidator(
-        lambda value, info: to_expression(value, scope_of(info), scope_of(info).axes * axes + variables)
+        lambda value, info: to_expression(value, scope_of(info), scope_of(info).places * axes + variables)
     )
 
 
-def _wave_speed(value: Any, info: ValidationInfo) -> Expr:
-    scope = scope_of(info)
-    reason = "with [matrices] it cannot vary in space. Put that into the stiffness."
-    reasons = {} if scope.on_grid else dict.fromkeys("xyz", reason)
-    return to_expression(value, scope, scope.axes * scope.on_grid, reasons=reasons)
+def _medium(value: Any, info: ValidationInfo) -> Expr:
+    scope, key = scope_of(info), info.field_name or ""
+    matrix = {"density": "mass", "viscosity": "damping"}.get(key, "stiffness")
+    reason = f"with [matrices] it cannot vary in space. Put that into the {matrix}."
+    reasons = {} if scope.on_grid else dict.fromkeys((*"xyz", *scope.media), reason)
+    return to_expression(value, scope, scope.places * scope.on_grid, reasons=reasons)
 
 
 @dataclass(frozen=True)
@@ -248,7 +321,7 @@ class Part:
 
 
 def to_parts(value: Any, info: ValidationInfo, variables: tuple[str, ...] = ()) -> tuple[Part, ...]:
-    """From one file or a list of them. A file's table may add a coefficient."""
+    """The parts of a sum, from one file or a list of them. A file's table may add a coefficient."""
     parts = []
     for number, item in enumerate(_as_list(value), 1):
         file, coefficient = item, 1
@@ -266,17 +339,19 @@ def to_parts(value: Any, info: ValidationInfo, variables: tuple[str, ...] = ()) 
     return tuple(parts)
 
 
-def _start(value: Any, info: ValidationInfo, allow_complex: bool = False) -> Expr | Source:
+def to_start(
+    value: Any, info: ValidationInfo, allow_complex: bool = False, if_complex: str = ""
+) -> Expr | Source:
     if isinstance(value, dict):
         return to_source(value, info)
     if isinstance(value, str) and FILE_NAME.search(value):
         raise ValueError(f'{quote(value)} looks like a file name. Write {{ file = "{value}" }}.')
-    return to_expression(value, scope_of(info), scope_of(info).axes, allow_complex)
+    return to_expression(value, scope_of(info), scope_of(info).places, allow_complex, None, if_complex)
 
 
-WaveSpeed = Annotated[Expr, PlainValidator(_wave_speed)]
+Medium = Annotated[Expr, PlainValidator(_medium)]
 InSpace = Annotated[Expr, expression_in(axes=True)]
 InSpaceAndTime = Annotated[Expr, expression_in("t", axes=True)]
 File = Annotated[Source, PlainValidator(to_source)]
-Start = Annotated[Expr | Source, PlainValidator(lambda value, info: _start(value, info))]
-ComplexStart = Annotated[Expr | Source, PlainValidator(lambda value, info: _start(value, info, True))]
+Start = Annotated[Expr | Source, PlainValidator(lambda value, info: to_start(value, info))]
+ComplexStart = Annotated[Expr | Source, PlainValidator(lambda value, info: to_start(value, info, True))]

@@ -2,6 +2,7 @@ from pathlib import Path
 
 import pytest
 
+from liftrom.study.models import ModelTable
 from liftrom.study.parameters import MAX_POINTS
 from liftrom.study.schema import MAX_STEPS
 from liftrom.study.values import Table
@@ -10,7 +11,7 @@ from liftrom.symbolic.expressions import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, MAX_P
 PAGE = (Path(__file__).parents[2] / "docs" / "study-file.md").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("table", Table.__subclasses__())
+@pytest.mark.parametrize("table", [*Table.__subclasses__(), *ModelTable.__subclasses__()])
 def test_every_key_is_on_the_page(table):
     spellings = ("`{}`", "{} = ", ".{}]")
     assert [key for key in table.key_names() if not any(s.format(key) in PAGE for s in spellings)] == []

@@ -30,7 +30,7 @@ def data_file(tmp_path, monkeypatch):
     [
         (WAVE, "model.potental=q", r"\[model\] potental: unknown key. Did you mean 'potential'"),
         (WAVE, "model.potential=nu*q", r"\[model\] potential: .*nu"),
-        (WAVE, "model.potential=t*q", r"\[model\] potential: .*depend on t"),
+        (WAVE, "model.damping=t", r"\[model\] damping: .*depend on t"),
         (WAVE, "model.q0=open('made', 'w')", r"\[model\] q0: "),
         (WAVE, "model.q0=z", r"\[model\] q0: z is not an axis"),
         (WAVE, "model.q0=q0.npy", r"\[model\] q0: .*file name"),
