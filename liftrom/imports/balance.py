@@ -60,9 +60,9 @@ def scattered(count: int, stop: int) -> Indices:
     return ((np.arange(count) + np.arange(1, count + 1) ** 2 * 0.618 % 1) / count * stop).astype(int)
 
 
-def strides(run: ImportedRun) -> list[int]:
+def strides(run: ImportedRun, factor: int = 4) -> list[int]:
     """The gaps to try in a triple. Where snapshots are close, their differences are mostly noise."""
-    return [n for n in (1, 4, 16, 64) if n == 1 or 8 * n <= run.timeline.count]
+    return [n for n in (factor**k for k in range(7)) if n <= min(64, max(1, run.timeline.count / 8))]
 
 
 def take_sample(run: ImportedRun, stride: int) -> Sample:
@@ -103,6 +103,18 @@ class Balance:
             ]
             rate += force.spread @ np.concatenate(outputs)
         return rate
+
+    def is_driven_too_fast(self, sample: Sample) -> bool:
+        """Whether what the equation states in t changes more quickly than the sample's triples can follow."""
+        missed, changes = [], []
+        for y, t in zip(sample.states[:, 1], sample.times[:, 1].tolist(), strict=True):
+            # Between the snapshots, at times that no period can make look alike.
+            shifts = np.array([-1, -0.618, -0.29, 0, 0.382, 0.73, 1])
+            rates = np.array([self.rate(y.ravel(), t + shift * sample.gap) for shift in shifts.tolist()])
+            parabola = np.vander(shifts, 3) @ np.linalg.solve(np.vander(shifts[::3], 3), rates[::3])
+            missed.append(np.linalg.norm(rates - parabola))
+            changes.append(np.linalg.norm(rates))
+        return bool(np.linalg.norm(missed) > 0.05 * np.linalg.norm(changes))
 
     def _tested(self, sample: Sample, values: Array) -> Array:
         """The products of values, (..., driven fields × nodes), with the sample's motion."""

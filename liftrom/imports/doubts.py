@@ -41,13 +41,14 @@ def equation_doubt(
     is_graded = learns and isinstance(space, Mesh) and bool(space.axis_names) and are_uneven(space.positions)
     for run in (run for run in runs if run.timeline.count >= 3):
         velocities, residual = velocity_doubt(run), None if learns else check_solves(equation, space, run)
-        words = residual.words if residual and residual.has_cause else velocities
-        if not words and (residual or id(run) in energies):
-            lacks_mass = not has_mass and (is_graded or run.files[0].uneven_nodes)
-            energy = energy_doubt(equation, space, run, lacks_mass)
-            words = " Also, ".join(filter(None, [energy, residual and residual.words]))
-        if words:
-            return f"{run.table}: {words}"
+        if residual and residual.has_cause:
+            return f"{run.table}: {residual.words}"
+        if velocities:
+            return f"{run.table}: {velocities}"
+        lacks_mass = not has_mass and (is_graded or run.files[0].uneven_nodes)
+        energy = energy_doubt(equation, space, run, lacks_mass) if residual or id(run) in energies else None
+        if doubts := [energy] if energy and energy.has_cause else list(filter(None, [residual, energy])):
+            return f"{run.table}: {' '.join(doubt.words for doubt in doubts)}"
     return None
 
 

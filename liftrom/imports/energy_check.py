@@ -13,13 +13,16 @@ from sympy import S
 
 from liftrom.arrays import Array
 from liftrom.equations.statement import Equation
-from liftrom.imports.balance import COARSE, SIDES, Balance, scattered, strides
+from liftrom.imports.balance import COARSE, SIDES, Balance, scattered, strides, take_sample
+from liftrom.imports.residual_check import Doubt
 from liftrom.imports.runs import ImportedRun, Reader
 from liftrom.imports.start_velocity import noise_level
 from liftrom.spaces.space import ALL, Space
 
 _TRIPLES, _FEWEST_TRIPLES, _VALUES = 24, 10, 2**24
-_UNEXPLAINED = 0.03
+_CLOSE = 32
+"""How many snapshots in a row show the noise."""
+_UNEXPLAINED = 0.01
 """The share of the inertia above which an antisymmetric part is reported although no cause fits it."""
 _LEFT_OVER = 0.3
 """A cause fits if it leaves no more than this share of the antisymmetric part."""
@@ -47,15 +50,15 @@ class _Products:
     @property
     def allowance(self) -> float:
         """How large the residual may be from noise, and from the differences in time."""
-        return 1.5 * self.noise + 0.5 * float(np.linalg.norm(self.residuals[1] - self.residuals[2]))
+        return 2 * self.noise + 0.5 * float(np.linalg.norm(self.residuals[1] - self.residuals[2]))
 
     def fit(self, parts: Array) -> tuple[Array, bool]:
         """The factors on these rows that cancel the residual best, and whether they explain it."""
         factors = np.linalg.lstsq(parts.T, -self.residuals.T)[0].T
         left = np.linalg.norm(self.residuals + factors @ parts, axis=1)
         best = factors[left.argmin()]
-        is_clear = min(np.linalg.norm(best @ parts), self.size) > self.allowance
-        return best, bool(is_clear and left.min() < _LEFT_OVER * self.size + 1.5 * self.noise)
+        is_clear = min(np.linalg.norm(best @ parts), self.size) > self.allowance - self.noise
+        return best, bool(is_clear and left.min() < _LEFT_OVER * self.size + 2 * self.noise)
 
 
 def _antisymmetric(products: Array) -> Array:
@@ -86,8 +89,9 @@ def _products(balance: Balance, run: ImportedRun, read: Reader, stride: int) -> 
         )
         momentum = (balance.mass @ p[1]).reshape(fields, -1)
         momenta.append(np.einsum("sfn,fn->fs", tests.reshape(len(tests), fields, -1), momentum))
-    inertia, middle = np.array(inertias), max(0, run.timeline.count // 2 - 6)
-    close = np.array([tests @ (balance.mass @ read(n, n + 1).ravel()) for n in range(middle, middle + 12)])
+    inertia, middle = np.array(inertias), max(0, run.timeline.count // 2 - _CLOSE // 2)
+    neighbours = range(run.timeline.count)[middle : middle + _CLOSE]
+    close = np.array([tests @ (balance.mass @ read(n, n + 1).ravel()) for n in neighbours])
     squares = sum(test @ (balance.mass @ test) for test in tests)
     return _Products(
         _antisymmetric(inertia - np.einsum("sj,tjm->stm", SIDES[2], rates)),
@@ -117,13 +121,10 @@ def _damping_words(run: ImportedRun, dampings: Array) -> str:
     )
 
 
-def _mass_doubt(equation: Equation, space: Space, run: ImportedRun) -> str | None:
+def _norm_doubt(equation: Equation, space: Space, run: ImportedRun) -> Doubt | None:
     """A wave function keeps the integral of its square, unless values at its ends feed it."""
-    if (
-        not equation.mass
-        or equation.conditions
-        or any(g.role == "load" for p in equation.pairs for g in p.given)
-    ):
+    loads = [part for pair in equation.pairs for part in pair.given if part.role == "load"]
+    if not equation.mass or equation.conditions or loads:
         return None
     with run.opened() as read:
         ends = [read(n, n + 1)[:, 0] for n in (0, run.timeline.count - 1)]
@@ -134,36 +135,44 @@ def _mass_doubt(equation: Equation, space: Space, run: ImportedRun) -> str | Non
     change, cause = (
         ("loses", "a loss or an absorbing end") if last < first else ("gains", "a gain or a source")
     )
-    return (
+    return Doubt(
         f"{run.source} {change} {abs(last / first - 1):.0%} of its squared norm, which this equation "
-        f"conserves. Its solver seems to have {cause}, which liftrom cannot state."
+        f"conserves. Its solver seems to have {cause}, which liftrom cannot state.", True
     )
 
 
-def energy_doubt(equation: Equation, space: Space, run: ImportedRun, lacks_mass: bool) -> str | None:
+def _clearest(balance: Balance, run: ImportedRun, read: Reader) -> tuple[int, _Products] | None:
+    """The stride at which noise and the differences in time blur least, if any stride shows the motion."""
+    tried = list[tuple[int, _Products]]()
+    for stride in strides(run, 2) if run.timeline.count >= _FEWEST_TRIPLES + 2 else ():
+        found = _products(balance, run, read, stride)
+        if not found or found.turn > COARSE:
+            break
+        if found.size > found.allowance and balance.is_driven_too_fast(take_sample(run, stride)):
+            break
+        tried.append((stride, found))
+        if found.turn > COARSE / 2 or found.noise < 1e-3 * found.inertia:
+            break
+    return min(tried, key=lambda each: each[1].allowance / each[1].inertia, default=None)
+
+
+def energy_doubt(equation: Equation, space: Space, run: ImportedRun, lacks_mass: bool) -> Doubt | None:
     """What the run's energy shows to be missing. `lacks_mass` says that a graded mesh has no mass matrix."""
     if not equation.second_order:
-        return _mass_doubt(equation, space, run)
-    balance, tried = Balance(equation, space, run), dict[int, _Products]()
-    graded = (
+        return _norm_doubt(equation, space, run)
+    graded = Doubt(
         f"the positions in {run.source} are uneven, but there is no mass matrix, and no symmetric stiffness "
-        "can stand in for one. Give [matrices] mass: each node's share of the volume will do."
+        "can stand in for one. Give [matrices] mass: each node's share of the volume will do.",
+        True,
     )
     with run.opened_positions() as read:
-        for stride in strides(run) if run.timeline.count >= 12 else ():
-            if not (found := _products(balance, run, read, stride)):
-                return None
-            if found.turn < COARSE:
-                tried[stride] = found
-            if found.turn > COARSE / 2 or found.noise < 1e-3 * found.inertia:
-                break
-        if not tried:
+        if not (clearest := _clearest(Balance(equation, space, run), run, read)):
             return graded if lacks_mass else None
-        found = tried[stride := min(tried, key=lambda n: tried[n].allowance / tried[n].inertia)]
+        stride, found = clearest
         dampings, fits = found.fit(found.momenta)
         if fits and abs(dampings).max() * np.ptp(run.timeline.times) > _NOTICEABLE:
-            return _damping_words(run, dampings)
-        if lacks_mass and found.size > 0.1 * _UNEXPLAINED * found.inertia + found.noise:
+            return Doubt(_damping_words(run, dampings), True)
+        if lacks_mass and found.size > 0.3 * _UNEXPLAINED * found.inertia + found.noise:
             return graded
         if not found.size > _UNEXPLAINED * found.inertia + found.allowance or found.turn > 1.2:
             return None
@@ -171,16 +180,13 @@ def energy_doubt(equation: Equation, space: Space, run: ImportedRun, lacks_mass:
     assert bare
     (factor,), fits = found.fit(found.residuals[:1] - bare.residuals[:1])
     if fits:
-        return (
-            f"{run.source} does not conserve this equation's energy. It would if the potential were scaled "
-            f"by {1 + factor:.2g}: check that, the run's parameters and its times."
-        )
-    nearest = dampings @ found.momenta
-    hint = f" The nearest constant damping is {dampings.max():.2g}."
-    return (
+        cause = f"{run.source} does not conserve this equation's energy. It would if the potential were scaled"
+        return Doubt(f"{cause} by {1 + factor:.2g}: check that, the run's parameters and its times.", True)
+    is_near = dampings.max() > 0 and np.linalg.norm(dampings @ found.momenta) > 0.5 * found.size
+    return Doubt(
         f"{run.source} gains or loses energy that this equation does not: {found.size / found.inertia:.0%} "
         "of its forces fit no stiffness. A source is missing from [model], or a damping that varies, or an "
         "open end. If not, the potential or the mass is not your solver's."
-        + hint
-        * bool(dampings.max() > 0 and np.linalg.norm(nearest) > 0.5 * found.size)
+        + f" The nearest constant damping is {dampings.max():.2g}." * bool(is_near),
+        False,
     )

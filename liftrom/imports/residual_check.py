@@ -114,9 +114,10 @@ def check_solves(equation: Equation, space: Space, run: ImportedRun) -> Doubt | 
     for stride in strides(run):
         if (sample := take_sample(run, stride)).is_at_rest:
             return None
-        tried.append((inquiry.misfit(sample), stride, sample.turn))
-        if tried[-1][0] < _SOLVES:
+        if (misfit := inquiry.misfit(sample)) < _SOLVES:
             return None
+        turn = np.pi if inquiry.whole.is_driven_too_fast(sample) else sample.turn
+        tried.append((misfit, stride, turn))
     misfit = min(tried)[0]
     stride = next((stride for _, stride, turn in tried if 0.1 < turn < 1), 1)
     sample = take_sample(run, stride)

@@ -92,7 +92,7 @@ def start_distances(run: ImportedRun, stated: Array) -> Iterator[tuple[str, floa
     """
     equation, count = run.equation, run.timeline.count
     with run.opened() as read:
-        first = read(0, min(count, 11 if run.size <= 2**20 else 5))
+        first = read(0, min(count, 12 if run.size <= 2**20 else 5))
         spread = np.hstack([first[:, :1], *(read(n, n + 1) for n in scattered(6, count).tolist())])
     positions = {velocity: position for position, velocity in equation.velocities.items()}
     for name, parts in equation.shown.items():
@@ -102,11 +102,10 @@ def start_distances(run: ImportedRun, stated: Array) -> Iterator[tuple[str, floa
             error = 2 * run.fitted[name].error
         elif name in run.derived:  # The next term of the one-sided difference, with a margin.
             history = first[equation.fields.index(positions[name]), :5]
-            error = _size(np.diff(history, len(history) - 1, axis=0)) / run.timeline.spacing
+            error = 2 * _size(np.diff(history, len(history) - 1, axis=0)) / run.timeline.spacing
         else:
-            noise = noise_level(np.hstack(list(own))) if own.shape[1] > 10 else 0.0
             # Snapshots that are far apart look like strong noise, but the first of them is still exact.
-            error = 2 * noise * (noise < 0.1 * _size(moving))
+            error = min(3 * noise_level(np.hstack(list(own))), 0.1 * _size(moving - own.mean(axis=1)[:, None]))
         if name in positions:
             scale, slack = _size(moving), _VELOCITY_SLACK
         else:

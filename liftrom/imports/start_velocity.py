@@ -37,10 +37,10 @@ def _size(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def noise_level(snapshots: Array) -> float:
-    """The root mean square of what is white in time, from (11 or more times, nodes), or 0 if nothing is."""
-    sixth, tenth = (_size(np.diff(snapshots, n, axis=0)) / math.comb(2 * n, n) ** 0.5 for n in (6, 10))
-    return tenth if tenth > _WHITE * sixth else 0.0
+def noise_level(snapshots: Array, order: int = 6) -> float:
+    """The root mean square of what is white in time, from (times, nodes). Fast motion adds to it."""
+    order = min(order, len(snapshots) - 1)
+    return _size(np.diff(snapshots, order, axis=0)) / math.comb(2 * order, order) ** 0.5
 
 
 def _slopes(histories: Array) -> tuple[Array, Array]:
@@ -68,7 +68,9 @@ def fitted_start(read: Callable[[int], Array], count: int, spacing: float) -> St
     """None where differences serve. `read` gives (times, nodes) of so many first snapshots, of `count`."""
     if count < _FEWEST:
         return None
-    noise = noise_level(first := read(_FEWEST))
+    noise = noise_level(first := read(min(count, 2 * _FEWEST)), 10)
+    if noise < _WHITE * noise_level(first, 6):
+        return None
     if not _DIFFERENCE_GAIN * noise > _NEGLIGIBLE * _size(first[8:] - first[:-8]) / 8:
         return None
     snapshots = read(min(count, _MOST))
