@@ -17,6 +17,7 @@ from liftrom.equations.system import STATE_BASIS
 from liftrom.equations.waves import waves
 from liftrom.errors import InputError, warn
 from liftrom.imports.differences import time_derivative
+from liftrom.imports.start_velocity import fitted_start
 from liftrom.prediction.requests import checked_timeline
 from liftrom.reduction.integrators import INTEGRATORS
 from liftrom.reduction.methods import METHODS
@@ -100,6 +101,14 @@ class _Arrays:
             yield np.stack([field[times] for field in self.fields])
 
 
+def _derived(q: Array, spacing: float) -> Array:
+    """The velocities of snapshots that come without them."""
+    p = time_derivative(q, spacing)
+    if fit := fitted_start(lambda count: q[:count], len(q), spacing):
+        p[0] = fit.weights @ q[: len(fit.weights)]
+    return p
+
+
 def _runs(
     q: Any, p: Any, points: list[dict[str, float]], mesh: Mesh, timeline: Timeline
 ) -> Iterator[RunSpec]:
@@ -114,7 +123,7 @@ def _runs(
             raise InputError("Each run needs at least 3 snapshots, and as many of p as of q.")
         if np.ptp(positions[:, mesh.fixed], axis=0).max(initial=0) > 0.01 * abs(positions).max():
             raise InputError("q moves at nodes that the stiffness fixes. Check the order of the nodes.")
-        rates = time_derivative(positions, timeline.step) if rates is None else _fields("p", rates, mesh, 2)
+        rates = _derived(positions, timeline.step) if rates is None else _fields("p", rates, mesh, 2)
         yield RunSpec(
             point, replace(timeline, count=len(rates)), len(rates), _Arrays(number, (positions, rates))
         )

@@ -7,12 +7,10 @@ import numpy as np
 
 from liftrom.arrays import Array, Indices
 from liftrom.equations.statement import Equation
-from liftrom.equations.system import TIME
 from liftrom.imports.runs import ImportedRun
 from liftrom.solvers.derivation import discrete_equation
 from liftrom.solvers.rates import Rates
 from liftrom.spaces.space import Space
-from liftrom.symbolic.evaluation import evaluate
 
 COARSE = 1.8
 """The radians from one snapshot to the next beyond which differences in time tell nothing."""
@@ -26,6 +24,8 @@ SIDES = {
 
 @dataclass(frozen=True)
 class Sample:
+    """Some triples of evenly spaced snapshots, from all over a run."""
+
     states: Array
     """(triples, 3, fields, nodes)"""
     times: Array
@@ -77,32 +77,14 @@ class Balance:
     """The two sides of an equation at one point, each tested against a sample's motion."""
 
     def __init__(self, equation: Equation, space: Space, run: ImportedRun) -> None:
-        self.rates, self.point, self.equation = Rates(discrete_equation(equation, space)), run.point, equation
-        self.linear, self.constant = self.rates.linear(run.point), self.rates.constant(run.point).ravel()
-        self.mass = self.rates.mass.tocsr()
+        self.rates, self.point = Rates(discrete_equation(equation, space)), run.point
+        self.mass = self.rates.mass_at(run.point)
         self.order = 2 if equation.second_order else 1
         moved = {velocity: position for position, velocity in equation.velocities.items()}
         self.fields = [equation.fields.index(moved.get(name, name)) for name in self.rates.driven]
 
     def rate(self, y: Array, t: float) -> Array:
-        rate = self.linear @ y + self.constant
-        for force in self.rates.forces:
-            readings = (
-                (y if force.read is None else force.read @ y).reshape(-1, force.sites)
-                if force.readings
-                else ()
-            )
-            values = {
-                **self.point,
-                **force.places,
-                TIME: t,
-                **dict(zip(force.readings, readings, strict=True)),
-            }
-            outputs = [
-                np.broadcast_to(evaluate(output, values).real, force.sites) for output in force.outputs
-            ]
-            rate += force.spread @ np.concatenate(outputs)
-        return rate
+        return self.rates.rate(y, self.point, t)
 
     def is_driven_too_fast(self, sample: Sample) -> bool:
         """Whether what the equation states in t changes more quickly than the sample's triples can follow."""
@@ -139,10 +121,12 @@ class Balance:
 
 
 def relative_misfit(left: Array, rights: Array, floor: float = 0.0) -> float:
+    """The distance from `left` to the nearest of the `rights`, relative to the larger of the two."""
     sizes = [np.max([np.linalg.norm(left), np.linalg.norm(right), floor]) or 1 for right in rights]
     misfit = min(np.linalg.norm(left - right) / size for right, size in zip(rights, sizes, strict=True))
     return float(misfit) if np.isfinite(misfit) else 1.0
 
 
 def best_factor(target: Array, part: Array) -> float:
+    """The factor that brings `part` nearest to `target`."""
     return float(np.vdot(part, target) / (np.vdot(part, part) or np.inf))

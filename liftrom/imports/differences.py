@@ -10,7 +10,7 @@ _AT_THE_START = np.array([[-25, 48, -36, 16, -3], [-3, -10, 18, -6, 1]]) / 12
 
 
 def time_derivative(q: Array, spacing: float) -> Array:
-    """Along the first axis, to fourth order, or to second with fewer than five snapshots."""
+    """The derivative along the first axis, to fourth order, or to second with fewer than five snapshots."""
     if len(q) <= REACH:
         return np.gradient(q, spacing, axis=0, edge_order=2)
     centre = (q[:-4] - 8 * q[1:-3] + 8 * q[3:-1] - q[4:]) / 12

@@ -137,7 +137,8 @@ def _norm_doubt(equation: Equation, space: Space, run: ImportedRun) -> Doubt | N
     )
     return Doubt(
         f"{run.source} {change} {abs(last / first - 1):.0%} of its squared norm, which this equation "
-        f"conserves. Its solver seems to have {cause}, which liftrom cannot state.", True
+        f"conserves. Its solver seems to have {cause}, which liftrom cannot state.",
+        True,
     )
 
 
@@ -180,13 +181,16 @@ def energy_doubt(equation: Equation, space: Space, run: ImportedRun, lacks_mass:
     assert bare
     (factor,), fits = found.fit(found.residuals[:1] - bare.residuals[:1])
     if fits:
-        cause = f"{run.source} does not conserve this equation's energy. It would if the potential were scaled"
+        cause = (
+            f"{run.source} does not conserve this equation's energy. It would if the potential were scaled"
+        )
         return Doubt(f"{cause} by {1 + factor:.2g}: check that, the run's parameters and its times.", True)
     is_near = dampings.max() > 0 and np.linalg.norm(dampings @ found.momenta) > 0.5 * found.size
     return Doubt(
         f"{run.source} gains or loses energy that this equation does not: {found.size / found.inertia:.0%} "
         "of its forces fit no stiffness. A source is missing from [model], or a damping that varies, or an "
         "open end. If not, the potential or the mass is not your solver's."
-        + f" The nearest constant damping is {dampings.max():.2g}." * bool(is_near),
+        + f" The nearest constant damping is {dampings.max():.2g}."
+        * bool(is_near),
         False,
     )

@@ -138,13 +138,13 @@ def _warn_off_the_grid(source: Source, coordinates: Mapping[str, Array], shape: 
         if (x := coordinates.get(name)) is None or not len(x):
             continue
         nodes = axis.positions(np.arange(size) - _left_out(axis)[0] * (size > axis.points))
-        steps = (x - nodes[0]) / axis.spacing
+        slack = max(0.25 * axis.spacing, 1e-3 * np.ptp(nodes))
         if max(abs(x.min() - nodes[0]), abs(x.max() - nodes[-1])) > 0.25 * axis.spacing:
             warn(
                 f"{source}: its {own} runs from {x.min():.6g} to {x.max():.6g}, but the grid's "
                 f"nodes from {nodes[0]:.6g} to {nodes[-1]:.6g}. Check [grid] domain and boundary."
             )
-        elif np.mean(abs(steps - steps.round()) > 0.3) > 0.1:
+        elif abs(np.sort(x) - nodes[np.arange(len(x)) * size // len(x)]).max() > slack:
             warn(
                 f"{source}: its {own} is not evenly spaced, as the grid's is. Interpolate it to the grid, or "
                 "give the [matrices] of its own mesh."

@@ -8,7 +8,7 @@ from scipy import sparse
 from liftrom.arrays import Array, spans
 
 POINTS = 6
-"""Of each polynomial."""
+"""How many snapshots each polynomial passes through."""
 
 
 def _stencil(times: Array, target: float, points: int) -> list[int]:

@@ -105,7 +105,9 @@ def start_distances(run: ImportedRun, stated: Array) -> Iterator[tuple[str, floa
             error = 2 * _size(np.diff(history, len(history) - 1, axis=0)) / run.timeline.spacing
         else:
             # Snapshots that are far apart look like strong noise, but the first of them is still exact.
-            error = min(3 * noise_level(np.hstack(list(own))), 0.1 * _size(moving - own.mean(axis=1)[:, None]))
+            error = min(
+                3 * noise_level(np.hstack(list(own))), 0.1 * _size(moving - own.mean(axis=1)[:, None])
+            )
         if name in positions:
             scale, slack = _size(moving), _VELOCITY_SLACK
         else:

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any
 from xml.etree.ElementTree import parse
@@ -59,20 +59,29 @@ def _gap(files: dict[tuple[float, ...], Path]) -> str:
     return f"the numbers are uneven from {before.name} to {after.name}, so a file may be missing"
 
 
+def _loaded(variables_in: Opener, name: str, path: Path, stack: ExitStack) -> Labelled:
+    if name not in (found := variables_in(path, stack)):
+        raise FormatError(f"it has no numeric variable {name}.")
+    return labelled(found[name].load())
+
+
 @contextmanager
-def _opened(variables_in: Opener, name: str, path: Path) -> Iterator[Labelled]:
-    """A variable in one file of a series. Any error names that file."""
+def _naming(path: Path) -> Iterator[None]:
+    """Puts the name of one file of a series into any error."""
     try:
-        with ExitStack() as stack:
-            if name not in (found := variables_in(path, stack)):
-                raise FormatError(f"it has no numeric variable {name}.")
-            yield labelled(found[name].load())
+        yield
     except InputError:
         raise
     except FormatError as error:
         raise FormatError(f"{path.name}: {error}") from None
     except Exception as error:
         raise FormatError(f"{path.name} is truncated or corrupt ({error}). Save or copy it again.") from error
+
+
+@contextmanager
+def _opened(variables_in: Opener, name: str, path: Path) -> Iterator[Labelled]:
+    with _naming(path), ExitStack() as stack:
+        yield _loaded(variables_in, name, path, stack)
 
 
 def _one_step(variables_in: Opener, name: str, path: Path) -> Labelled:
@@ -85,8 +94,13 @@ def _one_step(variables_in: Opener, name: str, path: Path) -> Labelled:
         return replace(array, read=np.array(array.whole()).__getitem__)
 
 
-def _joined(paths: list[Path], variables_in: Opener, name: str, axis: int, **labels: Any) -> Labelled:
-    """The arrays of files that each hold several times, end to end along that axis."""
+def _joined(
+    paths: list[Path], variables_in: Opener, held: ExitStack, name: str, axis: int, **labels: Any
+) -> Labelled:
+    """The arrays of files that each hold several times, end to end along that axis.
+
+    The file that was read last stays open in `held`, since the next snapshots are likely to be there too.
+    """
     arrays, times = list[Labelled](), []
     for path in paths:
         with _opened(variables_in, name, path) as array:
@@ -97,12 +111,19 @@ def _joined(paths: list[Path], variables_in: Opener, name: str, axis: int, **lab
                 raise FormatError(f"its size is {sizes} in {paths[0].name}. Every step needs the same nodes.")
     first, ends = arrays[0], np.cumsum([0, *(array.shape[axis] for array in arrays)]).tolist()
 
+    current = held.enter_context(ExitStack())
+
+    @lru_cache(maxsize=1)
+    def opened(path: Path) -> Labelled:
+        current.close()
+        return _loaded(variables_in, name, path, current)
+
     def read(key: Key) -> Any:
         (start, stop, _), blocks = key[axis].indices(ends[-1]), []
         for path, low, high in zip(paths, ends, ends[1:], strict=False):
             if low < stop and start < high:
-                with _opened(variables_in, name, path) as array:
-                    part = array.cut(axis, max(start, low) - low, min(stop, high) - low)
+                with _naming(path):
+                    part = opened(path).cut(axis, max(start, low) - low, min(stop, high) - low)
                     blocks.append(np.array(renumbered(part, first, "this file").whole()))
         return np.concatenate(blocks, axis)[(*key[:axis], slice(None), *key[axis + 1 :])]
 
@@ -113,7 +134,7 @@ def _joined(paths: list[Path], variables_in: Opener, name: str, axis: int, **lab
 
 def _series(paths: list[Path], variables_in: Opener, stack: ExitStack, **labels: Any) -> Variables:
     def load(name: str) -> Labelled:
-        joined = partial(_joined, paths, variables_in, name, **labels)
+        joined = partial(_joined, paths, variables_in, stack, name, **labels)
         with _opened(variables_in, name, paths[0]) as array:
             axis = array.axes.index("time") if "time" in array.axes else None
         if axis is not None and array.shape[axis] > 1:

@@ -23,21 +23,21 @@ from liftrom.spaces.forms import STIFFNESS
 from liftrom.symbolic.evaluation import evaluate
 
 REACH = 4
-"""Snapshots at either end of a run for which the differences, of eighth order, are not taken."""
+"""The differences, of eighth order, are not taken for so many snapshots at either end of a run."""
 _SECOND = np.array([-9, 128, -1008, 8064, -14350, 8064, -1008, 128, -9]) / 5040
 _FIRST = np.array([3, -32, 168, -672, 0, 672, -168, 32, -3]) / 840
 _WINDOWS = (0, 3, 6, 12, 24, 48)
-"""Snapshots on either side, but at most an eighth of a run."""
+"""A window has so many snapshots on either side, but at most an eighth of a run."""
 _GOOD_FIT = 0.02
 
 
 def stiffness_term(system: System) -> Term | None:
-    """The one that is to be learnt; None if the system has several fields, or no plain stiffness."""
+    """The term that is to be learnt, or None if the system has several fields, a density or no plain K."""
     terms = [
         term for term in system.rates[system.pairs[0].momentum] if term.form.kind in ("stiffness", "tie")
     ]
     plain = len(system.pairs) == len(system.velocities) == len(terms) == 1 and terms[0].form == STIFFNESS
-    return terms[0] if plain else None
+    return terms[0] if plain and not system.inertia else None
 
 
 def _difference(weights: Array, q: Array) -> Array:
@@ -51,24 +51,24 @@ def _window_sums(known: Array, left: Array, acceleration: Array, reach: int) -> 
     return {"gram": known.T @ known, "cross": known.T @ left, "squares": squares}
 
 
-def _gradient(model: ReducedModel, q: Array, point: Point, rows: slice) -> Array:
-    """Of the potential on these nodes, (times, modes)."""
-    gradient = np.zeros_like(q)
+def _gradient(model: ReducedModel, q: Array, times: Array, point: Point, rows: slice) -> Array:
+    """The gradient of the potential on these rows' sites, (times, modes), at `times` of shape (times, 1)."""
+    gradient, position = np.zeros_like(q), model.system.pairs[0].position
     for part in model.system.forces:
         sites = model.sites(part, rows)
-        for times in spans(len(q), max(1, 2**20 // len(sites.weights))):
-            inputs = sites.inputs(part, {model.system.pairs[0].position: q[times]})
-            forces = sites.function(*part.derivatives)(inputs, point)
-            gradient[times] += sum(
-                f * sites.weights @ z for f, z in zip(forces, sites.rows.values(), strict=True)
+        for some in spans(len(q), max(1, 2**20 // max(1, len(sites.weights)))):
+            values = {**point, **sites.places, TIME: times[some]}
+            pulls = part.energy_and_gradient(
+                sites.weights, sites.rows, {position: q[some]}, values, sites.offsets
             )
+            gradient[some] += pulls[1][position]
     return gradient
 
 
 def learning_sums(
     model: ReducedModel, runs: Iterable[tuple[Point, Array, Array]], blocking: Blocking
 ) -> dict[str, Array]:
-    """From each run's point, times and coordinates, for each window. Row 0 of `gram` and `cross` is for b."""
+    """The sums for each window, from each run's point, times and coordinates. Their row 0 is for b."""
     (pair,), learnt = model.system.pairs, stiffness_term(model.system)
     assert learnt
     sums: dict[str, Array] = {}
@@ -77,7 +77,7 @@ def learning_sums(
         q, inner = whole[REACH:-REACH], times[REACH:-REACH, None]
         fields = {pair.position: q, pair.momentum: _difference(_FIRST, whole) / spacing}
         acceleration = _difference(_SECOND, whole) / spacing**2
-        left = -acceleration - sum(blocking.map(partial(_gradient, model, q, point), blocking.blocks))
+        left = -acceleration - sum(blocking.map(partial(_gradient, model, q, inner, point), blocking.blocks))
         for piece in operators.rate(pair.momentum):
             if piece.term != learnt:
                 left += fields[piece.fields[0]] @ piece.value[0].T if piece.fields else piece.value[0]
