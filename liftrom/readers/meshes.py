@@ -93,6 +93,8 @@ class _Reader:
 
 
 _READER = _Reader()
+one_mesh_process = _READER.held
+"""Within this context, meshio's process is not started anew for each file that is opened."""
 
 
 def mesh_points(points: Any, blocks: list[tuple[str, Any]]) -> Labelled:

@@ -14,6 +14,7 @@ from liftrom.imports.placement import are_uneven, listed_positions, node_order, 
 from liftrom.imports.restarts import without_repeats
 from liftrom.imports.runs import FieldFile, ImportedRun
 from liftrom.readers.fields import even_spacing, read_mesh, read_times
+from liftrom.readers.meshes import one_mesh_process
 from liftrom.readers.snapshots import SnapshotFile, open_snapshots, snapshot_shape
 from liftrom.readers.source import Source
 from liftrom.solvers.timeline import Timeline
@@ -118,6 +119,7 @@ def _wanted_positions(study: Study, space: Space, shapes: list[tuple[int, ...]])
     )
 
 
+@one_mesh_process()
 def open_run(study: Study, table: SnapshotTable, where: str, equation: Equation, space: Space) -> ImportedRun:
     """The run that a [[snapshots]] table describes. `where` names that table in messages."""
     shapes, time, (listed, saved) = _shapes(study, space), study.time, _stated_times(table)
@@ -182,6 +184,7 @@ def open_run(study: Study, table: SnapshotTable, where: str, equation: Equation,
     return run
 
 
+@one_mesh_process()
 def doubts_about(
     runs: Sequence[ImportedRun], study: Study, equation: Equation, space: Space, start: Start | None
 ) -> tuple[str, ...]:

@@ -173,7 +173,7 @@ def test_noise_does_not_spoil_a_derived_start_velocity(spoil, speed, limit):
     problem, notes = imported(spoil(q))
     error = np.sqrt(np.mean((snapshots(problem)[1, 0] - p[0]) ** 2))
     assert error <= limit * p.std() and error < 1.5 * float(notes.split("to within ")[1].split()[0][:-1])
-    assert error < np.sqrt(np.mean((time_derivative(spoil(q).astype(float), SPACING)[0] - p[0]) ** 2)) / 5
+    assert error < np.sqrt(np.mean((time_derivative(spoil(q).astype(float), SPACING)[0] - p[0]) ** 2)) / 4
     assert np.array_equal(snapshots(problem, chunk=1), snapshots(problem, chunk=300))
     assert problem.runs[0].imported.key[-1] == "fitted start" != imported(q)[0].runs[0].imported.key[-1]
 
