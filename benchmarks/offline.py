@@ -98,7 +98,7 @@ def _jacobians(catalog: Catalog) -> Row:
         None,
         2,
         coordinates,
-        (({}, run.train_count),),
+        (({}, np.zeros(run.train_count)),),
         inner,
     )
     modes = np.empty((space.size, 4))

@@ -14,6 +14,7 @@ from liftrom.arrays import Array, Point, Sliceable, spans
 from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
 from liftrom.bases.snapshots import PANEL_ENTRIES, lift, places_for
 from liftrom.bases.svd import Svd, randomized_svd, release
+from liftrom.equations.system import TIME
 from liftrom.spaces.space import InnerProduct
 
 _TOLERANCE = 0.1
@@ -32,13 +33,13 @@ class Forces:
     rank: int
     coordinates: Kept
     """Phiᵀ q of all training snapshots, (snapshots, rank)."""
-    runs: tuple[tuple[Point, int], ...]
-    """Each run's parameters and number of snapshots."""
+    runs: tuple[tuple[Point, Array], ...]
+    """Each run's parameters, and the times of its snapshots."""
     inner: InnerProduct
 
     @property
     def columns(self) -> int:
-        return sum(count for _, count in self.runs)
+        return sum(len(times) for _, times in self.runs)
 
     def state_rows(self, rows: slice) -> Array:
         return np.ascontiguousarray(self.modes[rows, : self.rank].T)
@@ -48,12 +49,12 @@ class Forces:
         scale = self.inner.to_euclidean(np.linalg.norm(phi, axis=0), rows)
         mean = 0 if self.mean is None else self.mean[rows].T
         places = places_for(self.inner.space, rows, self.force)
-        for point, count in self.runs:
-            for times in spans(count, max(1, PANEL_ENTRIES // phi.shape[1])):
-                field = coordinates[times] @ phi
+        for point, times in self.runs:
+            for some in spans(len(times), max(1, PANEL_ENTRIES // phi.shape[1])):
+                field = coordinates[some] @ phi
                 field += mean
-                yield lift(self.force, {self.field: field} | places, point) * scale
-            coordinates = coordinates[count:]
+                yield lift(self.force, {self.field: field, TIME: times[some, None]} | places, point) * scale
+            coordinates = coordinates[len(times) :]
 
 
 @dataclass(frozen=True)

@@ -87,7 +87,7 @@ def test_jacobian_basis_and_deim_match_the_formed_snapshots():
     blocking = Blocking(spans(300, 70), memory=2e4)
     q = 2 * np.exp(-((x - t) ** 2))
     phi, modes = np.linalg.svd(q)[0][:, :6], np.empty((300, 12))
-    forces = Forces(symbol("q") ** 3, "q", phi, None, 6, q.T @ phi, (({}, 80),), euclidean(300))
+    forces = Forces(symbol("q") ** 3, "q", phi, None, 6, q.T @ phi, (({}, np.zeros(80)),), euclidean(300))
     write_modes(jacobian_svd(forces, 12, blocking), modes, forces.inner, blocking)
     formed = np.hstack([f[:, None] * phi for f in (phi @ phi.T @ q).T ** 3])
     assert residual(modes, formed) <= 1.01 * np.linalg.norm(np.linalg.svd(formed, compute_uv=False)[12:])

@@ -34,9 +34,15 @@ def _choose(training: Training, count: int) -> Samples:
     ((name, coordinates),) = training.coordinates.items()
     field, inner = model.system.fields[name], InnerProduct(model.space, "weights")
     mean = model.bases[field.mean] if field.mean else None
-    runs = tuple((point, len(times)) for point, times in training.runs)
     forces = Forces(
-        -part.derivatives[0], name, model.bases[field.basis], mean, model.rank, coordinates, runs, inner
+        -part.derivatives[0],
+        name,
+        model.bases[field.basis],
+        mean,
+        model.rank,
+        coordinates,
+        training.runs,
+        inner,
     )
     write_modes(
         jacobian_svd(forces, count, blocking, training.seed),
