@@ -8,14 +8,16 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sympy import Expr
 
 from liftrom.arrays import Array, Indices, Point, Sliceable, columns_of, spans
-from liftrom.equations.ends import Interpolation
+from liftrom.equations.mesh_sampling import places_at, reading, throughout
 from liftrom.equations.outputs import Output
 from liftrom.equations.sampling import Sampling, interpolations, sampled_places, sampling
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
+from liftrom.spaces.assembly import COMPONENTS
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, Space
@@ -38,14 +40,16 @@ _JOINS: dict[str, tuple[np.ufunc, float]] = {
 class _Patch:
     """A box of sites, and the box of nodes that they read."""
 
+    outputs: Mapping[int, Output]
+    """The outputs that are taken over it, by their rows."""
     nodes: Sequence[Indices]
     """The nodes along each axis."""
     positions: Mapping[str, Array]
     weights: Sequence[Array]
     inside: Sequence[Any]
     """Along each axis, which sites are not at an end."""
-    readings: Mapping[str, tuple[str, Mapping[int, Interpolation]]]
-    """Each symbol's field, and how to take it along each axis, in turn."""
+    readings: Mapping[str, tuple[str, Any]]
+    """Each symbol's field, and how to take it: along each axis of a grid in turn, or by a mesh's matrix."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ class _Values:
     """The operator for each symbol that stands for a field or a slope."""
 
 
-def _symbols(equation: Equation, outputs: Sequence[Output]) -> dict[str, tuple[str, int | None]]:
+def _symbols(equation: Equation, outputs: Sequence[Output]) -> dict[str, tuple[str, Any]]:
     """The symbols that these outputs read, each with its field and, for a slope, its axis."""
     used = names_in(*(output.expression for output in outputs))
     slopes = {name: slope for output in outputs for name, slope in output.slopes.items()}
@@ -75,9 +79,9 @@ def _values(equation: Equation, space: Space, outputs: Sequence[Output], rows: l
     return _Values(first.expression, rows, sampled_places(space, positions), samplings)
 
 
-def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Sequence[Any]) -> _Patch:
+def _box(equation: Equation, grid: Grid, outputs: Mapping[int, Output], sites: Sequence[Any]) -> _Patch:
     """`sites` has, for each axis, their places in spacings from the first node, and their weights."""
-    (places, weights), symbols = zip(*sites, strict=True), _symbols(equation, outputs)
+    (places, weights), symbols = zip(*sites, strict=True), _symbols(equation, list(outputs.values()))
     lines = {
         name: dict(interpolations(equation, grid, field, along, places))
         for name, (field, along) in symbols.items()
@@ -98,16 +102,16 @@ def _box(equation: Equation, grid: Grid, outputs: Sequence[Output], sites: Seque
     }
     positions = np.ix_(*(axis.positions(at) for axis, at in zip(grid.axes, places, strict=True)))
     inside = [(at >= 0) & (at <= axis.points - 1) for axis, at in zip(grid.axes, places, strict=True)]
-    return _Patch(nodes, dict(zip(grid.axis_names, positions, strict=True)), weights, inside, readings)
+    where = dict(zip(grid.axis_names, positions, strict=True))
+    return _Patch(outputs, nodes, where | grid.media_at(where), weights, inside, readings)
 
 
 def _quadrature(grid: Grid, number: int) -> tuple[Array, Array]:
     """The nodes and the ends along an axis, and their weights: cells, and half cells to fill the gaps."""
     axis = grid.axes[number]
-    reach = {"dirichlet": 1.0, "neumann": 0.5, "periodic": 1.0}
-    ends = np.array([-reach[axis.ends[0]], axis.points - 1 + reach[axis.ends[1]]])
+    ends = np.array([-axis.gaps[0], axis.points - 1 + axis.gaps[1]])
     halves = np.array([0 if kind == "neumann" else axis.spacing / 2 for kind in axis.ends])
-    cells = grid.weights(ALL) if grid.symmetry else np.full(axis.points, axis.spacing)
+    cells = grid.weights(ALL) if grid.symmetry else axis.spacing * axis.shares(np.arange(axis.points))
     halves = halves * grid.areas(0, axis.positions(ends)) if grid.symmetry else halves
     places, weights = np.r_[ends[0], : axis.points, ends[1]], np.r_[halves[0], cells, halves[1]]
     if axis.boundary == "periodic":  # Its first node is the low end.
@@ -115,17 +119,28 @@ def _quadrature(grid: Grid, number: int) -> tuple[Array, Array]:
     return places, weights
 
 
-def _on_grid(equation: Equation, grid: Grid, outputs: Sequence[Output]) -> Iterator[_Patch]:
+def _on_grid(equation: Equation, grid: Grid, outputs: Mapping[int, Output]) -> Iterator[_Patch]:
     (places, weights), *rest = (_quadrature(grid, number) for number in range(len(grid.axes)))
     for some in spans(len(places), max(4, _PATCH_NODES * grid.shape[0] // grid.size)):
         yield _box(equation, grid, outputs, [(places[some], weights[some]), *rest])
 
 
-def _on_mesh(equation: Equation, mesh: Mesh, outputs: Sequence[Output]) -> Iterator[_Patch]:
-    readings = {name: (name, dict[int, Interpolation]()) for name in _symbols(equation, outputs)}
-    for rows in spans(mesh.size, _PATCH_NODES):
-        nodes = np.arange(rows.start, rows.stop)
-        yield _Patch([nodes], mesh.coordinates(rows), [mesh.weights(rows)], [nodes >= 0], readings)
+def _on_mesh(equation: Equation, mesh: Mesh, outputs: Mapping[int, Output]) -> Iterator[_Patch]:
+    """Integrals and slopes are taken on the quadrature points of cells, and all else on the nodes."""
+    groups = dict[bool, dict[int, Output]]()
+    for row, output in outputs.items():
+        sloped = any(along not in COMPONENTS for _, along in output.slopes.values())
+        groups.setdefault(mesh.assembled and (output.kind == "integral" or sloped), {})[row] = output
+    for in_cells, own in groups.items():
+        points, symbols = throughout(mesh, in_cells), _symbols(equation, list(own.values()))
+        places = places_at(mesh, points)
+        matrices = {name: reading(mesh, points, along) for name, (_, along) in symbols.items()}
+        for some in spans(len(points.weights), _PATCH_NODES):
+            weights, taken = points.weights[some], {name: matrix[some] for name, matrix in matrices.items()}
+            nodes = np.unique(np.concatenate([m.indices for m in taken.values()] or [np.zeros(1, int)]))
+            readings = {name: (symbols[name][0], matrix[:, nodes]) for name, matrix in taken.items()}
+            at = {name: values[some] for name, values in places.items()}
+            yield _Patch(own, [nodes], at, [weights], [weights >= 0], readings)
 
 
 _names_in = lru_cache(maxsize=256)(names_in)
@@ -155,14 +170,14 @@ def _blocks(points: int, times: int, room: int) -> Iterator[tuple[slice, slice]]
     return product(spans(points, max(1, room // times)), spans(times, max(1, room)))
 
 
+def _times_nodal(matrix: sparse.csr_array, nodal: Array) -> Array:
+    """The matrix applied to the last axis of values over (points, times, nodes)."""
+    return (matrix @ nodal.reshape(-1, nodal.shape[2]).T).T.reshape(*nodal.shape[:2], -1)
+
+
 def _sampled(fields: Fields, operator: Sampling) -> Reader:
     source = fields(operator.field, _compact(operator.nodes))
-
-    def read(points: slice, times: slice) -> Array:
-        nodal = source(points, times)
-        return (operator.matrix @ nodal.reshape(-1, nodal.shape[2]).T).T.reshape(*nodal.shape[:2], -1)
-
-    return read
+    return lambda points, times: _times_nodal(operator.matrix, source(points, times))
 
 
 def _with_ends(samples: Array, operator: Sampling, known: Mapping[str, Array]) -> Array:
@@ -184,20 +199,18 @@ class OutputEvaluator:
         self._values = [_values(equation, space, outputs, rows) for rows in alike.values()]
         self._totals = {row: output for row, output in enumerate(outputs) if output.kind != "value"}
         self._patches = list[_Patch]()
-        if totals := list(self._totals.values()):
+        if totals := self._totals:
             self._patches += (
                 _on_grid(equation, space, totals)
                 if isinstance(space, Grid)
                 else _on_mesh(equation, space, totals)
             )
 
-    def _at_sites(
-        self, patch: _Patch, lines: Mapping[int, Interpolation], field: Array, known: Mapping[str, Any]
-    ) -> Array:
+    def _at_sites(self, patch: _Patch, lines: Any, field: Array, known: Mapping[str, Any]) -> Array:
         space = self.space
-        field = field.reshape(*field.shape[:2], *map(len, patch.nodes))
         if not isinstance(space, Grid):
-            return field
+            return _times_nodal(lines, field)
+        field = field.reshape(*field.shape[:2], *map(len, patch.nodes))
         for done, (axis, line) in enumerate(lines.items(), 1):
             field = line.of(field, 2 + axis)
             for shares, value in line.ends:
@@ -241,11 +254,12 @@ class OutputEvaluator:
         """Fill the rows of the integrals and the extremes."""
         for row, output in self._totals.items():
             out[:, row] = _JOINS[output.kind][1]
-        within = (1,) * len(self.space.shape)
+        shape = self.space.shape if isinstance(self.space, Grid) else (self.space.size,)
+        within = (1,) * len(shape)
         for patch in self._patches:
-            flat = np.ravel_multi_index(np.ix_(*patch.nodes), self.space.shape).ravel()
+            flat = np.ravel_multi_index(np.ix_(*patch.nodes), shape).ravel()
             sources = {field: fields(field, _compact(flat)) for field, _ in patch.readings.values()}
-            for some, when in _blocks(len(out), len(times), entries // len(flat)):
+            for some, when in _blocks(len(out), len(times), entries // max(len(flat), len(patch.weights[0]))):
                 known = {name: values[some].reshape(-1, 1, *within) for name, values in columns.items()}
                 known[TIME] = times[when].reshape(-1, *within)
                 nodal = {field: source(some, when) for field, source in sources.items()}
@@ -253,7 +267,7 @@ class OutputEvaluator:
                     name: self._at_sites(patch, lines, nodal[field], known)
                     for name, (field, lines) in patch.readings.items()
                 }
-                for row, output in self._totals.items():
+                for row, output in patch.outputs.items():
                     (join, neutral), part = _JOINS[output.kind], out[some, row, when]
                     found = _evaluated(output.expression, {**known, **patch.positions, **values})
                     found = np.broadcast_to(found, (*part.shape, *map(len, patch.weights)))

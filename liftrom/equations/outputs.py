@@ -23,8 +23,11 @@ class Output:
     """The expression is real, and in the equation's real fields, the `slopes`, the axes, t and parameters."""
     at: tuple[float, ...] | None = None
     """Where a value is taken: a position or, on a mesh without coordinates, one node's number, from 0."""
-    slopes: Mapping[str, tuple[str, int]] = field(default_factory=dict)
-    """Each symbol that stands for a slope, with its field and the number of its axis."""
+    slopes: Mapping[str, tuple[str, int | str]] = field(default_factory=dict)
+    """Each symbol that stands for a slope, with its field and the number of its axis.
+
+    A component, or a slope of one, has in place of that number the name of its operator, such as uy or uy_x.
+    """
     place: int | None = None
     """The number of the position in a list or a line, from 0. It is None if `at` was a single position."""
 

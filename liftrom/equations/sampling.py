@@ -9,9 +9,9 @@ from sympy import Expr
 
 from liftrom.arrays import Array, Indices
 from liftrom.equations.ends import Interpolation, interpolation
+from liftrom.equations.mesh_sampling import at_positions, places_at, reading
 from liftrom.equations.statement import Equation
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space
 from liftrom.symbolic.expressions import symbol
 
@@ -86,29 +86,27 @@ def _on_grid(
     return matrix, tuple(ends)
 
 
-def _on_mesh(mesh: Mesh, positions: Array) -> sparse.csr_array:
-    nearest = [
-        ((mesh.positions - at) ** 2).sum(axis=1).argmin() if mesh.axis_names else int(at[0])
-        for at in positions
-    ]
-    return sparse.csr_array(
-        (np.ones(len(nearest)), (range(len(nearest)), nearest)), (len(nearest), mesh.size)
-    )
-
-
-def sampling(equation: Equation, space: Space, field: str, along: int | None, positions: Array) -> Sampling:
-    """The operator for a field, or its slope `along` an axis, at positions that are (count, axes)."""
-    if isinstance(space, Grid):
-        matrix, ends = _on_grid(equation, space, field, along, positions)
-    else:
-        matrix, ends = _on_mesh(space, positions), ()
+def _narrowed(field: str, matrix: sparse.csr_array, ends: tuple[EndShare, ...] = ()) -> Sampling:
+    """The sampling by a matrix over all the unknowns, cut down to those that it reads."""
     # Slicing the matrix would take memory for every node of the space.
     nodes, columns = np.unique(matrix.indices, return_inverse=True)
-    narrow = sparse.csr_array((matrix.data, columns, matrix.indptr), (len(positions), len(nodes)))
+    narrow = sparse.csr_array((matrix.data, columns, matrix.indptr), (matrix.shape[0], len(nodes)))
     return Sampling(field, nodes.astype(np.int64), narrow, ends)
 
 
+def sampling(
+    equation: Equation, space: Space, field: str, along: int | str | None, positions: Array
+) -> Sampling:
+    """The operator for a field, or for one of `Output.slopes`, at positions that are (count, axes)."""
+    if not isinstance(space, Grid):
+        return _narrowed(field, reading(space, at_positions(space, positions), along))
+    assert not isinstance(along, str)
+    return _narrowed(field, *_on_grid(equation, space, field, along, positions))
+
+
 def sampled_places(space: Space, positions: Array) -> dict[str, Array]:
-    """Where the samples are really taken, by axis. On a mesh that may be at a node nearby."""
-    taken = positions if isinstance(space, Grid) else _on_mesh(space, positions) @ space.positions
-    return dict(zip(space.axis_names, taken.T, strict=True))
+    """Where the samples are really taken, and the media there. On a mesh that may be at a node nearby."""
+    if not isinstance(space, Grid):
+        return places_at(space, at_positions(space, positions))
+    places = dict(zip(space.axis_names, positions.T, strict=True))
+    return places | space.media_at(places)

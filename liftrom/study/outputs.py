@@ -1,6 +1,5 @@
 """One entry of [outputs], with its expression made real and its positions listed."""
 
-import re
 from collections.abc import Collection
 from typing import Annotated, Any, Self, get_args
 
@@ -10,11 +9,13 @@ from pydantic import Field, PlainValidator, ValidationInfo, model_validator
 from sympy import Expr
 
 from liftrom.equations.outputs import OutputKind
+from liftrom.spaces.elements import interpolation_at
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import Space
 from liftrom.study.messages import quote
 from liftrom.study.values import (
     NAME,
+    OF_COMPLEX,
     Number,
     OneOrMore,
     Refusal,
@@ -31,7 +32,6 @@ from liftrom.symbolic.expressions import parse_expression
 KINDS: tuple[OutputKind, ...] = get_args(OutputKind)
 MAX_POSITIONS = 2000
 Position = tuple[float, ...]
-_OF_COMPLEX = re.compile(r"\b(re|im|arg)(?=\s*\()", re.IGNORECASE)
 
 
 def parts_of(name: str) -> tuple[str, str]:
@@ -61,9 +61,10 @@ def _in_real_parts(text: str, names: tuple[str, ...], scope: Scope) -> Expr:
         name: parts_of(name) for name in (*scope.complex_fields, *slopes) if name not in scope.parameters
     }
     spelt = {name: f"({real} + 1j*{imaginary})" for name, (real, imaginary) in parts.items()}
-    if "rho" not in scope.parameters:
-        spelt["rho"] = "({}**2 + {}**2)".format(*parts_of("psi"))
-    known = (*names, *scope.parameters, *parts_of("psi"), *(part for pair in parts.values() for part in pair))
+    known = (*names, *scope.parameters, *(part for pair in parts.values() for part in pair))
+    text = NAME.sub(
+        lambda name: f"({own})" if (own := scope.densities.get(name[0])) else name[0], scope.expanded(text)
+    )
     with limited_effort():
         text = NAME.sub(lambda name: spelt.get(name[0], name[0]), text)
         expression = _without_i(parse_expression(text, known, allow_complex=True, derived=True))
@@ -74,11 +75,11 @@ def _in_real_parts(text: str, names: tuple[str, ...], scope: Scope) -> Expr:
 
 def _quantity(value: Any, info: ValidationInfo) -> Expr:
     scope = scope_of(info)
-    names = (*scope.fields, *scope.velocities, *scope.slopes, *scope.axes, "t")
+    names = (*scope.fields, *scope.velocities, *scope.slopes, *scope.places, "t")
     if not scope.complex_fields or not isinstance(value, str):
         return to_expression(value, scope, names)
     # For the names and the limits, which the second reading does not check.
-    to_expression(_OF_COMPLEX.sub("sin", value), scope, (*names, "rho"), allow_complex=True)
+    to_expression(OF_COMPLEX.sub("sin", value), scope, (*names, *scope.densities), allow_complex=True)
     return _in_real_parts(value, names, scope)
 
 
@@ -139,6 +140,9 @@ def _check_position(at: Position, space: Space) -> None:
         return
     if len(at) != len(axes):
         raise ValueError(f"it has {len(at)} numbers. Give one for each of {', '.join(axes)}.")
+    if not isinstance(space, Grid) and space.assembled:
+        interpolation_at(space.body, np.array([at]))
+        return
     if isinstance(space, Grid):
         bounds = [(axis.low, axis.high, 0.0) for axis in space.axes]
     else:  # A mesh may leave out its fixed ends.
