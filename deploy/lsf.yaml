@@ -7,7 +7,7 @@ memory: 32GB             # of one job; block sizes follow memory / cores
 walltime: "04:00"        # of one job; a longer study gets new jobs
 log_directory: logs
 lsf_units: mb            # LSF_UNIT_FOR_LIMITS of your site
-use_stdin: true
+use_stdin: true          # LSF reads a script's directives only from standard input
 # queue: normal          # the queue
 # interface: ib0         # the network between scheduler and workers
 # job_script_prologue: ["module load python"]

@@ -7,7 +7,7 @@ memory: 32GB             # of one job; block sizes follow memory / cores
 walltime: "04:00:00"     # of one job; a longer study gets new jobs
 log_directory: logs
 resource_spec: m_mem_free=4G
-job_extra_directives: ["-pe smp 8"]   # the parallel environment of your site
+job_extra_directives: ["-S /bin/bash", "-pe smp 8"]   # the shell, and the parallel environment of your site
 # queue: normal          # the queue
 # interface: ib0         # the network between scheduler and workers
 # job_script_prologue: ["module load python"]

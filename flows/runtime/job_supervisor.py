@@ -13,19 +13,23 @@ from dask_jobqueue.core import Job, JobQueueCluster
 
 from liftrom.errors import LiftromError
 from liftrom.flows.runtime.job_census import Census, JobCensus
-from liftrom.flows.runtime.listings import State, ask_queue, end_of_log
+from liftrom.flows.runtime.listings import State, ask_queue, end_of_log, log_files
 from liftrom.flows.runtime.queues import Queue
 from liftrom.flows.runtime.workers import Headway, killed_workers
 from liftrom.flows.terminal import say
 
 _ROUNDS = 3
-"""Of jobs in a row that end with nothing gained, before giving up."""
+"""The run gives up after so many jobs in a row that end with nothing gained."""
 _ASK_SECONDS = (1, 30)
-"""Between questions to the queue: soon after a change, and then ever more seldom."""
+"""The least and the most time between questions to the queue, which grows while nothing changes."""
 _IDLE_SECONDS = 120
-"""After which an adaptive cluster gives a job back."""
+"""An adaptive cluster gives a job back once it has idled so long."""
 _RESTART_SECONDS = 120
 """Within a job that still runs, a killed worker is back by then."""
+_LISTED_SECONDS = 20
+"""A queue lists a new job within this time, unless the job has ended already."""
+_CONNECTED_SECONDS = 300
+"""A job that has begun its log has a worker within this time. It counts only where no listing tells more."""
 _REFUSED_SECONDS = _REMINDER_SECONDS = 600
 _RETIRING_SECONDS = 300
 _UNLISTED = State("waiting", "not listed")
@@ -38,15 +42,24 @@ class _Kept:
     round: int
     """How many went before it with nothing gained. -1 once something is gained in its own time."""
     state: State | None = None
-    """None until the queue lists it."""
+    """The state is None until the queue lists the job."""
     started: float | None = None
     present: float | None = None
     """When it last had a worker."""
     busy: float = field(default_factory=time.monotonic)
     draining: bool = False
+    submitted: float = field(default_factory=time.monotonic)
+    logged: float | None = None
+    """When its log was first seen, which is looked for only while nothing else tells of the job."""
+
+    @property
+    def log_folder(self) -> Path:
+        return Path(self.job.log_directory or ".")
 
 
 class JobSupervisor:
+    """It keeps as many jobs in the queue as the run's tasks need, and says what becomes of them."""
+
     def __init__(self, queue: Queue, cluster: JobQueueCluster, headway: Headway) -> None:
         async def census() -> JobCensus:
             return JobCensus(cluster.scheduler)
@@ -71,7 +84,7 @@ class JobSupervisor:
             self._cancel(name)
 
     def tend(self) -> None:
-        """To be called often. Raises if the run cannot go on."""
+        """Look after the jobs once. It must be called often, and raises if the run cannot go on."""
         asking = time.monotonic() >= self._ask_at
         states = ask_queue(self._queue.kind) if asking else None
         census: Census = self._cluster.sync(
@@ -138,9 +151,10 @@ class JobSupervisor:
     def _note_states(self, states: dict[str, State] | None) -> None:
         now = time.monotonic()
         for name, kept in list(self._jobs.items()):
-            # A job that was never listed may be on another cluster. Then only its workers tell.
             gone = kept.state and State("ended", "no longer in the queue")
             state = None if states is None else states.get(kept.job.job_id, gone)
+            if not (state or kept.present):
+                state = self._unlisted_end(kept, answered=states is not None)
             # A listing may lag behind a worker that has just joined.
             ran = (kept.state and kept.state.phase == "running") or (
                 kept.present and name not in self._present
@@ -158,8 +172,22 @@ class JobSupervisor:
             self._note_gains()
         self._tell_of_waiting()
 
+    def _unlisted_end(self, kept: _Kept, answered: bool) -> State | None:
+        """How a job has ended that the queue does not list and that never had a worker, if it has ended."""
+        now = time.monotonic()
+        if answered and not self._queue.on_another_cluster:
+            return (
+                State("ended", "never listed by the queue")
+                if now - kept.submitted > _LISTED_SECONDS
+                else None
+            )
+        if kept.logged is None and log_files(kept.job.job_id, kept.log_folder):
+            kept.logged = now
+        late = kept.logged is not None and now - kept.logged > _CONNECTED_SECONDS
+        return State("ended", "it began, but has fallen silent") if late else None
+
     def _tell_of_waiting(self) -> None:
-        """At each new reason, and now and then."""
+        """Say why the run waits, at each new reason and now and then."""
         if self._present or not self._jobs:
             return
         states = {kept.job.job_id: kept.state or _UNLISTED for kept in self._jobs.values()}
@@ -176,7 +204,7 @@ class JobSupervisor:
                 kept.round = -1
 
     def _requeued(self, name: str) -> None:
-        """The queue itself replaces it, and it keeps its place."""
+        """Note that the queue has taken a job back, to start it again by itself."""
         kept = self._jobs[name]
         self._cluster.sync(self._census.forget, name)
         self._jobs[name] = _Kept(kept.job, kept.round, kept.state)
@@ -190,7 +218,7 @@ class JobSupervisor:
         self._cluster.sync(self._census.forget, name)
         when = "" if kept.present else " before its worker connected"
         news = f"Job {kept.job.job_id} ended{when} ({cause})."
-        self._last_end = f"{news}\n{end_of_log(kept.job.job_id, Path(kept.job.log_directory or '.'))}"
+        self._last_end = f"{news}\n{end_of_log(kept.job.job_id, kept.log_folder)}"
         broken = not self._proven and not cause.startswith(_NO_FAULT_OF_THE_JOB)
         self._round = _ROUNDS if broken else max(self._round, kept.round + 1)
         if self._jobs or self._round < _ROUNDS:
@@ -207,7 +235,7 @@ class JobSupervisor:
                 self._ended(name, "retired before its wall time")
 
     def _give_back_one(self, wanted: int) -> None:
-        """Only one that has idled, and is spare. A job that waits costs nothing, and keeps its place."""
+        """Cancel a job that has idled and is spare. A job that waits costs nothing, and keeps its place."""
         working = [name for name in self._present if not self._jobs[name].draining]
         if len(working) <= wanted:
             return

@@ -18,7 +18,7 @@ class Listing:
 
     command: str
     state: slice
-    """Of a line's words: the state, and then any reason."""
+    """Which of a line's words are the state, and then any reason."""
     running: str
     ended: str
 
@@ -38,13 +38,14 @@ _LISTINGS = {
 
 @dataclass(frozen=True)
 class State:
+    """What a job is doing, as a phase and in the queue's own words."""
+
     phase: Phase
     words: str
-    """The queue's own."""
 
 
 def ask_queue(kind: str) -> dict[str, State] | None:
-    """By job number. None if the queue does not answer, which says nothing of its jobs."""
+    """The states by job number, or None if the queue does not answer, which says nothing of its jobs."""
     listing = _LISTINGS[kind]
     unfiltered = {name: value for name, value in os.environ.items() if not name.startswith("SQUEUE_")}
     try:
@@ -71,14 +72,18 @@ def ask_queue(kind: str) -> dict[str, State] | None:
     return states
 
 
-def end_of_log(number: str, folder: Path) -> str:
-    """For a message. The names are those that dask-jobqueue asks for, and the queues' defaults."""
+def log_files(number: str, folder: Path) -> list[Path]:
+    """A job's logs, under the names that dask-jobqueue asks for or the queues give by default."""
     name = re.compile(rf"(.*-{number}(\.\w+)?\.(err|out)|{number}\..*(ER|OU)|.*\.[eo]{number})")
+    return [path for path in sorted(folder.glob(f"*{number}*")) if name.fullmatch(path.name)]
+
+
+def end_of_log(number: str, folder: Path) -> str:
+    """The last lines of a job's logs, for a message."""
     parts = []
-    for path in sorted(folder.glob(f"*{number}*")):
-        if name.fullmatch(path.name):
-            with suppress(OSError), path.open("rb") as log:
-                log.seek(max(0, path.stat().st_size - _LOG_BYTES))
-                if lines := log.read().decode(errors="replace").strip().splitlines()[-_LOG_LINES:]:
-                    parts.append("\n    ".join([f"The end of {path}:", *lines]))
+    for path in log_files(number, folder):
+        with suppress(OSError), path.open("rb") as log:
+            log.seek(max(0, path.stat().st_size - _LOG_BYTES))
+            if lines := log.read().decode(errors="replace").strip().splitlines()[-_LOG_LINES:]:
+                parts.append("\n    ".join([f"The end of {path}:", *lines]))
     return "\n".join(parts) or f"It left no log in {folder.absolute()}."

@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import shutil
+import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,24 +21,27 @@ from distributed.utils import format_dashboard_link
 
 from liftrom.errors import InputError, LiftromError, did_you_mean
 from liftrom.flows.runtime.environment import ANY_LOOPBACK_PORT, WORKER_ENVIRONMENT
+from liftrom.flows.runtime.job_scripts import with_quoted_paths
 from liftrom.flows.runtime.sizes import parse_size
 from liftrom.readers.text import read_text
 
 KINDS = {kind: getattr(dask_jobqueue, f"{kind.upper()}Cluster") for kind in ("slurm", "pbs", "lsf", "sge")}
 _OUTLIVE_WORKERS = "trap : TERM"
-"""Or the script ends first, and a queue may lose track of a worker that still writes."""
+"""Without this the script would end first, and a queue might lose track of a worker that still writes."""
 _TIME_DIRECTIVE = re.compile(r"(^|\s)(-t|-W|--time)(?![a-z-])|walltime|h_rt")
 
 
 @dataclass(frozen=True)
 class Queue:
+    """A cluster file, checked."""
+
     path: Path
     kind: str
     minimum: int
     maximum: int
-    """Jobs. The cluster is adaptive if these two differ."""
+    """The least and the most jobs. The cluster is adaptive if these two differ."""
     memory: int
-    """For each task at a time."""
+    """The bytes for each task at a time."""
     options: dict[str, Any]
 
     @property
@@ -49,14 +53,14 @@ class Queue:
         return self.maximum * self.cores
 
     def setting(self, key: str) -> Any:
-        """From the file, or else from Dask's configuration, as dask-jobqueue finds it."""
+        """A setting from the file, or else from Dask's configuration, as dask-jobqueue finds it."""
         if self.options.get(key) is not None:
             return self.options[key]
         return dask.config.get(f"jobqueue.{self.options.get('config_name') or self.kind}.{key}", None)
 
     @property
     def walltime(self) -> float | None:
-        """Seconds. None if there is no limit, or a directive of the user's sets it."""
+        """The seconds that a job may last, or None if there is no limit or the user's directive sets it."""
         directives = [
             *(self.setting("job_extra_directives") or ()),
             *(self.setting("job_directives_skip") or ()),
@@ -70,6 +74,17 @@ class Queue:
         else:  # The seconds in the first of one number, and of two.
             first = {"slurm": (60, 60), "lsf": (60, 3600)}.get(self.kind, (1, 60))[len(parts) - 1]
         return 86400 * int(found[1] or 0) + sum(part * first / 60**i for i, part in enumerate(parts)) or None
+
+    @property
+    def on_another_cluster(self) -> bool:
+        """Whether the jobs go to a cluster or a server that the queue's plain listing does not show."""
+        directives = " ".join(map(str, self.setting("job_extra_directives") or ()))
+        if self.kind == "slurm":
+            named = os.environ.get("SBATCH_CLUSTERS") and not os.environ.get("SLURM_CLUSTERS")
+            return bool(named or re.search(r"(^|\s)(-M|--cluster)", directives))
+        return self.kind == "pbs" and bool(
+            re.search(r"-q\s*\S*@", f"{directives} -q {self.setting('queue')}")
+        )
 
     def refusal(self, error: Exception) -> LiftromError:
         return LiftromError(f"{self.path}: the jobs could not be submitted: {_one_line(error)}")
@@ -128,7 +143,7 @@ def read_queue(path: Path) -> Queue:
 
 @contextmanager
 def _temporary_keys(shared: Path) -> Iterator[Security]:
-    """In a private folder that the jobs can read. dask-jobqueue's own would stay until they are garbage."""
+    """TLS keys in a private folder that the jobs can read. dask-jobqueue's own would outlast the run."""
     made = Security.temporary()
     with tempfile.TemporaryDirectory(prefix=".liftrom-", dir=shared.absolute()) as folder:
         (certificate := Path(folder, "certificate.pem")).write_text(made.tls_ca_file)
@@ -142,13 +157,22 @@ def _temporary_keys(shared: Path) -> Iterator[Security]:
 
 
 def cluster_options(queue: Queue) -> dict[str, Any]:
-    """Ours come first, so that the user's override them. Dask's pages ask for no password."""
+    """The options for dask-jobqueue. Ours come first, so that the user's override them.
+
+    Dask's pages ask for no password, so they listen on loopback.
+    """
 
     def listed(key: str, former_key: str) -> list[str]:
         return list(queue.setting(key) or queue.setting(former_key) or ())
 
     exports = [f"export {name}={value}" for name, value in WORKER_ENVIRONMENT.items()]
+    directives = listed("job_extra_directives", "job_extra")
+    # SGE ignores a script's first line, and by default runs it with csh.
+    if queue.kind == "sge" and not any(re.search(r"(^|\s)-S\s", str(line)) for line in directives):
+        directives.insert(0, "-S /bin/bash")
     return queue.options | {
+        "python": queue.setting("python") or sys.executable,
+        "job_extra_directives": directives,
         "scheduler_options": {"dashboard_address": ANY_LOOPBACK_PORT}
         | (queue.setting("scheduler_options") or {}),
         "worker_extra_args": [
@@ -161,7 +185,7 @@ def cluster_options(queue: Queue) -> dict[str, Any]:
 
 
 def _dashboard_link(cluster: JobQueueCluster) -> str:
-    """Dask's own names the scheduler's host, wherever the dashboard listens."""
+    """The link to where the dashboard listens. Dask's own link always names the scheduler's host."""
     server = cluster.scheduler.http_server
     host = cluster.scheduler.ip if server.address in ("0.0.0.0", "::") else server.address
     return str(format_dashboard_link(host, server.port))
@@ -175,7 +199,11 @@ def queue_cluster(queue: Queue) -> Iterator[JobQueueCluster]:
         raise LiftromError(
             f"{queue.path}: {command} is not on the PATH. Run this where jobs can be submitted."
         )
-    kind = type(kind.__name__, (kind,), {"dashboard_link": property(_dashboard_link)})
+    kind = type(
+        kind.__name__,
+        (kind,),
+        {"dashboard_link": property(_dashboard_link), "job_cls": with_quoted_paths(kind.job_cls)},
+    )
     with ExitStack() as stack:
         try:
             if options["security"]:
