@@ -3,7 +3,7 @@
 import os
 import shutil
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
@@ -26,9 +26,14 @@ from liftrom.reduction.measures import finite
 from liftrom.store.chunks import consolidate, write_array
 from liftrom.store.items import Item
 from liftrom.store.results import Row
+from liftrom.tasks.interruption import interruptibly
 from liftrom.tasks.predictions import batches, create_output, predict_batch
 
 _FEW = 8
+
+
+def _map_here(function: Callable[[Any], Any], arguments: Iterable[Any]) -> Iterator[Any]:
+    return map(partial(interruptibly, function), arguments)
 
 
 def predict_to_zarr(
@@ -56,7 +61,7 @@ def predict_to_zarr(
         create_output(
             request, nodes, all_outputs, draft, {"method": request.method, "rank": request.model.rank}
         )
-        share: Any = map
+        share: Any = _map_here
         # A cluster takes longer to start than a few batches of probes to run.
         if choice.workers != 0 and (
             len(request.points) > _FEW * request.batch

@@ -6,7 +6,7 @@ import re
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,9 @@ from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
 from liftrom.flows.terminal import progress_bars, say, stage_bar
 from liftrom.store.catalog import REPORT, write_catalog
-from liftrom.store.location import locked, usable_root
+from liftrom.store.declared import reading
+from liftrom.store.health import refuse_links
+from liftrom.store.location import METADATA, locked, usable_root
 from liftrom.study.loading import load_study
 from liftrom.study.messages import warn
 from liftrom.study.problem import check_runs, make_problem
@@ -23,6 +25,7 @@ from liftrom.study.schema import Study
 from liftrom.tasks import needs
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.execution import carry_out, run_here
+from liftrom.tasks.interruption import interruptibly
 from liftrom.tasks.jobs import STAGES
 from liftrom.tasks.plan import Plan
 
@@ -33,6 +36,11 @@ def _default_store(name: str) -> str:
     return (re.sub(r"[^\w.-]+", "-", name).strip("-.")[:100] or "study") + ".zarr"
 
 
+def _reading_if_stored(root: Path) -> AbstractContextManager[None]:
+    """Only a store that was there before the run can be to blame for parts that do not fit."""
+    return reading(root) if (root / METADATA).exists() else nullcontext()
+
+
 def _plan(
     study: PathLike | Mapping[str, Any],
     store: PathLike | None,
@@ -41,8 +49,10 @@ def _plan(
 ) -> tuple[Study, Plan]:
     loaded = load_study(Path(study) if isinstance(study, os.PathLike) else study, overrides)
     root = usable_root(store or _default_store(loaded.name))
-    problem = make_problem(loaded)
-    return loaded, Plan(Budget(problem, worker_memory(choice), worker_count(choice)), root)
+    refuse_links(root)
+    budget = Budget(make_problem(loaded), worker_memory(choice), worker_count(choice))
+    with _reading_if_stored(root):
+        return loaded, Plan(budget, root)
 
 
 def _check(study: Study, plan: Plan, until: str) -> None:
@@ -81,7 +91,9 @@ def _write_report(root: Path) -> None:
 
 def _compute_here(plan: Plan, until: str) -> Plan:
     with progress_bars() as bars:
-        return carry_out(plan, until, lambda now, jobs: run_here(now, jobs, stage_bar(bars, jobs)), say)
+        return carry_out(
+            plan, until, lambda now, jobs: interruptibly(run_here, now, jobs, stage_bar(bars, jobs)), say
+        )
 
 
 def _compute_on_dask(plan: Plan, root: Path, choice: ClusterChoice, until: str) -> Plan:
@@ -144,7 +156,7 @@ def run_study(
     loaded, plan = _plan(study, store, overrides, choice)
     _check(loaded, plan, until)
     root = Path(str(plan.catalog.root))
-    with _disk_errors(root), locked(root):
+    with _disk_errors(root), locked(root), _reading_if_stored(root):
         if write_catalog(plan.catalog) or plan.pending(until):
             (root / REPORT).unlink(missing_ok=True)
         if plan.pending(until):

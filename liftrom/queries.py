@@ -1,9 +1,11 @@
 """A store as users query it. Only finished items are shown, so it may be opened while a run goes on."""
 
+import inspect
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +24,8 @@ from liftrom.spaces.space import Space, node_chunk
 from liftrom.store import health, results
 from liftrom.store.catalog import Catalog, RomEntry, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
+from liftrom.store.consistency import tried
+from liftrom.store.declared import reading
 from liftrom.store.location import Location
 from liftrom.store.lookup import find_result, find_rom, find_run
 from liftrom.store.outputs import full_outputs
@@ -35,9 +39,33 @@ from liftrom.store.restore import (
     read_trained,
 )
 
+_Query = TypeVar("_Query", bound=Callable[..., Any])
+
+
+def _query(method: _Query) -> _Query:
+    """A method of a Store that names the store, if its parts do not fit together."""
+    signature = inspect.signature(method)
+
+    @wraps(method)
+    def query(store: "Store", *arguments: Any, **keywords: Any) -> Any:
+        signature.bind(store, *arguments, **keywords)  # A wrong call is no fault of the store's.
+        with reading(store.path):
+            return method(store, *arguments, **keywords)
+
+    return cast(_Query, query)
+
+
+def _point(parameters: Point | None, values: Mapping[str, Any]) -> dict[str, float]:
+    try:
+        return {name: float(value) for name, value in {**(parameters or {}), **values}.items()}
+    except (TypeError, ValueError):
+        raise InputError("Give each parameter one number, by its name, as in mu=0.3.") from None
+
 
 class Store:
-    """Parameters are keywords, as in mu=0.3, or a mapping under `parameters` where a name is taken.
+    """The results of a study, as `liftrom.open` gives them.
+
+    Parameters are keywords, as in mu=0.3, or a mapping under `parameters` where a name is taken.
 
     A ROM is named by its method and, where that is not enough, `rank`, `integrator` and `deim_points`.
     The defaults are the study's first method, its largest rank, and the first integrator.
@@ -62,10 +90,12 @@ class Store:
         """The study that was last run here, as it was written."""
         return self._catalog.study
 
+    @_query
     def summary(self) -> pd.DataFrame:
         """For each kind of item, how many are finished and planned, and their size."""
         return pd.DataFrame(health.summary(self._catalog)).set_index("kind")
 
+    @_query
     def results(
         self,
         *,
@@ -85,7 +115,7 @@ class Store:
         catalog = self._catalog
         given = {"method": method, "integrator": integrator, "rank": rank, "regime": regime, "field": field}
         wanted: dict[str, Any] = {key: [v] if np.isscalar(v) else v for key, v in given.items()}
-        rows = results.select(results.result_rows(catalog), {**(parameters or {}), **values}, **wanted)
+        rows = results.select(results.result_rows(catalog), _point(parameters, values), **wanted)
         names = [] if mean else [name for name in catalog.parameters if name not in results.COLUMNS]
         rows = results.mean_over_parameters(rows) if mean else [row["parameters"] | row for row in rows]
         frame = pd.DataFrame(rows, columns=[*results.COLUMNS, *names])
@@ -93,6 +123,7 @@ class Store:
             dict.fromkeys((*results.MEASURES, "diverged_at"), float) | {"deim_points": "Int64"}
         )
 
+    @_query
     def verdict(self) -> dict[str, Any]:
         """Which `model` to use, as keywords for `rom`; its `worst_error` on unseen data, `speed_up` and
         `break_even`; the full model's `step_error` and `full_runs`; all that in `sentences`; and `warnings`.
@@ -101,6 +132,7 @@ class Store:
         """
         return verdict(self._catalog)
 
+    @_query
     def outputs(
         self,
         method: str | None = None,
@@ -117,7 +149,7 @@ class Store:
         An output at a list or a line of positions has the further dimension NAME_position, along which the
         positions are the coordinates NAME_x, NAME_y and NAME_z.
         """
-        catalog, wanted = self._catalog, {**(parameters or {}), **values}
+        catalog, wanted = self._catalog, _point(parameters, values)
         if not catalog.outputs:
             raise InputError(
                 f"{catalog.root} has no outputs. Add some to the study's [outputs], such as "
@@ -130,6 +162,7 @@ class Store:
             return _outputs_dataset(catalog, _rom_outputs(catalog, find_rom(catalog, *choice), set(numbers)))
         return _outputs_dataset(catalog, full_outputs(catalog, numbers))
 
+    @_query
     def snapshots(self, parameters: Point | None = None, **values: float) -> xr.Dataset:
         """The full model's fields over (time, x, y, z) or (time, node), as Dask arrays."""
         catalog = self._catalog
@@ -137,15 +170,18 @@ class Store:
             raise InputError(
                 f'{catalog.root} keeps only outputs. For fields, run it without keep = "outputs".'
             )
-        run = catalog.runs[find_run(catalog, {**(parameters or {}), **values})]
+        run = catalog.runs[find_run(catalog, _point(parameters, values))]
+        space, times = read_space(catalog), Timeline(**run.timeline).times
         fields = {
-            name: [Stored(finished_array(catalog, run.item, part)) for part in parts]
+            name: [
+                Stored(finished_array(catalog, run.item, part, (len(times), space.size))) for part in parts
+            ]
             for name, parts in read_equation(catalog).shown.items()
         }
-        space = read_space(catalog)
-        dataset = lazy_dataset(fields, space, "time", Timeline(**run.timeline).times)
+        dataset = lazy_dataset(fields, space, "time", times)
         return _chunked(dataset, space, catalog.item(run.item).facts["time_chunk"], run.point)
 
+    @_query
     def fields(
         self,
         method: str | None = None,
@@ -159,12 +195,16 @@ class Store:
         """A ROM's reconstructed fields, shaped like the snapshots."""
         catalog = self._catalog
         rom = find_rom(catalog, method, rank, integrator, deim_points)
-        run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
+        run, item, index = find_result(catalog, rom, _point(parameters, values))
         model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
-        states = {name: finished_array(catalog, item, name)[index] for name in equation.fields}
-        dataset = reconstruct(model, equation, states, Timeline(**run.timeline).times)
+        times = Timeline(**run.timeline).times
+        states = {
+            n: finished_array(catalog, item, n, (len(times), model.size(n)))[index] for n in equation.fields
+        }
+        dataset = reconstruct(model, equation, states, times)
         return _chunked(dataset, model.space, max(1, CHUNK_ENTRIES // node_chunk(model.space)), run.point)
 
+    @_query
     def energies(
         self,
         method: str | None = None,
@@ -180,7 +220,7 @@ class Store:
         """
         catalog = self._catalog
         rom = find_rom(catalog, method, rank, integrator, deim_points)
-        run, item, index = find_result(catalog, rom, {**(parameters or {}), **values})
+        run, item, index = find_result(catalog, rom, _point(parameters, values))
         names = [
             name
             for name in ("energy", "lifted_energy", "supplied", "mass")
@@ -189,15 +229,17 @@ class Store:
         histories = {name: ("time", finished_array(catalog, item, name)[index]) for name in names}
         return xr.Dataset(histories, {"time": Timeline(**run.timeline).times}).chunk()
 
+    @_query
     def basis(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
         """The modes over (mode, space), orthonormal under the mass matrix or the nodal weights."""
         catalog = self._catalog
         item, size = _find_basis(catalog, name, method)
-        modes = finished_array(catalog, item, "modes")
-        space = read_space(catalog)
+        space, columns = read_space(catalog), finished_array(catalog, item, "modes").shape[1]
+        modes = finished_array(catalog, item, "modes", (space.size, columns))
         dataset = lazy_dataset({name: [Modes(modes)]}, space, "mode", np.arange(size) + 1)
         return _chunked(dataset, space, size, {})[name]
 
+    @_query
     def singular_values(self, name: str = STATE_BASIS, *, method: str | None = None) -> xr.DataArray:
         catalog = self._catalog
         item, size = _find_basis(catalog, name, method)
@@ -206,6 +248,7 @@ class Store:
         values = finished_array(catalog, item, "singular_values")[:size]
         return xr.DataArray(values, {"mode": np.arange(len(values)) + 1}, name=name).chunk()
 
+    @_query
     def rom(
         self,
         method: str | None = None,
@@ -217,7 +260,7 @@ class Store:
         """A model to predict with, held in memory."""
         catalog = self._catalog
         trained = read_trained(catalog, find_rom(catalog, method, rank, integrator, deim_points))
-        return Rom(trained.in_memory())
+        return Rom(tried(trained.in_memory()))
 
 
 def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int, Array]:

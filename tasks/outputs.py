@@ -13,8 +13,9 @@ from liftrom.solvers.full_order import StepFailed
 from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import Catalog, RunEntry
 from liftrom.store.chunks import StoredArray, write_array
+from liftrom.store.declared import SYMPTOMS
 from liftrom.store.items import DamagedItem, Item
-from liftrom.store.location import remove
+from liftrom.store.location import remove, subfolders
 from liftrom.store.outputs import output_keys
 from liftrom.store.packing import unpack
 from liftrom.store.restore import read_equation, read_run, read_space
@@ -36,14 +37,19 @@ class _Progress:
     slot: int = 0
     """Checkpoints take turns in two slots, so that an interruption spoils only the unfinished one."""
 
-    def resume(self, item: Item) -> bool:
+    def resume(self, item: Item, shape: tuple[int, int]) -> bool:
+        """Take up the item's last checkpoint if it is sound, with a state of this shape."""
         if item.status == "partial" and (saved := item.attributes.get("progress")):
-            with suppress(DamagedItem):
-                values, self.last = (
-                    StoredArray(item, f"{n}{saved['slot']}")[...] for n in ("values", "state")
+            with suppress(DamagedItem, *SYMPTOMS):
+                slot, seconds = range(2)[saved["slot"]], float(saved["seconds"])
+                values, state = (StoredArray(item, f"{name}{slot}")[...] for name in ("values", "state"))
+                self.values[:, : values.shape[1]] = values
+                self.done, self.seconds, self.slot, self.last = (
+                    values.shape[1],
+                    seconds,
+                    slot,
+                    state.reshape(shape),
                 )
-                self.done, self.seconds, self.slot = saved["done"], saved["seconds"], saved["slot"]
-                self.values[:, : self.done] = values
         return self.done > 0
 
     def save(self, item: Item, state: Array) -> None:
@@ -89,13 +95,14 @@ class _Measuring:
 def measure_runs(
     catalog: Catalog, runs: list[tuple[RunEntry, Imported | None]], chunk: int, item: Item, label: str
 ) -> Failures:
-    """The runs share their times. A long one is a batch of its own, and resumes from its last checkpoint."""
-    evaluator = OutputEvaluator(read_equation(catalog), read_space(catalog), unpack(catalog.outputs))
+    """Store the outputs of runs that share their times. A batch of one resumes from its last checkpoint."""
+    equation, space = read_equation(catalog), read_space(catalog)
+    evaluator = OutputEvaluator(equation, space, unpack(catalog.outputs))
     times = Timeline(**runs[0][0].timeline).times
     measuring = _Measuring(catalog, evaluator, times, chunk, item if len(runs) == 1 else None)
     progress = {run.item: _Progress(np.empty((len(evaluator.outputs), len(times)))) for run, _ in runs}
     first, failures = progress[runs[0][0].item], Failures()
-    if not first.resume(item):
+    if not first.resume(item, (len(equation.fields), space.size)):
         item.begin(label)
     facts: dict[str, Any] = {"outputs": output_keys(catalog), "resumed_at": first.done}
     for run, imported in runs:
@@ -104,7 +111,7 @@ def measure_runs(
         except StepFailed as error:
             failures[run.item] = f"{label_of(run, imported)}: {error}"
             del progress[run.item]
-    for name in item.arrays:
+    for name in subfolders(item.folder) or ():
         remove(item.folder / name)
     if progress:
         write_array(item, "values", ["point", "output", "time"], [own.values for own in progress.values()])

@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any
 
@@ -11,13 +13,14 @@ from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import node_chunk
 from liftrom.store.catalog import Catalog, RunEntry
 from liftrom.store.chunks import StoredArray, create_array, write_array
+from liftrom.store.declared import Misfit, conformed
 from liftrom.store.items import DamagedItem, Item
 from liftrom.store.restore import read_equation, read_space, read_start
 from liftrom.study.problem import Imported
 
 
 def write_input(arrays: Mapping[str, Any], item: Item, label: str) -> None:
-    """A copy of the user's matrices or start, so that the store does not depend on their files."""
+    """Store a copy of the user's matrices or start, so that the store does not depend on their files."""
     item.begin(label)
     for name, values in arrays.items():
         write_array(item, name, [f"{name}_entry"], values)
@@ -28,15 +31,31 @@ def label_of(run: RunEntry, imported: Imported | None) -> str:
     return f"{'import' if imported else 'full model'} {describe_point(run.point)}".strip()
 
 
-def _resumable(item: Item, names: tuple[str, ...]) -> tuple[dict[str, Any], list[Array]] | None:
-    """An interrupted run's progress, and its last snapshot."""
-    progress = item.attributes.get("progress")
-    if item.status != "partial" or not progress:
-        return None
-    try:
-        return progress, [StoredArray(item, name)[progress["done"] - 1] for name in names]
-    except DamagedItem:
-        return None
+@dataclass
+class _Progress:
+    """How far a run has come: the snapshots that are `done`, their cost, and the times in a chunk."""
+
+    done: int
+    seconds: float
+    time_chunk: int
+    resumed_at: int = 0
+
+
+def _resumable(
+    item: Item, names: tuple[str, ...], shape: tuple[int, int]
+) -> tuple[_Progress, list[Array]] | None:
+    """An interrupted run's progress and its last snapshot, if they are sound and of this shape."""
+    if item.status == "partial":
+        with suppress(DamagedItem, Misfit):
+            progress: _Progress = conformed(_Progress, item.attributes.get("progress"), "progress")
+            arrays = [StoredArray(item, name) for name in names]
+            if (
+                0 < progress.done <= shape[0]
+                and progress.time_chunk > 0
+                and {a.shape for a in arrays} == {shape}
+            ):
+                return progress, [array[progress.done - 1] for array in arrays]
+    return None
 
 
 def _stream(
@@ -46,37 +65,37 @@ def _stream(
     chunk: int,
     chunks: Callable[[int, int, Any], Iterator[Array]],
 ) -> dict[str, Any]:
-    """Write chunk after chunk, noting each one that is complete. Returns the progress."""
+    """Write chunk after chunk, noting each one that is complete. It returns the facts of the run."""
     item = catalog.item(run.item)
     names = read_equation(catalog).fields
     space = read_space(catalog)
-    progress, last = _resumable(item, names) or ({"done": 0, "seconds": 0.0, "time_chunk": chunk}, None)
-    if last is None or progress["time_chunk"] > 2 * chunk:  # Workers may have less memory this time.
-        progress, last = {"done": 0, "seconds": 0.0, "time_chunk": chunk}, None
+    times = Timeline(**run.timeline).times
+    progress, last = _resumable(item, names, (len(times), space.size)) or (_Progress(0, 0.0, chunk), None)
+    if last is None or progress.time_chunk > 2 * chunk:  # Workers may have less memory this time.
+        progress, last = _Progress(0, 0.0, chunk), None
         item.begin(label)
-        times = Timeline(**run.timeline).times
         write_array(item, "time", ["time"], times)
         for name in names:
             create_array(item, name, {"time": len(times), "node": space.size}, (chunk, node_chunk(space)))
-    progress["resumed_at"] = progress["done"]
-    source = chunks(progress["time_chunk"], progress["done"], last)
+    progress.resumed_at = progress.done
+    source = chunks(progress.time_chunk, progress.done, last)
     began = time.thread_time()
     for snapshots in source:
-        progress["seconds"] += time.thread_time() - began
-        if progress["done"] == 0:
+        progress.seconds += time.thread_time() - began
+        if progress.done == 0:
             write_array(item, "start", ["field", "node"], snapshots[:, 0])
         for name, field in zip(names, snapshots, strict=True):
-            StoredArray(item, name)[progress["done"] : progress["done"] + len(field)] = field
-        progress["done"] += snapshots.shape[1]
-        item.update(progress=progress)
+            StoredArray(item, name)[progress.done : progress.done + len(field)] = field
+        progress.done += snapshots.shape[1]
+        item.update(progress=asdict(progress))
         began = time.thread_time()
-    return {key: progress[key] for key in ("seconds", "time_chunk", "resumed_at")}
+    return {key: getattr(progress, key) for key in ("seconds", "time_chunk", "resumed_at")}
 
 
 def solved_chunks(
     catalog: Catalog, run: RunEntry, size: int, done: int = 0, last: Any = None
 ) -> Iterator[Array]:
-    """From the start, or from the `last` of the snapshots that are `done`."""
+    """The full model's chunks of snapshots, from the start or from the `last` of those that are `done`."""
     space = read_space(catalog)
     state = read_start(catalog).state(space, run.point) if last is None else last
     return solve_in_chunks(

@@ -6,6 +6,7 @@ import logging
 import os
 import signal
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any
@@ -16,6 +17,7 @@ from typer import Option
 from liftrom.errors import InputError, LiftromError, LiftromWarning
 from liftrom.flows.cli import models, reading, running
 from liftrom.flows.terminal import say
+from liftrom.tasks.interruption import THREAD_NAME
 from liftrom.version import __version__
 
 app = typer.Typer(
@@ -55,7 +57,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 
 def run_command(arguments: Sequence[str]) -> None:
-    """Ends in SystemExit."""
+    """Run one command. It always ends in SystemExit."""
     warnings.showwarning = _show_warning
     try:
         app(list(arguments), prog_name="liftrom")
@@ -78,4 +80,9 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    run_command(sys.argv[1:])
+    try:
+        run_command(sys.argv[1:])
+    except SystemExit as stop:
+        if stop.code == 128 + signal.SIGINT and any(t.name == THREAD_NAME for t in threading.enumerate()):
+            os._exit(128 + signal.SIGINT)  # An orderly exit would free memory that a kernel is still using.
+        raise

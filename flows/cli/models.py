@@ -27,6 +27,7 @@ from liftrom.flows.cli.options import (
 )
 from liftrom.flows.terminal import say
 from liftrom.store.catalog import read_catalog
+from liftrom.store.declared import reading
 from liftrom.store.location import METADATA, local_path, locate
 
 if TYPE_CHECKING:
@@ -34,13 +35,14 @@ if TYPE_CHECKING:
 
 
 def _is_model_file(source: str) -> bool:
-    """An exported model is a zip file too, but without a store in it."""
+    """Whether this is an exported model, which is a zip file too, but without a store in it."""
     if not os.path.isfile(source) or source.lower().endswith(".zip"):  # noqa: PTH113  Path raises on a long URL.
         return False
     return not (zipfile.is_zipfile(source) and (locate(source) / METADATA).exists())
 
 
 def _trained(source: str, *choice: Any) -> "Trained":
+    from liftrom.store.consistency import tried
     from liftrom.store.exported import read_model_file
     from liftrom.store.lookup import find_rom
     from liftrom.store.restore import read_trained
@@ -49,7 +51,8 @@ def _trained(source: str, *choice: Any) -> "Trained":
         if any(choice):
             raise InputError(f"{source} is one exported model, so there is no method or rank to choose.")
         return read_model_file(Path(source))
-    return read_trained(catalog := read_catalog(source), find_rom(catalog, *choice))
+    with reading(source):
+        return tried(read_trained(catalog := read_catalog(source), find_rom(catalog, *choice)))
 
 
 def predict(
@@ -94,7 +97,8 @@ def predict(
     wanted = parse_points(parameters)
     if points:
         listed = read_points(points, [name for name in rom.training_range if name not in wanted[0]])
-        wanted = [row | point for row in listed for point in wanted]
+        combined = parse_points(parameters, len(listed))
+        wanted = [row | point for row in listed for point in combined]
     request = prepare(rom, wanted, read_starts(start or (), rom), end, step, save_every, estimate)
     rows = predict_to_zarr(
         request,

@@ -1,6 +1,7 @@
 """The arguments that several commands share."""
 
 import itertools
+import math
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +9,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 from liftrom.errors import InputError
+
+MAX_POINTS = 1_000_000
+"""One command takes at most so many parameter points, which are all held in memory."""
 
 
 class Format(StrEnum):
@@ -57,8 +61,15 @@ def _parameter_values(settings: list[str] | None) -> dict[str, list[float]]:
     return values
 
 
-def parse_points(settings: list[str] | None) -> list[dict[str, float]]:
+def parse_points(settings: list[str] | None, rows: int = 1) -> list[dict[str, float]]:
+    """Every combination of the values, each of which the caller may combine with so many `rows` more."""
     values = _parameter_values(settings)
+    counts = [len(own) for own in values.values()] + [rows] * (rows > 1)
+    if settings and math.prod(counts) > MAX_POINTS:
+        raise InputError(
+            f"--parameter: all combinations of {' × '.join(map(str, counts))} values are more points than "
+            f"the limit of {MAX_POINTS:,}. Give fewer values, or several commands."
+        )
     return [dict(zip(values, point, strict=True)) for point in itertools.product(*values.values())]
 
 

@@ -23,6 +23,7 @@ from liftrom.flows.terminal import say
 from liftrom.store import health
 from liftrom.store import results as rows_of
 from liftrom.store.catalog import Catalog, read_catalog
+from liftrom.store.declared import reading
 from liftrom.store.location import local_path
 
 
@@ -51,19 +52,20 @@ def results(
         "rank": rank,
         "deim_points": deim_points,
     }
-    every = rows_of.result_rows(catalog)
-    rows = [
-        row
-        for point in parse_points(parameters)
-        for row in rows_of.select(every, point, regime=regime, field=field, **filters)
-    ]
+    with reading(catalog.root):
+        every = rows_of.result_rows(catalog)
+        rows = [
+            row
+            for point in parse_points(parameters)
+            for row in rows_of.select(every, point, regime=regime, field=field, **filters)
+        ]
+        table = formatting.formatted(
+            rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form
+        )
     _mention_unfinished(catalog)
     if not catalog.reduces:
         say("A sweep of the full model alone has no results. `liftrom outputs` prints its outputs.")
-    say(
-        formatting.formatted(rows_of.mean_over_parameters(rows) if mean else rows, rows_of.COLUMNS, form),
-        data=True,
-    )
+    say(table, data=True)
 
 
 def _output_table(found: Any) -> tuple[list[str], list[list[float]]]:
@@ -109,7 +111,7 @@ def summary(store: StoreArgument, form: FormatOption = Format.table) -> None:
     """Print what a store holds: what is finished, and its size."""
     catalog = read_catalog(store)
     rows = [{"study": catalog.name} | line for line in health.summary(catalog)]
-    say(formatting.formatted(rows, list(rows[0]), form), data=True)
+    say(formatting.formatted(rows, list(rows[0]) if rows else [], form), data=True)
 
 
 def verify(store: StoreArgument) -> None:

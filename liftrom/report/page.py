@@ -22,6 +22,7 @@ from liftrom.report.pictures import field_pictures
 from liftrom.report.search import search_rounds
 from liftrom.report.style import SETTINGS, Plate
 from liftrom.store.catalog import REPORT, read_catalog
+from liftrom.store.declared import reading
 from liftrom.store.health import unfinished
 from liftrom.store.location import Location, local_path, write_atomically
 from liftrom.store.results import Row, comparison
@@ -101,17 +102,25 @@ def write_report(
                 f"output: {catalog.root} is only read, so the report cannot go in it. Give --output."
             )
         output = catalog.root / REPORT
-    found, output = Findings(catalog), local_path(output, "output")
+    output = local_path(output, "output")
     if output.is_dir() or not output.parent.is_dir():
         raise InputError(f"output: {output} must name a file in a folder that exists.")
     if figures:
         local_path(figures, "--figures").mkdir(parents=True, exist_ok=True)
+    with reading(catalog.root):
+        page = _page(Findings(catalog), figures)
+    write_atomically(output, page.encode(errors="replace"))
+    return output
+
+
+def _page(found: Findings, figures: Path | None) -> str:
+    catalog = found.catalog
     with matplotlib.rc_context(SETTINGS), np.errstate(all="ignore"):
         shown = [_embedded(plate, figures) for plate in _plates(found) if plate]
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )
-    page = template.render(
+    return template.render(
         catalog=catalog,
         found=found,
         answers=list(cheapest(found)),
@@ -127,8 +136,6 @@ def write_report(
         study=_settings(catalog.study),
         colour_of=colour_of,
     )
-    write_atomically(output, page.encode(errors="replace"))
-    return output
 
 
 def _settings(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

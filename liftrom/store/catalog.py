@@ -1,15 +1,19 @@
 """The root of a store: its format, and which items make up the study that was last run in it."""
 
+import math
 import os
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from liftrom.errors import LiftromError
+from liftrom.store.declared import Misfit, conformed
 from liftrom.store.items import Item, digest, write_group
 from liftrom.store.location import FORMAT, Location, damaged_root, locate, root_attributes
 
 SCRATCH, REPORT = "scratch", "report.html"
+_MOST_SAVED = 10**8 + 1
+"""No study saves more snapshots of a run."""
 
 
 @dataclass(frozen=True)
@@ -105,22 +109,35 @@ class Catalog:
         return {key: value for key, value in data.items() if key != "root"}
 
 
+def check_timeline(timeline: dict[str, Any]) -> None:
+    """Raise a Misfit unless these fields of a Timeline give times that rise, and that fit in memory."""
+    step, count, every = (timeline.get(key, 1) for key in ("step", "count", "save_every"))
+    whole = type(count) is type(every) is int and 1 <= count <= _MOST_SAVED and every >= 1
+    if not (whole and isinstance(step, int | float) and 0 < step < math.inf):
+        raise Misfit(
+            f"a run cannot have {count!r:.30} snapshots that are {every!r:.30} steps of {step!r:.30} apart"
+        )
+
+
 def read_catalog(store: str | os.PathLike[str] | Location) -> Catalog:
     root = locate(store)
     attributes = root_attributes(root)
     data = attributes.get("catalog")
     if data is None or attributes.get("checksum") != digest(data):
         raise damaged_root(root)
-    entries = {
-        "runs": [RunEntry(**run) for run in data["runs"]],
-        "methods": {name: MethodEntry(**method) for name, method in data["methods"].items()},
-        "roms": [RomEntry(**rom) for rom in data["roms"]],
-    }
-    return Catalog(root=root, **data | entries)
+    try:
+        catalog: Catalog = conformed(
+            Catalog, data | {"root": root} if isinstance(data, dict) else data, "catalog"
+        )
+        for run in catalog.runs:
+            check_timeline(run.timeline)
+    except Misfit as error:
+        raise damaged_root(root, str(error)) from None
+    return catalog
 
 
 def write_catalog(catalog: Catalog) -> bool:
-    """Whether it differs from the one that was there."""
+    """Write the catalog if it differs from the one that is there, and say whether it did."""
     data = catalog.to_json()
     try:
         if digest(read_catalog(catalog.root).to_json()) == digest(data):

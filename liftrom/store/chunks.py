@@ -6,6 +6,7 @@ import math
 import operator
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,16 +19,17 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from liftrom.store.items import DamagedItem, Item
-from liftrom.store.location import METADATA, Location, remove, write_new
+from liftrom.store.location import METADATA, Location, is_plain_name, read_file, remove, write_new
 
 CHUNK_ENTRIES = 2**19
-"""4 MB: parallel file systems dislike small files."""
+"""A chunk holds about 4 MB, since parallel file systems dislike small files."""
 _COMPRESSION: Any = {"cname": "lz4", "clevel": 1}
 _CODECS = (BloscCodec(**_COMPRESSION, shuffle="shuffle"), Crc32cCodec())
 _BLOSC = blosc.Blosc(**_COMPRESSION, shuffle=blosc.SHUFFLE)
 _CONFIG: Any = {"write_empty_chunks": True}
 
 
+_MANY_CHUNKS = 10**5
 _SOUND = 0x48674BC7
 """The CRC-32C of any bytes that end in their own."""
 
@@ -61,17 +63,19 @@ class _Layout(NamedTuple):
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     dtype: Any
-    metadata: Any
+    dimensions: Any
 
 
 class StoredArray:
-    """Reads and writes by slices. It pickles as its place, so it is cheap to hand to a task.
+    """An array that is read and written by slices. It pickles as its place, so it is cheap to hand to a task.
 
     zarr writes the chunks, unless one holds the whole array. They are read here, since zarr takes twice
     as long and fills in a missing one.
     """
 
     def __init__(self, item: Item, name: str) -> None:
+        if not is_plain_name(name):
+            raise DamagedItem(item, f"{name!r:.80} cannot name one of its arrays")
         self.item, self.name, self._folder = item, name, item.folder / name
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -80,18 +84,30 @@ class StoredArray:
     @cached_property
     def _layout(self) -> _Layout:
         try:
-            metadata = json.loads((self._folder / METADATA).read_bytes())
+            metadata = json.loads(read_file(self._folder / METADATA))
             chunks = metadata["chunk_grid"]["configuration"]["chunk_shape"]
             shape, chunks = (tuple(map(operator.index, sizes)) for sizes in (metadata["shape"], chunks))
-            if len(shape) == len(chunks) and min(chunks, default=1) > 0 <= min(shape, default=0):
-                return _Layout(shape, chunks, np.dtype(metadata["data_type"]), metadata)
-        except (FileNotFoundError, ValueError, KeyError, TypeError):
+            layout = _Layout(shape, chunks, np.dtype(metadata["data_type"]), metadata.get("dimension_names"))
+            if self._is_possible(layout):
+                return layout
+        except (FileNotFoundError, ValueError, KeyError, TypeError, RecursionError):
             pass
         raise DamagedItem(self.item, f"the metadata of {self.name} cannot be read")
 
+    def _is_possible(self, layout: _Layout) -> bool:
+        """Whether the array holds plain numbers, and does not claim a vast size that it lacks."""
+        shape, chunks, dtype, _ = layout
+        if len(shape) != len(chunks) or not min(chunks, default=1) > 0 <= min(shape, default=0):
+            return False
+        counts = [-(-size // chunk) for size, chunk in zip(shape, chunks, strict=True)]
+        if max(math.prod(counts), *counts, 0) > _MANY_CHUNKS and self.item.finished:
+            read_file(self._folder / _chunk_name([count - 1 for count in counts]))
+        return dtype.kind in "biufc" and math.prod(chunks) * dtype.itemsize < 2**31  # The limit is Blosc's.
+
     @cached_property
     def _array(self) -> zarr.Array:
-        metadata, place = self._layout.metadata, StorePath(_writer(self._folder))
+        """The array for zarr to write, with liftrom's own codecs whatever the stored metadata name."""
+        metadata, place = _metadata(self._layout), StorePath(_writer(self._folder))
         try:
             return zarr.Array(zarr.AsyncArray(metadata, place, config=_CONFIG))
         except (ValueError, KeyError, TypeError):
@@ -104,17 +120,19 @@ class StoredArray:
     def _chunk(self, index: Sequence[int]) -> Any:
         name, chunk = _chunk_name(index), np.empty(self._layout.chunks, self._layout.dtype)
         try:
-            content = (self._folder / name).read_bytes()
+            content = read_file(self._folder / name)
         except FileNotFoundError:
             raise DamagedItem(self.item, f"chunk {self.name}/{name} is missing") from None
-        # Blosc's header gives the size of what it holds.
-        if google_crc32c.value(content) != _SOUND or int.from_bytes(content[4:8], "little") != chunk.nbytes:
-            raise DamagedItem(self.item, f"a chunk of {self.name} fails its checksum")
-        blosc.decompress(content, chunk.reshape(-1))
-        return chunk
+        # Blosc's header gives the size of what it holds, and its own.
+        sizes = [int.from_bytes(content[at : at + 4], "little") for at in (4, 12)]
+        if google_crc32c.value(content) == _SOUND and sizes == [chunk.nbytes, len(content) - 4]:
+            with suppress(RuntimeError):
+                blosc.decompress(content, chunk.reshape(-1))
+                return chunk
+        raise DamagedItem(self.item, f"a chunk of {self.name} fails its checksum")
 
     def __getitem__(self, key: Any) -> Any:
-        """For each axis an index or a slice; for one of them, a list of indices will do."""
+        """The key has an index or a slice for each axis. For one of them, a list of indices will do."""
         keys = [*key] if isinstance(key, tuple) else [key]
         rest = next((axis for axis, part in enumerate(keys) if part is ...), len(keys))
         keys[rest : rest + 1] = [slice(None)] * (len(self.shape) - sum(part is not ... for part in keys))
@@ -156,17 +174,22 @@ def _template(dtype: Any) -> dict[str, Any]:
     return dict(json.loads(files[METADATA].to_bytes()))
 
 
+def _metadata(layout: _Layout) -> dict[str, Any]:
+    grid = {"name": "regular", "configuration": {"chunk_shape": list(layout.chunks)}}
+    own = {"shape": list(layout.shape), "chunk_grid": grid, "dimension_names": layout.dimensions}
+    return _template(layout.dtype) | own
+
+
 def create_array(
     item: Item, name: str, sizes: Mapping[str, int], chunks: Sequence[int], dtype: Any = float
 ) -> StoredArray:
-    """`sizes` names the dimensions."""
-    shape, folder = list(map(int, sizes.values())), item.folder / name
-    chunks = [max(1, min(int(chunk), size)) for chunk, size in zip(chunks, shape, strict=True)]
-    grid = {"name": "regular", "configuration": {"chunk_shape": chunks}}
-    own = {"shape": shape, "chunk_grid": grid, "dimension_names": list(sizes)}
+    """An empty array in place of any of this name. `sizes` names its dimensions."""
+    shape, folder = tuple(map(int, sizes.values())), item.folder / name
+    chunks = tuple(max(1, min(int(chunk), size)) for chunk, size in zip(chunks, shape, strict=True))
     if folder.exists():
         remove(folder)
-    write_new(folder / METADATA, json.dumps(_template(np.dtype(dtype)) | own).encode())
+    metadata = _metadata(_Layout(shape, chunks, np.dtype(dtype), list(sizes)))
+    write_new(folder / METADATA, json.dumps(metadata).encode())
     return StoredArray(item, name)
 
 
@@ -178,7 +201,7 @@ def write_array(item: Item, name: str, dimensions: Sequence[str], values: Any) -
 
 
 def consolidate(item: Item) -> None:
-    """For a group that will get no more arrays. xarray warns of one without this."""
+    """Gather the metadata of a group that will get no more arrays, or xarray would warn of it."""
     with warnings.catch_warnings(action="ignore"):  # That it is not yet in zarr's specification.
         zarr.consolidate_metadata(_writer(item.folder))
 

@@ -3,6 +3,7 @@
 import io
 import json
 import zipfile
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,9 @@ from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.grid import Grid
-from liftrom.spaces.space import ALL
+from liftrom.spaces.space import ALL, places_of
+from liftrom.store.consistency import check_bases, check_space, tried
+from liftrom.store.declared import SYMPTOMS, Misfit, cause_of
 from liftrom.store.format_1 import read_released
 from liftrom.store.packing import (
     pack,
@@ -45,7 +48,8 @@ def model_bytes(rom: Trained) -> bytes:
     if twin:
         further = {name: basis[ALL, model.sizes[name] :] for name, basis in twin.bases.items()}
         groups |= {"twin_bases": further, "twin_moments": twin.moments, "twin_samples": twin.samples}
-    groups["mesh"] = {} if isinstance(model.space, Grid) else pack_mesh(model.space)
+    space = model.space
+    groups |= {"media": space.media} if isinstance(space, Grid) else {"mesh": pack_mesh(space)}
     expressions = []
     for number, start in enumerate(rom.starts):
         groups[f"start{number}"] = {n: f[ALL] for n, f in start.fields.items() if not isinstance(f, Expr)}
@@ -81,22 +85,25 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
         return {name.split("/")[1]: array for name, array in arrays.items() if name.startswith(f"{prefix}/")}
 
     parameters, bases, twin = tuple(header["training"][0]), group("bases"), None
-    space = unpack_grid(header["grid"]) if header["grid"] else unpack_mesh(group("mesh"))
+    space = unpack_grid(header["grid"], group("media")) if header["grid"] else unpack_mesh(group("mesh"))
+    check_space(space)
     if "statement" in header:
         equation, system = unpack(header["statement"]), unpack(header["system"])
     else:
         equation, system = read_released(header["equation"], header["system"], parameters)
     starts = []
     for number, texts in enumerate(header["starts"]):
-        fields = {n: parse_saved_start(text, parameters) for n, text in texts.items()}
+        fields = {n: parse_saved_start(text, (*parameters, *places_of(space))) for n, text in texts.items()}
         starts.append(Start(equation, fields | group(f"start{number}")))
     model = ReducedModel(
         system, space, bases, group("moments"), header["rank"], group("samples"), header["deim_points"]
     )
+    check_bases(model)
     if entry := header.get("twin"):
         whole = {name: np.hstack([bases[name], further]) for name, further in group("twin_bases").items()}
         parts = group("twin_moments"), entry["rank"], group("twin_samples"), entry["deim_points"]
-        twin = with_choices(UNIVERSAL, ReducedModel(unpack(entry["system"]), space, whole, *parts))
+        check_bases(twin := ReducedModel(unpack(entry["system"]), space, whole, *parts))
+        twin = with_choices(UNIVERSAL, twin)
     return Trained(
         header["method"],
         header["integrator"],
@@ -114,18 +121,35 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
     )
 
 
+def _contents(path: Path) -> tuple[dict[str, Any], dict[str, Array]]:
+    """The header and the arrays of an exported model."""
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        # liftrom does not compress, and a little compressed data could fill the memory.
+        if sum(entry.file_size for entry in archive.zip.infolist()) > 1000 * path.stat().st_size:
+            raise Misfit("it claims to hold a thousand times its size")
+        header = json.loads(str(archive["header"]))
+        if type(version := header["liftrom_model_format"]) is not int or version < 1:
+            raise Misfit("it states no format")
+        return header, {} if version > FORMAT else {
+            name: archive[name] for name in archive if name != "header"
+        }
+
+
 def read_model_file(path: Path) -> Trained:
+    """An exported model that has been checked and has taken a step, or else an InputError."""
+    refusal = f"{path} is not a model that liftrom exported, or it is damaged"
     try:
-        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            header = json.loads(str(archive["header"]))
-            if (version := header["liftrom_model_format"]) not in range(1, FORMAT + 1):
-                raise InputError(
-                    f"{path} has format {version}, newer than this liftrom reads. Upgrade liftrom."
-                )
-            return _assemble(header, dict(archive))
-    except InputError:
-        raise
+        header, arrays = _contents(path)
     except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):
-        raise InputError(f"{path} is not a model that liftrom exported, or it is damaged.") from None
+        raise InputError(f"{path} cannot be read: {error.strerror or error}.") from None
+    except (*SYMPTOMS, EOFError, MemoryError, RuntimeError, zipfile.BadZipFile, zlib.error):
+        raise InputError(f"{refusal}. Export it again.") from None
+    if (version := header["liftrom_model_format"]) > FORMAT:
+        raise InputError(f"{path} has format {version}, newer than this liftrom reads. Upgrade liftrom.")
+    try:
+        for name, array in arrays.items():
+            if array.dtype.kind not in "biufc" or not np.isfinite(array).all():
+                raise Misfit(f"{name} holds something other than finite numbers")
+        return tried(_assemble(header, arrays))
+    except SYMPTOMS as error:
+        raise InputError(f"{refusal}: {cause_of(error)}. Export it again.") from error

@@ -12,11 +12,13 @@ from liftrom.equations.statement import Equation
 from liftrom.equations.system import Field, System, Term
 from liftrom.equations.waves import WaveField, waves
 from liftrom.spaces.forms import Form
+from liftrom.symbolic.effort import stored_effort
 from liftrom.symbolic.expressions import parse_expression, symbol
 
 
+@stored_effort()
 def read_released(name: str, data: dict[str, Any], parameters: Collection[str]) -> tuple[Equation, System]:
-    """From the equation's name, and one method's system."""
+    """The equation and the system, from the equation's name and one method's packed system."""
     names = {*parameters, *(field for field, *_ in data["fields"])}
 
     def parse(text: str) -> Expr:

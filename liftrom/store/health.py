@@ -1,11 +1,14 @@
 """What a store holds, and whether it is sound."""
 
+import os
 from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
-from liftrom.store.catalog import Catalog
+from liftrom.errors import InputError
+from liftrom.store.catalog import SCRATCH, Catalog
 from liftrom.store.items import DamagedItem, Item
-from liftrom.store.location import stored_bytes, subfolders
+from liftrom.store.location import LOCK, METADATA, stored_bytes, subfolders
 
 KINDS = (
     "inputs",
@@ -21,8 +24,24 @@ KINDS = (
 )
 
 
+def refuse_links(root: Path) -> None:
+    """Refuse to run in a store with a link or a special file, through which a run could write elsewhere."""
+    own, folders = {*KINDS, SCRATCH, LOCK, METADATA}, [str(root)] if root.is_dir() else []
+    while folders:
+        with suppress(FileNotFoundError), os.scandir(folder := folders.pop()) as entries:
+            for entry in (entry for entry in entries if folder != str(root) or entry.name in own):
+                if entry.is_dir(follow_symlinks=False):
+                    folders.append(entry.path)
+                elif not entry.is_file(follow_symlinks=False):
+                    kind = "a symbolic link" if entry.is_symlink() else "neither a file nor a folder"
+                    raise InputError(
+                        f"store: {entry.path} is {kind}, and a run writes only inside its store. "
+                        "Remove it, or put a copy of what it stands for in its place."
+                    )
+
+
 def stored_items(catalog: Catalog) -> list[Item]:
-    """Those of earlier studies too, where folders can be listed."""
+    """The items that are there, with those of earlier studies where folders can be listed."""
     listed = [f"{kind}/{key}" for kind in KINDS for key in subfolders(catalog.root / kind) or ()]
     items = map(catalog.item, dict.fromkeys([*listed, *catalog.items]))
     return [item for item in items if item.status != "missing"]

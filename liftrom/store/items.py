@@ -1,4 +1,4 @@
-"""Items: the groups of a store, each finished as a whole. Standard library only, for a fast start."""
+"""Items: the groups of a store, each finished as a whole. They need only the standard library."""
 
 import hashlib
 import json
@@ -7,10 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from liftrom.errors import LiftromError
-from liftrom.store.location import METADATA, Location, remove, subfolders, write_atomically
+from liftrom.store.location import (
+    METADATA,
+    Location,
+    damaged_root,
+    is_plain_name,
+    read_file,
+    remove,
+    subfolders,
+    write_atomically,
+)
 
 
 class DamagedItem(LiftromError):
+    """An item cannot be read as it was written. A run that meets one rebuilds it."""
+
     def __init__(self, item: "Item", cause: str) -> None:
         super().__init__(item, cause)
         self.item, self.cause = item, cause
@@ -33,9 +44,18 @@ def write_group(folder: Location, attributes: dict[str, Any]) -> None:
     write_atomically(folder / METADATA, json.dumps(group, allow_nan=False).encode())
 
 
+class _Facts(dict[str, Any]):
+    """An item's facts, for which a missing one is damage."""
+
+    item: "Item"
+
+    def __missing__(self, key: str) -> Any:
+        raise DamagedItem(self.item, f"it does not state its {key}")
+
+
 @dataclass(frozen=True)
 class Item:
-    """`name` is a kind and a hash of all that determines the content, such as runs/1f0c...
+    """A group of a store. Its `name` is a kind and a hash of all that determines it, such as runs/1f0c...
 
     The group's attributes hold a label, a status (partial, finished or damaged), facts, the arrays' names,
     and a checksum of the facts and the arrays' metadata. Chunks carry their own.
@@ -43,6 +63,12 @@ class Item:
 
     root: Location
     name: str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not all(map(is_plain_name, self.name.split("/"))):
+            raise damaged_root(
+                self.root, f"it names the item {self.name!r:.80}, which is not inside the store"
+            )
 
     def __str__(self) -> str:
         label = self.attributes.get("label")
@@ -55,10 +81,10 @@ class Item:
     @property
     def attributes(self) -> dict[str, Any]:
         try:
-            return dict(json.loads((self.folder / METADATA).read_bytes())["attributes"])
+            return dict(json.loads(read_file(self.folder / METADATA))["attributes"])
         except FileNotFoundError:
             return {"status": "damaged" if self._listed_arrays() else "missing"}
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             return {"status": "damaged"}
 
     @property
@@ -81,7 +107,9 @@ class Item:
     def arrays(self) -> list[str]:
         names = self.attributes.get("arrays")
         if isinstance(names, list):
-            return list(map(str, names))
+            if not all(map(is_plain_name, names)):
+                raise DamagedItem(self, "it names an array that is not inside it")
+            return names
         if (names := self._listed_arrays()) is None:
             raise LiftromError(
                 f"{self.root}: the server lists no folders, and {self.name} is from an earlier liftrom, "
@@ -96,29 +124,38 @@ class Item:
             raise LiftromError(f"{self.root}: {self} is {self.status}. Run the study to finish it.")
         if attributes.get("checksum") != self._checksum(attributes.get("facts"), self.arrays):
             raise DamagedItem(self, "its metadata do not match their checksum")
-        return dict(attributes["facts"])
+        if not isinstance(attributes.get("facts"), dict):
+            raise DamagedItem(self, "it states no facts")
+        facts = _Facts(attributes["facts"])
+        facts.item = self
+        return facts
 
     def _checksum(self, facts: Any, arrays: list[str]) -> str:
         try:
-            return digest(
-                facts, [(name, (self.folder / name / METADATA).read_bytes().hex()) for name in arrays]
-            )
+            return digest(facts, [(name, read_file(self.folder / name / METADATA).hex()) for name in arrays])
         except FileNotFoundError:
             raise DamagedItem(self, "the metadata of an array are missing") from None
+
+    def _write(self, attributes: dict[str, Any]) -> None:
+        if isinstance(root := self.root, Path):
+            for part in (Path(self.name), *Path(self.name).parents[:-1]):
+                if (root / part).is_symlink():
+                    raise PermissionError(f"{root / part} is a link, and liftrom writes through none.")
+        write_group(self.folder, attributes)
 
     def begin(self, label: str) -> None:
         """Start afresh, dropping what an interrupted or damaged attempt left."""
         kind = self.root / self.name.partition("/")[0]
         if not (kind / METADATA).exists():
             write_group(kind, {})
-        write_group(self.folder, {"label": label, "status": "partial"})
+        self._write({"label": label, "status": "partial"})
         for name in subfolders(self.folder) or ():
             remove(self.folder / name)
 
     def update(self, **attributes: Any) -> None:
-        write_group(self.folder, self.attributes | attributes)
+        self._write(self.attributes | attributes)
 
     def finish(self, **facts: Any) -> None:
         label, arrays = self.attributes.get("label"), self._listed_arrays() or []
         content = {"facts": facts, "arrays": arrays, "checksum": self._checksum(facts, arrays)}
-        write_group(self.folder, {"label": label, "status": "finished"} | content)
+        self._write({"label": label, "status": "finished"} | content)

@@ -3,10 +3,12 @@
 A local folder is a plain Path, and needs the standard library only, for a fast start.
 """
 
+import errno
 import json
 import os
 import re
 import shutil
+import stat
 import uuid
 import zipfile
 import zlib
@@ -27,26 +29,28 @@ _URL = re.compile(r"((?:\w+::)*[A-Za-z][\w+]+:/)(/?)")
 
 @dataclass(frozen=True)
 class Place:
-    """A path on an fsspec file system. It is shown as `text`, which `locate` takes."""
+    """A path on an fsspec file system. Its `str` is what `locate` takes."""
 
     text: str
     path: str
     system: Any = field(compare=False, repr=False)
     writable: bool = False
+    query: str = ""
+    """The end of a web address from its ?, such as a token. It follows the path of every file."""
 
     def __str__(self) -> str:
-        return self.text
+        return self.text + self.query
 
     def __truediv__(self, name: str) -> "Place":
         return replace(self, text=f"{self.text}/{name}", path=f"{self.path}/{name}" if self.path else name)
 
     def exists(self) -> bool:
-        return bool(self.system.exists(self.path))
+        return bool(self.system.exists(self.path + self.query))
 
     def read_bytes(self) -> bytes:
-        """A failure of the network must not pass for a missing or damaged file."""
+        """The file's content. A failure of the network must not pass for a missing or damaged file."""
         try:
-            return bytes(self.system.cat_file(self.path))
+            return bytes(self.system.cat_file(self.path + self.query))
         except (FileNotFoundError, KeyError):  # The second is a zip file's.
             raise FileNotFoundError(self.text) from None
         except (zipfile.BadZipFile, zlib.error):
@@ -58,12 +62,32 @@ class Place:
 Location = Path | Place
 
 
+def read_file(file: Location) -> bytes:
+    """A file's content. A folder, a pipe or a device gives none, and so fails every check without a wait."""
+    if isinstance(file, Place):
+        return file.read_bytes()
+    try:
+        return file.read_bytes() if stat.S_ISREG(file.stat().st_mode) else b""
+    except OSError as error:
+        if error.errno in (errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG):
+            raise FileNotFoundError(str(file)) from None
+        raise
+
+
+def is_plain_name(name: object) -> bool:
+    """Whether this names one entry of a folder, and so cannot lead out of it."""
+    return (
+        isinstance(name, str) and name not in ("", ".", "..") and "\0" not in name and Path(name).name == name
+    )
+
+
 def _url(given: str | os.PathLike[str]) -> str | None:
-    """Also of one that lost a slash in a Path."""
+    """The URL that is meant, even if a Path has dropped one of its slashes, or None for a local path."""
     text = os.fspath(given)
     if not (match := _URL.match(text)) or (not match[2] and os.path.lexists(text)):
         return None
-    return f"{match[1]}/{text[match.end() :]}".rstrip("/")
+    url = f"{match[1]}/{text[match.end() :]}"
+    return url if "?" in url else url.rstrip("/")
 
 
 def _in_zip(text: str, file: str) -> Place:
@@ -94,7 +118,10 @@ def locate(store: str | os.PathLike[str] | Place) -> Location:
             return locate(path)
         if path.partition("?")[0].lower().endswith(".zip"):
             return _in_zip(url, url)
-        return Place(url, path.rstrip("/"), system)
+        if not (found := re.search(r"\bhttps?://[^?#]*(\?[^#]*)?", url)):
+            return Place(url, path.rstrip("/"), system)
+        text, path = (re.split("[?#]", whole)[0].rstrip("/") for whole in (url, path))
+        return Place(text, path, system, query=found[1] or "")
     except InputError:
         raise
     except FileNotFoundError:
@@ -105,7 +132,7 @@ def locate(store: str | os.PathLike[str] | Place) -> Location:
 
 
 def local_path(given: str | os.PathLike[str], key: str) -> Path:
-    """A path that is to be written."""
+    """The path that is to be written, or an InputError for a URL."""
     if url := _url(given):
         raise InputError(
             f"{key}: {url} is a URL, which liftrom only reads: writing needs a file system's locks and "
@@ -115,7 +142,7 @@ def local_path(given: str | os.PathLike[str], key: str) -> Path:
 
 
 def usable_root(store: str | os.PathLike[str]) -> Path:
-    """Refuses a path that a run may not write to: all but a store, an empty folder or a new name."""
+    """The folder that a run may write to: a store, an empty folder or a new name. All else is refused."""
     root = local_path(store, "store").expanduser().absolute()
     if not root.is_dir() and (root.suffix.lower() == ".zip" or (root.is_file() and zipfile.is_zipfile(root))):
         raise InputError(
@@ -148,18 +175,21 @@ def in_memory() -> Iterator[Place]:
 
 @contextmanager
 def locked(root: Path) -> Iterator[None]:
-    """One run at a time. The system frees the lock when its holder dies."""
+    """Let one run at a time write. The system frees the lock when its holder dies."""
     import filelock
 
     try:
         root.mkdir(parents=True, exist_ok=True)
+        with suppress(FileNotFoundError):
+            if (root / LOCK).lstat().st_nlink > 1:  # Locking empties the file, under its other names too.
+                (root / LOCK).unlink()
         lock = filelock.FileLock(root / LOCK)
         lock.acquire(timeout=0)
     except filelock.Timeout:
         raise InputError(
             f"store: {root} is in use by another run. Wait for it, or give another --store."
         ) from None
-    except (PermissionError, NotADirectoryError, FileExistsError) as error:
+    except (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError) as error:
         raise InputError(f"store: {root} cannot be written: {error.strerror}.") from None
     try:
         yield
@@ -168,22 +198,26 @@ def locked(root: Path) -> Iterator[None]:
         (root / LOCK).touch()
 
 
-def damaged_root(root: Location) -> LiftromError:
-    return LiftromError(f"{root}: {METADATA} is damaged. Run the study again to rewrite it.")
+def damaged_root(root: Location, cause: str = "") -> LiftromError:
+    return LiftromError(
+        f"{root}: {METADATA} is damaged{': ' * bool(cause)}{cause}. Run the study again to rewrite it."
+    )
 
 
 def root_attributes(root: Location) -> dict[str, Any]:
-    """Of a store in a format that this liftrom reads."""
+    """The attributes of a store in a format that this liftrom reads."""
     try:
-        attributes = json.loads((root / METADATA).read_bytes())["attributes"]
+        attributes = json.loads(read_file(root / METADATA))["attributes"]
         version = attributes["liftrom_format"]
-    except (OSError, ValueError, KeyError, TypeError):
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         if (root / LOCK).exists() and (root / METADATA).exists():
             raise damaged_root(root) from None
         found = root.exists() or Path(str(root)).is_file()
         cause = "holds something other than a liftrom store" if found else "does not exist"
         raise InputError(f"store: {root} {cause}. Check the path.") from None
-    if version not in range(1, FORMAT + 1):
+    if type(version) is not int or version < 1:
+        raise damaged_root(root)
+    if version > FORMAT:
         raise InputError(
             f"store: {root} has format {version}, newer than this liftrom reads. Upgrade liftrom."
         )
@@ -192,7 +226,7 @@ def root_attributes(root: Location) -> dict[str, Any]:
 
 @lru_cache(maxsize=2)
 def _zip_folders(archive: zipfile.ZipFile) -> dict[str, dict[str, int | None]]:
-    """fsspec would go through the whole archive for each folder."""
+    """The entries of each folder, listed once: fsspec would go through the whole archive for each."""
     folders: dict[str, dict[str, int | None]] = defaultdict(dict)
     for entry in archive.infolist():
         parts = entry.filename.rstrip("/").split("/")
@@ -211,21 +245,22 @@ def _entries(folder: Location) -> dict[str, int | None]:
     entries: dict[str, int | None] = {}
     with suppress(FileNotFoundError, NotADirectoryError):
         if isinstance(folder, Path):
-            for entry in list(os.scandir(folder)):
+            for entry in list(os.scandir(folder)) if os.path.isdir(folder) else ():  # noqa: PTH112
                 with suppress(FileNotFoundError):  # A run may be renaming it.
-                    entries[entry.name] = None if entry.is_dir() else entry.stat().st_size
+                    folder_itself = entry.is_dir(follow_symlinks=False)  # Links may lead in circles.
+                    entries[entry.name] = None if folder_itself else entry.stat(follow_symlinks=False).st_size
         elif folder.system.protocol == "zip":
             return _zip_folders(folder.system.zip).get(folder.path, {})
         else:
             folder.system.invalidate_cache(folder.path)
-            for found in folder.system.ls(folder.path + "/" * _on_web(folder), detail=True):
+            for found in folder.system.ls(folder.path + "/" * _on_web(folder) + folder.query, detail=True):
                 name = found["name"].rstrip("/").rpartition("/")[2]
                 entries[name] = None if found["type"] == "directory" else found["size"] or 0
     return entries
 
 
 def subfolders(group: Location) -> list[str] | None:
-    """None where they cannot be listed, as over plain HTTP, unless the server gives a page of links."""
+    """The names of a group's folders, or None over HTTP if the server gives no page of links."""
     try:
         entries = _entries(group)
     except Exception as error:
@@ -264,11 +299,12 @@ def write_atomically(path: Location, content: bytes) -> None:
 
 
 def write_new(path: Location, content: bytes) -> None:
-    """With its folders. For a file that nothing reads until its item's attributes say that it is there."""
+    """Write a file and its folders. Nothing may read it until its item's attributes say that it is there."""
     if isinstance(path, Place):
         write_atomically(path, content)
     else:
         path.parent.mkdir(parents=True, exist_ok=True)
+        path.unlink(missing_ok=True)  # It may be a hard link, as in a copy by cp -al.
         path.write_bytes(content)
 
 

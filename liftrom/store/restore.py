@@ -16,16 +16,18 @@ from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.space import Space
+from liftrom.spaces.space import Space, places_of
 from liftrom.store.catalog import Catalog, RomEntry, RunEntry, twin_of
 from liftrom.store.chunks import StoredArray, read_arrays
+from liftrom.store.consistency import check_bases, check_space
+from liftrom.store.declared import Misfit
 from liftrom.store.format_1 import read_released
 from liftrom.store.items import Item
 from liftrom.store.packing import parse_saved_start, unpack, unpack_grid, unpack_mesh
 
 
 class _StoredMesh(Mesh):
-    """Pickles as its place: each worker reads and factorises it once, not once for each task."""
+    """A mesh that pickles as its place: each worker reads and factorises it once, not once for each task."""
 
     item: Item
 
@@ -36,19 +38,33 @@ class _StoredMesh(Mesh):
 @lru_cache(maxsize=1)
 def _read_mesh(item: Item) -> Mesh:
     mesh = unpack_mesh(read_arrays(item), _StoredMesh)
+    check_space(mesh)
     object.__setattr__(mesh, "item", item)
     return mesh
 
 
+_read_media = lru_cache(maxsize=1)(read_arrays)
+
+
 def read_space(catalog: Catalog) -> Space:
-    if "item" in catalog.space:
-        return _read_mesh(catalog.item(catalog.space["item"]))
-    return unpack_grid(catalog.space)
+    item = catalog.item(catalog.space["item"]) if "item" in catalog.space else None
+    if item and "axes" not in catalog.space:
+        return _read_mesh(item)
+    check_space(grid := unpack_grid(catalog.space, item and _read_media(item)))
+    # A grid is a few numbers, which could claim any size. The first run's start shows the true one.
+    for first in (catalog.item(run.item) for run in catalog.runs[:1]):
+        if first.finished and (nodes := StoredArray(first, "start").shape[1]) != grid.size:
+            raise Misfit(f"the grid has {grid.size:,} nodes, but the runs have {nodes:,}")
+    return grid
 
 
-def finished_array(catalog: Catalog, name: str, array: str) -> StoredArray:
+def finished_array(catalog: Catalog, name: str, array: str, shape: tuple[int, ...] = ()) -> StoredArray:
+    """An array of a finished item, whose last dimensions must have this `shape`."""
     _ = catalog.item(name).facts
-    return StoredArray(catalog.item(name), array)
+    stored = StoredArray(catalog.item(name), array)
+    if shape and stored.shape[-len(shape) :] != shape:
+        raise Misfit(f"{name}/{array} has the shape {stored.shape}, where the catalog implies {shape}")
+    return stored
 
 
 def read_equation(catalog: Catalog) -> Equation:
@@ -70,7 +86,7 @@ def read_system(catalog: Catalog, method: str) -> System:
 
 @lru_cache(maxsize=16)
 def _parsed_start(text: str, parameters: tuple[str, ...]) -> Expr:
-    """Once for all the runs of a sweep."""
+    """A start is parsed once for all the runs of a sweep."""
     return parse_saved_start(text, parameters)
 
 
@@ -79,7 +95,7 @@ def read_start(catalog: Catalog) -> Start:
     fields = {
         name: finished_array(catalog, field["item"], "values")
         if "item" in field
-        else _parsed_start(field["expression"], tuple(catalog.parameters))
+        else _parsed_start(field["expression"], (*catalog.parameters, *places_of(read_space(catalog))))
         for name, field in catalog.start.items()
     }
     return Start(read_equation(catalog), fields)
@@ -96,7 +112,8 @@ def read_projected(catalog: Catalog, method: str, rank: int | None = None) -> Re
     entry = catalog.methods[method]
     bases = {name: finished_array(catalog, item, "modes") for name, item in entry.bases.items()}
     rank = rank or entry.rank or bases[STATE_BASIS].shape[1]
-    return ReducedModel(read_system(catalog, method), read_space(catalog), bases, {}, rank)
+    check_bases(model := ReducedModel(read_system(catalog, method), read_space(catalog), bases, {}, rank))
+    return model
 
 
 def _read_model(

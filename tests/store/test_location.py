@@ -25,7 +25,7 @@ RELEASED = Path(__file__).parent / "format-1/store.zip"
 
 
 @contextmanager
-def served(folder, listings=False, failing=None):
+def served(folder, listings=False, failing=None, query=""):
     class Handler(SimpleHTTPRequestHandler):
         def log_message(self, *_):
             pass
@@ -34,6 +34,8 @@ def served(folder, listings=False, failing=None):
             return super().list_directory(path) if listings else self.send_error(403)
 
         def send_head(self):
+            if not self.path.endswith(query):
+                return self.send_error(403)
             return self.send_error(503) if failing and failing in self.path else super().send_head()
 
     with ThreadingHTTPServer(("127.0.0.1", 0), partial(Handler, directory=folder)) as server:
@@ -153,3 +155,12 @@ def test_a_store_in_memory_is_written_and_freed():
         item.finish(seconds=1)
         assert {name: list(values) for name, values in read_arrays(item).items()} == {"kept": [0, 1, 2]}
     assert item.status == "missing" and not root.exists()
+
+
+def test_the_query_of_a_url_follows_the_path_of_every_file(store, tmp_path):
+    with served(tmp_path, query="?token=a/b/") as url:
+        for end in ("?token=a/b/", "/?token=a/b/#top"):
+            there = library.open(library.open(f"{url}/{store.name}{end}"))
+            assert there.results().equals(library.open(store).results())
+        assert pickle.loads(pickle.dumps(there.snapshots(mu=0.8))).q.notnull().all()
+        liftrom("verify", there.path)

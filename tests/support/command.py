@@ -43,7 +43,7 @@ def liftrom(*arguments, code=0, cwd=None, **options):
         done = subprocess.run([BIN / "liftrom", *words], capture_output=True, text=True, cwd=cwd, **options)
     else:
         done = _in_this_process(words, cwd)
-    assert done.returncode == code, done.stderr
+    assert done.returncode in (code if isinstance(code, tuple) else [code]), done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
