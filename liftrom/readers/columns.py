@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,25 @@ _EXPRESSION = re.compile(r"(?:^|\s)(\S+)(?:\s+\(.*\))?$")
 """The end of the text before an @: an expression, and perhaps its unit."""
 
 
+def _stamped(expression: str, settings: str) -> str:
+    """A title without its units, such as `u @ t=0.5, mu=1`."""
+    name = _EXPRESSION.search(expression.strip()[-200:])
+    return f"{name[1] if name else ''} @ " + ", ".join(re.findall(r"\w+=[^\s,;]+", settings))
+
+
 def _stamped_titles(cells: list[str], width: int) -> list[str] | None:
     """COMSOL's titles, such as `u (m) @ t=0.5, mu=1`, from the cells that its blanks and commas have made."""
+    if len(cells) == width and any(" @ " in cell for cell in cells):  # No title was split.
+        return [_stamped(*cell.split("@", 1)) if "@" in cell else cell.lstrip("% ") for cell in cells]
     pieces = [piece.strip() for piece in " ".join(cells).split("@")]
     names = [_EXPRESSION.search(piece[-200:]) for piece in pieces[:-1]]
     if not names or not all(names) or (count := width - len(names)) < 0:
         return None
     before = [piece.removesuffix(name[0]) for piece, name in zip(pieces, names, strict=False) if name]
-    stamps = (", ".join(re.findall(r"\w+=[^\s,;]+", text)) for text in [*before[1:], pieces[-1]])
     labels = [word for word in before[0].split() if not re.fullmatch(r"\(.*\)|\[.*\]", word)]
-    stamped = [f"{name[1]} @ {stamp}" for name, stamp in zip(names, stamps, strict=True) if name]
+    stamped = [
+        _stamped(name[1], after) for name, after in zip(names, [*before[1:], pieces[-1]], strict=True) if name
+    ]
     return labels + stamped if len(labels) == count else None
 
 
@@ -65,6 +75,19 @@ def _times_in(titles: list[str]) -> Any:
         return None
     values = np.array(times)
     return None if not stated and values[0] in (0, 1) and (np.diff(values) == 1).all() else values.copy
+
+
+def _component_order(titles: list[str]) -> tuple[int, ...]:
+    """The order that sorts columns such as uy, ux, or nothing if they are not a vector's, or are in order."""
+    found = [re.fullmatch(r"(.+)([xyz0-3])\)?", re.split(r" [(\[@]", title.lower())[0]) for title in titles]
+    parts = [match.groups() for match in found if match]
+    if (
+        not 1 < len(set(parts)) == len(titles) <= 3
+        or len({stem for stem, _ in parts}) > 1
+        or parts == sorted(parts)
+    ):
+        return ()
+    return tuple(sorted(range(len(parts)), key=parts.__getitem__))
 
 
 def _by_node(numbers: Any, lines: Any) -> Any:
@@ -107,7 +130,8 @@ def table_array(table: Table, column: str | None = None) -> Labelled:
     series = _series_names(stamped)
     if series and column not in titles:
         titles, choices = stamped, list(dict.fromkeys(filter(None, series)))
-        wanted = [name for name in choices if _plain(name) == _plain(column or "")]
+        wanted = [name for name in choices if _plain(name).lower() == _plain(column or "").lower()]
+        wanted = [name for name in wanted if len(wanted) == 1 or _plain(name) == _plain(column or "")]
         # With one column for each, they may be the components of a field.
         if not wanted and (column or 1 < len(choices) < sum(map(bool, series))):
             cause = f"it has no series {column}" if column else "it holds several series"
@@ -126,8 +150,9 @@ def table_array(table: Table, column: str | None = None) -> Labelled:
     data = [n for n, role in enumerate(roles) if (titles[n] == column if column else not role)]
     data = data or [n for n, role in enumerate(roles) if role not in ("node", "step")]
     values, placed = values[:, data], bool({"node", *SPACE} & set(labels))
+    components = _component_order([titles[n] for n in data])
     if "time" in labels and placed and len(np.unique(labels["time"])) < len(values):
-        return _long_form(labels, values, lines)
+        return replace(_long_form(labels, values, lines), component_order=components)
     if "time" in labels or "step" in labels:
         if set(SPACE) & set(labels):
             raise FormatError("it has a column of positions, but only one row for each time.")
@@ -142,6 +167,7 @@ def table_array(table: Table, column: str | None = None) -> Labelled:
         ("node" * is_node, ""),
         is_table=not labels,
         trimmed=bool(labels),
+        component_order=components,
         times=_times_in([titles[n] for n in data]) if is_node else None,
         coordinates={axis: labels[axis][rows] for axis in SPACE if axis in labels},
     )

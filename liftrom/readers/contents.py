@@ -46,6 +46,11 @@ def _text_variables(path: Path, _: ExitStack) -> Variables:
 
 
 def _mesh_format(path: Path, head: bytes) -> Opener | None:
+    plain = head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff")
+    if head[0] > 127 and plain.startswith((b"$MeshFormat", b"# vtk DataFile")):
+        raise FormatError(
+            "this mesh begins with a byte-order mark. Save it as ASCII, or as UTF-8 without one."
+        )
     if head.lstrip().startswith((b"$MeshFormat", b"$Comments")):
         return partial(mesh_variables, "gmsh")
     if head.startswith(b"# vtk DataFile"):

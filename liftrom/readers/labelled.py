@@ -31,6 +31,8 @@ class Labelled:
     """Text with no names for its columns, of which some may yet be labels."""
     trimmed: bool = False
     """Whether columns of labels were taken out."""
+    component_order: tuple[int, ...] = ()
+    """The order that sorts the last axis, if its titles name a vector's components in another."""
     time_unit: str = ""
     """The unit of its times, where the file states one."""
     joined: Callable[[int], "Labelled"] | None = None

@@ -1,6 +1,7 @@
 """A source's `index` and `part`: one entry of an extra axis, and one field of a stacked state."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 from liftrom.readers.labelled import Labelled
 from liftrom.readers.source import Source
@@ -24,9 +25,12 @@ def _parts(array: Labelled, part: tuple[int, int] | None) -> Iterator[Labelled]:
 
 
 def selected(source: Source, array: Labelled, fit: Callable[[Labelled], int]) -> Labelled | None:
-    """None if no choice fits. Of those that fit best, the one whose extra axis is the shortest."""
+    """Of the choices that fit best, the one whose extra axis is the shortest, or None if none fits."""
     if source.index is None and source.part is None:
-        return array
+        order = list(array.component_order)
+        return (
+            replace(array, read=array.whole()[..., order].__getitem__, component_order=()) if order else array
+        )
     choices = [(0, array)]
     if source.index is not None:
         free = [n for n, axis in enumerate(array.axes) if axis in ("", "list", "time")]

@@ -18,13 +18,19 @@ _NAME_TABLES = {
     *(("parameters", table) for table in ("train", "test", "range")),
     ("snapshots", "parameters"),
     ("model", "fields"),
+    ("model", "define"),
     ("outputs",),
+    ("matrices", "sites"),
 }
 _OUTPUT_KINDS = ("value", "integral", "max", "min")
 # Setting a key removes those that it cannot stand beside.
 _RIVALS = {
     ("reduce", "ranks"): ("tolerance", "max_rank", "max_runs"),
     ("reduce", "tolerance"): ("ranks",),
+    ("mesh", "file"): ("box", "cells"),
+    ("mesh", "box"): ("file",),
+    ("model", "material"): ("potential",),
+    ("model", "potential"): ("material", "young", "poisson"),
     ("model", "phi_t0"): ("varphi0",),
     ("model", "varphi0"): ("phi_t0",),
 }
@@ -70,7 +76,7 @@ def parse_toml(text: str, origin: str) -> Document:
 
 def _refuse_decimal_commas(line: str, place: str) -> None:
     """[0,5, 1,5] is valid TOML for four whole numbers, but its spacing says that it means two."""
-    if re.match(r"\s*(\w+\.)?(ranks|deim_factors|cubature_factors|points)\s*=", line, re.IGNORECASE):
+    if re.match(r"\s*(\w+\.)?(ranks|deim_factors|cubature_factors|points|cells)\s*=", line, re.IGNORECASE):
         return
     for items in _NUMBER_LIST.findall(line):
         if re.search(r"\d,\d", items) and re.search(r"\d,\s+[+-]?\d", items):

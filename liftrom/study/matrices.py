@@ -20,7 +20,7 @@ from liftrom.study.schema import Study
 from liftrom.study.settings import parts
 from liftrom.symbolic.evaluation import evaluate
 
-_MOST_SUMS = 16
+_MOST_SUMS, _SUMS = 16, ("stiffness", "damping", "mass")
 _PRINTED = range(3, 9)
 """The numbers of digits that are mended. Fewer are those of exact entries, and more need no mending."""
 
@@ -51,12 +51,30 @@ def _doubtful(coefficients: Array, matrices: Sequence[sparse.csr_array]) -> list
     return sorted(set(rows.tolist()))
 
 
+def _is_definite(matrix: sparse.csr_array) -> bool:
+    """Whether it stays semidefinite when its diagonal loses a little more than the slack for rounding."""
+    diagonal = matrix.diagonal()
+    return bool(diagonal.min() > 0) and is_semidefinite(matrix - sparse.diags_array(1.001e-6 * diagonal))
+
+
+def _singular(coefficients: Array, matrices: Sequence[sparse.csr_array]) -> int | None:
+    """A row whose sum is no mass matrix. Fixed nodes, which no part holds, are left out."""
+    free = np.flatnonzero(sum(abs(matrix.diagonal()) for matrix in matrices))
+    matrices = [matrix[free][:, free] for matrix in matrices]
+    rows = [*_doubtful(coefficients, matrices), *coefficients.argmin(axis=0), *coefficients.argmax(axis=0)]
+    bad = (row for row in sorted(set(rows)) if not _is_definite(_sum(coefficients[row], matrices)))
+    return next(bad, None)
+
+
 def check_sums(study: Study, given: Mapping[str, Any], points: Sequence[Point]) -> None:
-    for key in ("stiffness", "damping"):
+    for key in _SUMS:
         if points and (matrices := [given[name] for name in parts(study, key)]):
             coefficients = _coefficients(study, key, points)
+            if key == "mass" and (row := _singular(coefficients, matrices)) is not None:
+                cause = f"it is singular or not positive definite{for_point(points[row])}."
+                raise study.error("matrices", key, f"{cause} Check the matrices and their coefficients.")
             for row in _doubtful(coefficients, matrices):
-                if not is_semidefinite(_sum(coefficients[row], matrices)):
+                if key != "mass" and not is_semidefinite(_sum(coefficients[row], matrices)):
                     cause = f"it has negative eigenvalues{for_point(points[row])}."
                     way_out = (
                         "It must be positive semidefinite: check the signs of matrices and coefficients."
@@ -133,7 +151,7 @@ def assembled_mesh(
 
 def _listed_matrices(study: Study, size: int | None) -> dict[str, sparse.csr_array]:
     matrices = {}
-    for key in ("stiffness", "damping"):
+    for key in _SUMS:
         for name, part in parts(study, key).items():
             matrices[name] = read_symmetric(part.source)
             if (rows := matrices[name].shape[0]) != (size := size or rows):
@@ -159,12 +177,14 @@ def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
     files, points = study.matrices, study.known_points
     assert files
     stiffness = read_symmetric(files.stiffness) if isinstance(files.stiffness, Source) else None
-    mass = read_symmetric(files.mass) if files.mass else None
+    mass = read_symmetric(files.mass) if isinstance(files.mass, Source) else None
     saved = _listed_matrices(study, None if stiffness is None else stiffness.shape[0])
     known = [matrix for matrix in (stiffness, *saved.values(), mass) if matrix is not None]
     size, terms = known[0].shape[0] if known else count_nodes(study), parts(study, "stiffness")
     if stiffness is None:
         stiffness = sum((saved[name] for name in terms), sparse.csr_array((size, size)))
+    if masses := parts(study, "mass"):  # Bases and default weights take the sum without its coefficients.
+        mass = sum((saved[name] for name in masses), sparse.csr_array((size, size)))
 
     def describe(key: str) -> str:
         source = getattr(files, key)
@@ -174,7 +194,7 @@ def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
         stiffness, mass, _listed_nodes(study, size), str(study.error("matrices", "stiffness", ""))
     )
     given = dict[str, Any]()
-    for key in ("stiffness", "damping"):
+    for key in _SUMS:
         for name, part in parts(study, key).items():
             where = str(study.error("matrices", key, str(part.source)))
             given[name] = symmetrised(_mended(decoupled(saved[name], fixed), where), where)

@@ -51,6 +51,7 @@ def test_positions_order_a_start():
 
 def test_a_start_may_list_the_components_at_each_node():
     assert np.array_equal(start_of(study(table("ux,uy", VECTORS), stiffness=PLANE)), VECTORS.ravel())
+    assert np.array_equal(start_of(study(table("uy,ux", VECTORS[:, ::-1]), stiffness=PLANE)), VECTORS.ravel())
     tables = study(table("x,ux,uy", X[SHUFFLE], VECTORS[SHUFFLE]), stiffness=PLANE, coordinates=X)
     assert np.array_equal(start_of(tables), VECTORS.ravel()) and checked(tables)[0].space.shape == (12, 2)
     with pytest.raises(InputError, match="third component is not zero"):
