@@ -12,6 +12,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from liftrom.arrays import Array, Indices
 
@@ -83,26 +84,38 @@ class _ActiveSet:
     """Lawson and Hanson's non-negative least squares, on the Gram matrix of columns that join one by one."""
 
     def __init__(self, wanted: Array, count: int) -> None:
-        self.wanted, self.sites = wanted, list[int]()
+        self.wanted, self.sites = wanted, np.zeros(0, np.int64)
         self.factors: Array = np.zeros(0)
-        self._products, self._lower = np.empty((count, len(wanted))), np.zeros((count, count))
+        self._products, self._upper = np.empty((count, len(wanted))), np.zeros((count, count), order="F")
+        self._rows: Indices = np.zeros(0, np.int64)
+        """The row of `_products` for each of the sites. Moving the rows would cost more than a step."""
 
     @property
     def residual(self) -> Array:
         """The residual's product with each column."""
-        return self.wanted - self.factors @ self._products[: len(self.sites)]
+        factors = np.zeros(len(self._rows))
+        factors[self._rows] = self.factors
+        return self.wanted - factors @ self._products[: len(factors)]
+
+    def _solved(self, values: Array, transposed: bool) -> Array:
+        """Solve with the Cholesky factor where it lies. SciPy's own functions would copy it first."""
+        return (
+            lapack.dtrtrs(self._upper[:, : len(values)], values, trans=transposed)[0]
+            if len(values)
+            else values
+        )
 
     def add(self, site: int, products: Array) -> bool:
         """Take in a column. Returns False if it lies among the others, to round-off."""
-        j = len(self.sites)
-        row = linalg.solve_triangular(
-            self._lower[:j, :j], products[self.sites], lower=True, check_finite=False
-        )
-        if (pivot := products[site] - row @ row) < 1e-13:
+        j, column = len(self.sites), self._solved(products[self.sites], True)
+        if (pivot := products[site] - column @ column) < 1e-13:
             return False
-        self._products[j], self._lower[j, :j], self._lower[j, j] = products, row, np.sqrt(pivot)
-        self.sites, self.factors = [*self.sites, site], np.append(self.factors, 0)
-        while (blocked := (best := self._solve()) <= 0).any():
+        self._products[j], self._upper[:j, j], self._upper[j, j] = products, column, np.sqrt(pivot)
+        self.sites, self._rows = np.append(self.sites, site), np.append(self._rows, j)
+        self.factors = np.append(self.factors, 0)
+        while (
+            blocked := (best := self._solved(self._solved(self.wanted[self.sites], True), False)) <= 0
+        ).any():
             shares = np.full(len(best), np.inf)
             shares[blocked] = self.factors[blocked] / np.maximum(self.factors - best, 1e-300)[blocked]
             self.factors += shares.min() * (best - self.factors)
@@ -110,19 +123,18 @@ class _ActiveSet:
         self.factors = best
         return True
 
-    def _solve(self) -> Array:
-        j = len(self.sites)
-        return linalg.cho_solve((self._lower[:j, :j], True), self.wanted[self.sites], check_finite=False)
-
     def _drop(self, index: int) -> None:
-        j = len(self.sites)
-        upper = linalg.qr_delete(np.eye(j), self._lower[:j, :j].T, index, which="col", check_finite=False)[1]
-        self._lower[: j - 1, : j - 1], self._products[index : j - 1] = (
-            upper[: j - 1].T,
-            self._products[index + 1 : j],
+        upper, last = self._upper, len(self.sites) - 1
+        if index < last:
+            corner = upper[index : last + 1, index : last + 1]
+            turned = linalg.qr_delete(np.eye(len(corner)), corner, 0, which="col", check_finite=False)[1]
+            upper[:index, index:last] = upper[:index, index + 1 : last + 1]
+            upper[index:last, index:last] = turned[:-1]
+        self._products[self._rows[index]] = self._products[last]
+        self._rows[self._rows == last] = self._rows[index]
+        self.sites, self._rows, self.factors = (
+            np.delete(a, index) for a in (self.sites, self._rows, self.factors)
         )
-        self.factors = np.delete(self.factors, index)
-        del self.sites[index]
 
 
 def choose_sites(
@@ -150,5 +162,5 @@ def choose_sites(
         )
         failures += not open_sites[site]
     order = np.argsort(active.sites)
-    sites = np.array(active.sites, dtype=np.int64)[order]
+    sites = active.sites[order]
     return sites, active.factors[order] * scale[sites]
