@@ -12,14 +12,14 @@ from liftrom.prediction.batches import Request
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.methods import METHODS
 from liftrom.reduction.operators import Operators
-from liftrom.reduction.trajectories import Stepper
+from liftrom.reduction.trajectories import ReducedStepper
 from liftrom.solvers.full_order import solve_in_chunks
 
 Clock = Callable[[], float]
 """Does the work once, and returns its seconds."""
 
 
-def stepper_of(rom: Trained, points: Sequence[Point]) -> Stepper:
+def stepper_of(rom: Trained, points: Sequence[Point]) -> ReducedStepper:
     starts = Request(**vars(rom), points=points).reduced_starts(points)
     return METHODS[rom.method].stepper(Operators(rom.model, points), rom.integrator, starts, rom.timeline)
 

@@ -17,9 +17,9 @@ from liftrom.errors import InputError, check_new_output, warn
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count
 from liftrom.flows.terminal import progress_bars
 from liftrom.imports.placement import read_start
-from liftrom.prediction.batches import SCORES, Request
+from liftrom.prediction.batches import MISSED, Request
 from liftrom.prediction.checking import true_motion_error
-from liftrom.prediction.estimate import DOUBTFUL
+from liftrom.prediction.doubts import warn_of_doubts
 from liftrom.prediction.trained import Trained
 from liftrom.readers.source import FILE_NAME, Source
 from liftrom.reduction.measures import finite
@@ -28,6 +28,7 @@ from liftrom.store.items import Item
 from liftrom.store.results import Row
 from liftrom.tasks.interruption import interruptibly
 from liftrom.tasks.predictions import batches, create_output, predict_batch
+from liftrom.yardsticks import POOR
 
 _FEW = 8
 
@@ -81,7 +82,8 @@ def predict_to_zarr(
                 description="predict",
             )
         )
-        scores = {name: np.concatenate([part[name] for part in parts]) for name in SCORES}
+        scores = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+        missed = scores.pop(MISSED)
         if check:
             worst = np.argsort(-np.nan_to_num(scores["error_estimate"]), kind="stable")[:check]
             errors = share(
@@ -94,9 +96,9 @@ def predict_to_zarr(
             write_array(draft, name, ["point"], values)
         consolidate(draft)
         folder.rename(output)
-    request.warn_of_doubts(scores)
+    warn_of_doubts(request, scores | {MISSED: missed})
     if check:
-        found, limit = np.nan_to_num(scores["motion_error"], posinf=np.inf), request.tolerance or DOUBTFUL
+        found, limit = np.nan_to_num(scores["motion_error"], posinf=np.inf), request.tolerance or POOR
         if found.max() > limit:
             place = for_point(request.points[found.argmax()])
             warn(f"The true error is {found.max():.2g}{place}, above {limit:g}.")

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from liftrom.arrays import Array, Point, spans
 from liftrom.diagnosis.cautions import rank_warning
+from liftrom.diagnosis.experience import read_experienced
 from liftrom.equations.fixed_values import hold
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
@@ -26,7 +27,6 @@ from liftrom.solvers.full_order import SCHEMES, check_scheme, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
 from liftrom.store.location import in_memory
-from liftrom.store.restore import read_trained
 from liftrom.study.matrices import assembled_mesh, fixed_nodes
 from liftrom.study.problem import Problem, RunSpec
 from liftrom.study.reduction import plan_reduction
@@ -190,4 +190,4 @@ def reduce(
         ).catalog
         if rank > (found := catalog.item(catalog.methods[method].bases[STATE_BASIS]).facts["numerical_rank"]):
             warn(f"rank: {rank_warning(rank, found)}")
-        return Rom(read_trained(catalog, catalog.roms[0]).in_memory())
+        return Rom(read_experienced(catalog, catalog.roms[0]).in_memory())

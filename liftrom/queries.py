@@ -12,17 +12,17 @@ import pandas as pd
 import xarray as xr
 
 from liftrom.arrays import Array, Point, describe_point
+from liftrom.diagnosis.experience import read_experienced
 from liftrom.diagnosis.verdict import verdict
 from liftrom.equations.outputs import named_outputs
 from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
 from liftrom.prediction.datasets import Modes, Stored, lazy_dataset, reconstruct
-from liftrom.prediction.outputs import ReducedOutputs
 from liftrom.rom import Rom
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
 from liftrom.store import health, results
-from liftrom.store.catalog import Catalog, RomEntry, read_catalog
+from liftrom.store.catalog import Catalog, read_catalog
 from liftrom.store.chunks import CHUNK_ENTRIES
 from liftrom.store.consistency import tried
 from liftrom.store.declared import reading
@@ -34,9 +34,9 @@ from liftrom.store.restore import (
     finished_array,
     read_equation,
     read_projected,
+    read_rom_outputs,
     read_space,
     read_system,
-    read_trained,
 )
 
 _Query = TypeVar("_Query", bound=Callable[..., Any])
@@ -125,10 +125,12 @@ class Store:
 
     @_query
     def verdict(self) -> dict[str, Any]:
-        """Which `model` to use, as keywords for `rom`; its `worst_error` on unseen data, `speed_up` and
-        `break_even`; the full model's `step_error` and `full_runs`; all that in `sentences`; and `warnings`.
+        """What the study has shown, as figures, `sentences` and `warnings`. What it cannot tell is None.
 
-        What the store cannot tell is None.
+        `model` is the one to use, as keywords for `rom`. On unseen data it has its `worst_error` and its
+        `output_errors`. Its `speed_up` is that of a point in a batch, `single_speed_up` that of one
+        prediction, and `stepping_speed_up` that of the steps alone. It pays after `break_even` predictions.
+        The full model has its `step_error` and `grid_error`, and made `full_runs` runs.
         """
         return verdict(self._catalog)
 
@@ -159,7 +161,9 @@ class Store:
             find_run(catalog, wanted)  # Which says what there is.
         choice = method, rank, integrator, deim_points
         if any(part is not None for part in choice):
-            return _outputs_dataset(catalog, _rom_outputs(catalog, find_rom(catalog, *choice), set(numbers)))
+            return _outputs_dataset(
+                catalog, read_rom_outputs(catalog, find_rom(catalog, *choice), set(numbers))
+            )
         return _outputs_dataset(catalog, full_outputs(catalog, numbers))
 
     @_query
@@ -259,25 +263,8 @@ class Store:
     ) -> Rom:
         """A model to predict with, held in memory."""
         catalog = self._catalog
-        trained = read_trained(catalog, find_rom(catalog, method, rank, integrator, deim_points))
+        trained = read_experienced(catalog, find_rom(catalog, method, rank, integrator, deim_points))
         return Rom(tried(trained.in_memory()))
-
-
-def _rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int, Array]:
-    """A reduced model's outputs over (rows, times) for these runs, from its stored coordinates."""
-    model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
-    outputs, found = ReducedOutputs(model, equation, unpack(catalog.outputs)), dict[int, Array]()
-    for item, runs in rom.results.items():
-        places = [place for place, number in enumerate(runs) if number in numbers]
-        if places and catalog.item(item).finished:
-            states = {name: finished_array(catalog, item, name)[places] for name in equation.fields}
-            own = [runs[place] for place in places]
-            points, times = (
-                [catalog.runs[n].point for n in own],
-                Timeline(**catalog.runs[own[0]].timeline).times,
-            )
-            found |= zip(own, outputs.read(states, points, times), strict=True)
-    return found
 
 
 def _outputs_dataset(catalog: Catalog, found: Mapping[int, Array]) -> xr.Dataset:

@@ -4,7 +4,7 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ import xarray as xr
 
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
+from liftrom.prediction.batches import MISSED, SCORES
 from liftrom.prediction.datasets import lazy_history, reconstruct
+from liftrom.prediction.doubts import warn_of_doubts
 from liftrom.prediction.outputs import PredictedOutputs
 from liftrom.prediction.requests import prepare
 from liftrom.prediction.trained import Trained
@@ -59,18 +61,22 @@ class Rom:
             raise InputError(f"Give each parameter by its name, as in predict({example}).")
         point = {**(parameters or {}), **values}
         request = prepare(self._trained, [point], starts, end, step, save_every, estimate)
-        run, scores = request.run(request.points)
-        request.warn_of_doubts(scores)
-        attributes = {name: float(values[0]) for name, values in scores.items()}
+        batch = request.run(request.points)
+        warn_of_doubts(request, batch.scores)
+        attributes = {name: float(batch.scores[name][0]) for name in SCORES}
         if diverged := not math.isnan(attributes["diverged_at"]):
             message = f"The reduced model diverged at t = {attributes['diverged_at']:g}."
             warnings.warn(message, LiftromWarning, stacklevel=2)
-        states = {name: state[0] for name, state in run.states.items()}
+        states = {name: state[0] for name, state in batch.own.states.items()}
         fields = reconstruct(request.model, request.equation, states, request.timeline.times)
-        outputs = PredictedOutputs(request, everywhere=True)
-        fields = fields.assign(
-            {n: lazy_history(partial(outputs.one_of, run, n), outputs.sizes(n)) for n in outputs.named}
-        ).assign_coords(outputs.coordinates)
+        outputs, lazy = PredictedOutputs(request, everywhere=True), {}
+        for name, own in outputs.estimates.items():
+            history = cache(partial(outputs.values, name, batch, request.points))
+            lazy[name] = lazy_history(history, outputs.sizes(name))
+            lazy[own] = lazy_history(
+                lambda n=name, h=history: outputs.estimate(n, h(), batch, request.points), {}
+            )
+        fields = fields.assign(lazy).assign_coords(outputs.coordinates)
         return fields.assign_attrs(attributes, status="diverged" if diverged else "ok")
 
     def predict_many(
@@ -97,7 +103,8 @@ class Rom:
             outputs.with_probes(request.points[some], nodes) for some in spans(len(points), request.batch)
         ]
         joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        request.warn_of_doubts(joined)
+        warn_of_doubts(request, joined)
+        del joined[MISSED]
         variables = {name: (outputs.dimensions(name), values) for name, values in joined.items()}
         return xr.Dataset(variables, request.coordinates(nodes) | outputs.coordinates)
 

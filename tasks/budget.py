@@ -1,7 +1,8 @@
 """Block sizes from a worker's memory, and what a study needs. Memory inside a task cannot spill."""
 
 import math
-from dataclasses import dataclass
+from bisect import bisect_left
+from dataclasses import dataclass, replace
 
 from liftrom.bases.snapshots import PANEL_ENTRIES
 from liftrom.bases.svd import sketch_width
@@ -24,6 +25,9 @@ _NODE_STEPS_AT_RISK = 2e9
 _NODE_STEPS_AT_ONCE, _MOST_AT_ONCE = 1e9, 32
 """Of leapfrog: a few tenths of a second, beside which a task's own cost is small."""
 _IMPLICIT_COST = 20
+_ALWAYS_AFFORDABLE, _AFFORDABLE_TENSORS = 150, 100
+_SURVEY_BYTES = 1500
+"""For each node: the full model's matrices, and a few of its states."""
 
 
 def batch_size(snapshots: int, rank: int) -> int:
@@ -111,13 +115,42 @@ class Budget:
         by_memory = self.room / 4 / (40 * self._sketch[0] * node_chunk(space))
         return row_blocks(space, max(1, int(min(by_memory, space.size / node_chunk(space) / _MOST_BLOCKS))))
 
+    def for_rank(self, rank: int) -> "Budget":
+        """The same study with bases that serve this rank."""
+        assert self.problem.reduction
+        reduction = replace(self.problem.reduction, largest_rank=rank)
+        return replace(self, problem=replace(self.problem, reduction=reduction))
+
+    def fitting_rank(self, low: int, high: int) -> int:
+        """The highest rank from `low` to `high` that fits a worker."""
+        ranks = range(low + 1, high + 1)
+        return low + bisect_left(
+            ranks, True, key=lambda r: max(self.for_rank(r).needs().values()) > self.limit
+        )
+
+    def affordable_rank(self, method: str) -> int:
+        """The rank beyond which a reduced step would cost many times what a full one does."""
+        assert self.problem.reduction
+        if self.problem.reduction.systems[method].lifted_energy is not None:  # Its step costs the rank cubed.
+            return _AFFORDABLE_TENSORS
+        return max(_ALWAYS_AFFORDABLE, 4 * math.isqrt(self.problem.space.size))
+
+    def holds_model(self, surveying: bool = False) -> bool:
+        """Whether a worker can hold a model with its bases and, for a survey, the full model's matrices."""
+        assert self.problem.reduction
+        bases = max(len(system.bases) for system in self.problem.reduction.systems.values())
+        each_node = 8.0 * bases * self._modes * (3 if surveying else 2) + _SURVEY_BYTES * surveying
+        return each_node * self.problem.space.size < self.room
+
     def needs(self) -> dict[str, float]:
         """The least memory limit of a worker for each stage, in bytes."""
         problem, (width, columns) = self.problem, self._sketch
         nodes, rows = problem.space.size, row_blocks(problem.space)[0].stop
         longest = max(problem.runs, key=lambda run: run.timeline.count)
         needs = {"full model": self._stepping(longest) + self._snapshot(longest)}
-        if problem.measures_step is not False and not longest.imported:
+        if (
+            problem.measures_step is not False or problem.measures_grid is not False
+        ) and not longest.imported:
             runs = 1 if problem.keeps_snapshots else 2
             needs["the error of the step"] = runs * self._stepping(longest) + 2 * self._snapshot(longest)
         if reduction := problem.reduction:
@@ -129,9 +162,12 @@ class Budget:
             needs["evaluation"] = tensors + 24.0 * self._modes * (
                 rows + fields * batch_size(count, rank) * count
             )
-            held = {method: METHODS[method].held(system, rank, nodes) for method, system in systems.items()}
+            held = {
+                method: METHODS[method].memory_bytes(system, rank, nodes)
+                for method, system in systems.items()
+            }
             for twin in reduction.twins.values():
-                needs["the twin's sites"] = METHODS[UNIVERSAL].held(twin, self._modes, nodes)
+                needs["the twin's sites"] = METHODS[UNIVERSAL].memory_bytes(twin, self._modes, nodes)
             needs |= {f"{method}, for its sites": need for method, need in held.items() if need}
         overhead = USABLE * self.limit - self.room
         return {stage: (need + overhead) / USABLE for stage, need in needs.items()}

@@ -43,7 +43,7 @@ def make_items(
 ) -> Iterator[tuple[list[Job], Failures]]:
     """Yields like jobs as they end, a few at once. `share` is a map that hands work to the workers."""
     if jobs[0].where == "blocks":
-        blocking = Blocking(plan.budget.blocks, plan.budget.snapshot_memory, share, _shelf(plan))
+        blocking = Blocking(plan.sized.blocks, plan.budget.snapshot_memory, share, _shelf(plan))
         for job in jobs:
             run_in_blocks(job, blocking)
             yield [job], {}

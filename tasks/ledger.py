@@ -14,6 +14,8 @@ _PLACES: dict[str, tuple[str, Where]] = {
     "outputs": ("sweep", "worker"),
     "checks": ("evaluation", "worker"),
     "results": ("evaluation", "worker"),
+    "appraisals": ("evaluation", "worker"),
+    "surveys": ("evaluation", "worker"),
     "rounds": ("evaluation", "worker"),
 }
 

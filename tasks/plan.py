@@ -21,10 +21,10 @@ from liftrom.store.outputs import holders, output_keys
 from liftrom.store.packing import pack, pack_grid, pack_mesh
 from liftrom.study.problem import RunSpec
 from liftrom.symbolic.expressions import format_expression
-from liftrom.tasks import checks, outputs, rounds, sweep
+from liftrom.tasks import appraisals, checks, outputs, rounds, sweep
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.ledger import Ledger
-from liftrom.tasks.reductions import Reductions
+from liftrom.tasks.sizing import Sizing
 from liftrom.version import __version__
 
 Runs = list[tuple[RunSpec, RunEntry]]
@@ -53,11 +53,16 @@ class Plan(Ledger):
                 tolerance=reduction.tolerance if reduction else None, reduces=bool(reduction),
                 ranges={name: list(bounds) for name, bounds in problem.ranges.items()},
                 outputs=pack(problem.outputs), keeps_snapshots=problem.keeps_snapshots,
+                doubts=list(problem.doubts), imported=any(run.imported for run in problem.runs),
             )
         )  # fmt: skip
         self._add_inputs()
         self._light = self.light
-        search = rounds.Search(self, budget, self._source) if problem.ranges and reduction else None
+        search = (
+            rounds.Search(self, budget, self._source, self._is_solved)
+            if problem.ranges and reduction
+            else None
+        )
         self.runs = search.runs if search else problem.runs
         self._time_chunks = dict[Any, int]()
         self.catalog.runs.extend(map(self._entry, self.runs))
@@ -67,10 +72,20 @@ class Plan(Ledger):
         runs = [(run, entry) for run, entry in runs if entry.item not in failed]
         if problem.outputs:
             self._add_outputs([(run, entry) for run, entry in runs if entry.item not in self.unsolved])
-        if reduction:
-            reductions = Reductions(self, problem, reduction, failed)
-            search.plan(reductions) if search else reductions.plan()
-        self._add_checks([(run, entry) for run, entry in runs if not run.imported])
+        self.sized = budget
+        """The budget for the bases as they now are, which may have outgrown the first ones."""
+        if search:
+            self.sized = search.plan(failed).budget
+        elif reduction:
+            (sizing := Sizing(self, budget, failed)).plan()
+            self.sized = sizing.budget
+        if not search or search.ended:
+            if reduction and all(job.item.name in failed for job in self.pending()):
+                appraisals.add_surveys(self, self.sized)
+                appraisals.add_appraisals(self, self.sized)
+            if solved := [(run, entry) for run, entry in runs if not run.imported]:
+                first, chunk = solved[0][0], max(1, self._time_chunk(solved[0][0]) // 2)
+                checks.add_checks(self, problem, [entry for _, entry in solved], self._inputs(first), chunk)
         self.catalog.items.update({name: job.label for name, job in self.jobs.items()})
 
     def _input(self, label: str, arrays: Mapping[str, Any]) -> dict[str, str]:
@@ -89,6 +104,8 @@ class Plan(Ledger):
     def _add_inputs(self) -> None:
         equation, space, start = self.problem.equation, self.problem.space, self.problem.start
         packed = pack_grid(space) if isinstance(space, Grid) else self._input("matrices", pack_mesh(space))
+        if isinstance(space, Grid) and space.media:
+            packed |= self._input("media", space.media)
         fields = {name: self._start_field(name, f) for name, f in start.fields.items()} if start else None
         self.catalog = replace(self.catalog, space=packed, start=fields)
         stated = self.catalog.statement if equation.identity is None else dict(equation.identity)
@@ -102,6 +119,9 @@ class Plan(Ledger):
         source, timeline = run.imported.key if run.imported else self._source, _as_json(run.timeline)
         name = f"runs/{digest([self.catalog.space, source, run.point, timeline], self._inputs(run))}"
         return RunEntry(name, run.point, "train" if run.train_count else "test", timeline, run.train_count)
+
+    def _is_solved(self, run: RunSpec) -> bool:
+        return self.catalog.item(self._entry(run).item).finished
 
     def _time_chunk(self, run: RunSpec) -> int:
         """Once for like runs, of which a sweep may have thousands."""
@@ -154,24 +174,3 @@ class Plan(Ledger):
                 )
             if not catalog.keeps_snapshots:
                 self.unsolved |= {name: run for name, (run, _) in members.items()}
-
-    def _add_checks(self, runs: Runs) -> None:
-        """Of the full model itself, at training points if there are any."""
-        if not (entries := [e for _, e in runs if e.train_count] or [e for _, e in runs]):
-            return
-        problem, inputs = self.problem, self._inputs(runs[0][0])
-
-        def add(label: str, check: Any, chosen: list[RunEntry], *more: Any) -> None:
-            names = [entry.item for entry in chosen]
-            work = partial(check, self._light, chosen, *more)
-            needed = inputs + names * problem.keeps_snapshots
-            self.add("checks", [check.__name__, names], label, needed, work)
-
-        if isinstance(problem.space, Grid):
-            spread = dict.fromkeys((0, len(entries) // 2, len(entries) - 1))
-            add("the grid and the ends", checks.check_grid, [entries[number] for number in spread])
-        entry = entries[0 if problem.ranges else -1]  # The centre of ranges stays from round to round.
-        wanted = problem.measures_step
-        if wanted or (wanted is None and not self.catalog.item(entry.item).of_format_1):
-            chunk = max(1, self._time_chunk(runs[0][0]) // 2)
-            add(f"error of the step{for_point(entry.point)}", checks.check_step, [entry], chunk)

@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any
 
 from liftrom.arrays import Array, spans
-from liftrom.prediction.batches import SCORES, Request
+from liftrom.prediction.batches import MISSED, SCORES, Request
 from liftrom.prediction.datasets import spatial_coordinates
 from liftrom.prediction.outputs import PredictedOutputs
 from liftrom.store.chunks import CHUNK_ENTRIES, StoredArray, create_array, write_array
@@ -48,6 +48,7 @@ def create_output(
     for name in outputs.named:
         along = outputs.sizes(name)
         create_array(out, name, {"point": sizes["point"]} | along, [_batch(request, nodes), *along.values()])
+        create_array(out, outputs.estimates[name], {"point": sizes["point"]}, [_batch(request, nodes)])
 
 
 def _batch(request: Request, nodes: list[int]) -> int:
@@ -69,19 +70,20 @@ def predict_batch(
     outputs = PredictedOutputs(request, all_outputs)
     if nodes:
         values = outputs.with_probes(request.points, nodes)
-        for name in (*request.equation.measured, *outputs.named):
+        for name in (*request.equation.measured, *outputs.named, *outputs.estimates.values()):
             StoredArray(out, name)[some] = values[name]
-        return {name: values[name] for name in SCORES}
-    space, (run, scores) = request.model.space, request.run(request.points)
-    for name, history in outputs.of(run, request.points).items():
+        return {name: values[name] for name in (*SCORES, MISSED)}
+    space, found = request.model.space, request.run(request.points)
+    for name, history in outputs.of(found, request.points).items():
         StoredArray(out, name)[some] = history
     across = space.size // space.shape[0]
     for slabs, times in product(
         spans(space.shape[0], _slabs(request)), spans(request.timeline.count, _times(request))
     ):
         for name in request.equation.measured:
-            fields = request.field_at(run.at(times), name, [slice(slabs.start * across, slabs.stop * across)])
+            rows = slice(slabs.start * across, slabs.stop * across)
+            fields = request.field_at(found.own.at(times), name, [rows])
             StoredArray(out, name)[some, times, slabs] = fields.reshape(
                 *fields.shape[:2], -1, *space.shape[1:]
             )
-    return scores
+    return found.scores

@@ -1,12 +1,11 @@
 """The items of the reduced models: bases, operators, projections, samples and results."""
 
-import math
 from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
-from liftrom.arrays import columns_of, spans
+from liftrom.arrays import Array, columns_of, spans
 from liftrom.equations.system import STATE_BASIS, TIME, System, norm_of
 from liftrom.prediction.estimate import twin_rank
 from liftrom.reduction.methods import METHODS, UNIVERSAL
@@ -19,16 +18,12 @@ from liftrom.spaces.space import ALL
 from liftrom.store.catalog import MethodEntry, RomEntry, twin_of
 from liftrom.store.items import digest
 from liftrom.store.packing import pack
-from liftrom.store.results import rom_rows, training_error
 from liftrom.study.problem import Problem
 from liftrom.study.reduction import Reduction, Variant
 from liftrom.symbolic.expressions import format_expression
 from liftrom.tasks import bases, evaluation
 from liftrom.tasks.budget import batch_size
 from liftrom.tasks.ledger import Ledger
-
-_CLEARLY_BETTER = 0.8
-"""A later scheme is preferred to the first only if its error is below this share."""
 
 
 class Reductions:
@@ -45,6 +40,7 @@ class Reductions:
             (space.weights(ALL) == 0).sum() if isinstance(space, Mesh) else 0
         )
         """The most nodes that a method can sample."""
+        self.most_rank = min(self._snapshots, self._weighted_nodes)
         self.largest = min(reduction.largest_rank, self._snapshots)
         alike = defaultdict(list)
         for number, run in enumerate(self.catalog.runs):
@@ -59,13 +55,12 @@ class Reductions:
         ]
         self._bases, self._projections = dict[str, dict[str, str]](), dict[str, list[dict[str, str]]]()
 
-    def plan(self) -> None:
-        for method in self.reduction.systems:
-            self.prepare(method, self.largest)
-        for variant in self._variants():
-            self.catalog.roms.extend(
-                self.rom(variant, rank) for rank in self.reduction.ranks or self._search(variant)
-            )
+    @property
+    def first_training_batch(self) -> slice:
+        first = next(
+            i for i, numbers in enumerate(self._batches) if self.catalog.runs[numbers[0]].train_count
+        )
+        return slice(first, first + 1)
 
     def _twin_rank(self, rank: int) -> int:
         return twin_rank(rank, self.problem.space.size, self._snapshots)
@@ -117,12 +112,12 @@ class Reductions:
         batches = zip(self._batches, self._projections[method], strict=True)
         return [(numbers, items) for numbers, items in batches if self.catalog.runs[numbers[0]].train_count]
 
-    def least_rank(self, method: str, tolerance: float, worst: bool = False) -> int | None:
-        """At which the training runs' projection error meets the tolerance; None until that is known."""
+    def projection_errors(self, method: str, worst: bool) -> Array | None:
+        """The training runs' mean or worst projection error at each rank from 0; None until it is known."""
         batches = self.training_projections(method)
         if not self.ledger.has_finished([item for _, items in batches for item in items.values()]):
             return None
-        return evaluation.least_rank(self.catalog, batches, tolerance, self.largest, worst)
+        return evaluation.projection_errors(self.catalog, batches, worst)
 
     def _operators(self, name: str, system: System, method: str, rank: int) -> None:
         items = self._bases[method]
@@ -151,8 +146,9 @@ class Reductions:
         key, inputs = [pack(system), box, self.largest], [item for _, item in batches]
         return self.ledger.add("operators", key, "learnt stiffness", inputs, work)
 
-    def prepare(self, method: str, rank: int) -> None:
-        """All that the method's models up to this rank share."""
+    def prepare(self, method: str) -> None:
+        """Plan all that the method's models share, up to the largest rank."""
+        rank = self.largest
         self.training_projections(method)
         self._operators(method, self.reduction.systems[method], method, rank)
         if twin := self.reduction.twins.get(method):
@@ -213,7 +209,16 @@ class Reductions:
             twin = {"rank": self._twin_rank(rank), "deim_points": own_points, "samples": own_samples}
             needed, methods[name] = [*needed, finer.operators, *filter(None, [own_samples])], finer
         rom = RomEntry(
-            variant.method, variant.integrator, rank, points, samples, offline, {}, variant.scheme, twin
+            variant.method,
+            variant.integrator,
+            rank,
+            points,
+            samples,
+            offline,
+            {},
+            variant.scheme,
+            twin,
+            variant.factor,
         )
         light, results = replace(self.ledger.light, methods=methods), {}
         key = digest(
@@ -225,6 +230,7 @@ class Reductions:
             points,
             twin,
             light.statement,
+            "with trials",
         )
         for numbers, projections in list(zip(self._batches, self._projections[variant.method], strict=True))[
             batches
@@ -239,43 +245,3 @@ class Reductions:
                 numbers
             )
         return replace(rom, results=results)
-
-    def _error(self, rom: RomEntry) -> float | None:
-        """On the training points; infinite if it diverged, and None until it is known."""
-        finished = self.ledger.has_finished(rom.results)
-        return training_error(self.catalog, rom_rows(self.catalog, rom)) if finished else None
-
-    def _variants(self) -> list[Variant]:
-        """Where the snapshots' scheme is unknown, each is tried on one batch of training runs."""
-        first, *others = choices = list(self.reduction.variants.values())
-        if not others:
-            return first
-        batch = next(
-            i for i, numbers in enumerate(self._batches) if self.catalog.runs[numbers[0]].train_count
-        )
-        rank = max(self.reduction.ranks, default=None) or self.least_rank(
-            first[0].method, (self.reduction.tolerance or 0) / 3
-        )
-        if rank is None:
-            return []
-        errors = [self._error(self.rom(variants[0], rank, slice(batch, batch + 1))) for variants in choices]
-        if None in errors:
-            return []
-        self.catalog.scheme_errors.update(
-            {v[0].scheme: e if e != math.inf else None for v, e in zip(choices, errors, strict=True)}
-        )
-        handicapped = [(error or 0) * (1 if index else _CLEARLY_BETTER) for index, error in enumerate(errors)]
-        return choices[handicapped.index(min(handicapped))]
-
-    def _search(self, variant: Variant) -> list[int]:
-        """The smallest rank that meets the tolerance, or else the next one to try, or at last the best."""
-        tolerance, errors, kept = self.reduction.tolerance or 0.0, dict[int, float](), dict(self.ledger.jobs)
-        if (least := self.least_rank(variant.method, tolerance)) is None:
-            return []
-        for rank in range(least, self.largest + 1):
-            error = self._error(self.rom(variant, rank))
-            self.ledger.jobs = dict(kept)
-            if error is None or error <= tolerance:
-                return [rank]
-            errors[rank] = error
-        return [min(errors, key=errors.__getitem__)]

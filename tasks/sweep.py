@@ -78,8 +78,9 @@ def _stream(
         for name in names:
             create_array(item, name, {"time": len(times), "node": space.size}, (chunk, node_chunk(space)))
     progress.resumed_at = progress.done
-    source = chunks(progress.time_chunk, progress.done, last)
     began = time.thread_time()
+    source = chunks(progress.time_chunk, progress.done, last)
+    set_up, began = time.thread_time() - began, time.thread_time()
     for snapshots in source:
         progress.seconds += time.thread_time() - began
         if progress.done == 0:
@@ -89,7 +90,8 @@ def _stream(
         progress.done += snapshots.shape[1]
         item.update(progress=asdict(progress))
         began = time.thread_time()
-    return {key: getattr(progress, key) for key in ("seconds", "time_chunk", "resumed_at")}
+    facts = {key: getattr(progress, key) for key in ("seconds", "time_chunk", "resumed_at")}
+    return facts | {"set_up_seconds": set_up}
 
 
 def solved_chunks(

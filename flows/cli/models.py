@@ -42,17 +42,17 @@ def _is_model_file(source: str) -> bool:
 
 
 def _trained(source: str, *choice: Any) -> "Trained":
+    from liftrom.diagnosis.experience import read_experienced
     from liftrom.store.consistency import tried
     from liftrom.store.exported import read_model_file
     from liftrom.store.lookup import find_rom
-    from liftrom.store.restore import read_trained
 
     if _is_model_file(source):
         if any(choice):
             raise InputError(f"{source} is one exported model, so there is no method or rank to choose.")
         return read_model_file(Path(source))
     with reading(source):
-        return tried(read_trained(catalog := read_catalog(source), find_rom(catalog, *choice)))
+        return tried(read_experienced(catalog := read_catalog(source), find_rom(catalog, *choice)))
 
 
 def predict(

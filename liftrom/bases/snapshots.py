@@ -36,9 +36,6 @@ class RunSnapshots:
         return spans(self.count, chunks * self.chunk)
 
 
-Run = RunSnapshots
-
-
 def lift(value: Expr, fields: Mapping[str, Array], point: Point) -> Array:
     """A function of the fields and the axes, node by node. They are broadcast to one shape."""
     if value.is_Symbol and value.name in fields:

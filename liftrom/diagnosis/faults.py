@@ -1,4 +1,4 @@
-"""What a state on a grid shows of its own faults: too few nodes, or ends that contradict it."""
+"""What a run's states show of the full model's faults: a quick motion, too few nodes, or ends at odds."""
 
 import math
 from collections.abc import Iterator
@@ -12,18 +12,51 @@ from liftrom.equations.ends import condition_at
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.spaces.grid import Grid
+from liftrom.spaces.space import ALL, Space
 from liftrom.symbolic.evaluation import evaluate
 
 _ROUND_OFF, _VALUE_SHARE, _SLOPE_SHARE = 1e-9, 0.05, 0.5
 _TIMES = 65
-"""At which an end that moves is looked at: the tail of a later pulse is no contradiction."""
+"""An end that moves is looked at so many times, since the tail of a later pulse is no contradiction."""
 
 
-def _continuous(equation: Equation, grid: Grid) -> dict[str, tuple[str, ...]]:
-    """The fields that stand for a continuum. On a lattice, the nodes are the model."""
-    if equation.slopes and math.isclose(grid.axes[0].spacing, 1):
-        return {}
-    return {name: parts for name, parts in equation.shown.items() if equation.gradients.get(parts[0], 0) != 0}
+def _continuous(equation: Equation) -> dict[str, tuple[str, ...]]:
+    """The fields whose energy holds a derivative. The others are a row of oscillators."""
+    derived = {
+        *equation.slopes.values(),
+        *(name for name, factor in equation.gradients.items() if factor != 0),
+    }
+    return {name: parts for name, parts in equation.shown.items() if parts[0] in derived}
+
+
+def is_lattice(equation: Equation, grid: Grid) -> bool:
+    """Whether the nodes are the model itself: a wave speed of 0, and slopes only between nodes 1 apart."""
+    if any(factor != 0 for factor in equation.gradients.values()):
+        return False
+    if any(len(symbol) > len(field) + 2 for symbol, field in equation.slopes.items()):
+        return False
+    return not equation.slopes or all(math.isclose(axis.spacing, 1) for axis in grid.axes)
+
+
+@np.errstate(all="ignore")
+def pace(equation: Equation, space: Space, states: Array, spacing: float | None) -> tuple[float, float]:
+    """The typical frequency of a run's quickest field, and the size of its motion, from a few of its states.
+
+    They are (fields, times, nodes): either `spacing` apart or, without that, far apart and with velocities.
+    """
+    root, found = np.sqrt(space.weights(ALL).clip(min=0)), []
+    for parts in equation.judged.values():
+        field = states[[equation.fields.index(part) for part in parts]] * root
+        motion = np.linalg.norm(field - field.mean(axis=1, keepdims=True))
+        if spacing:
+            first, third = (np.linalg.norm(np.diff(field, order, axis=1)) for order in (1, 3))
+            frequency = np.sqrt(third / first) / spacing
+        else:
+            rates = [equation.fields.index(equation.velocities.get(part, part)) for part in parts]
+            frequency = np.linalg.norm(states[rates] * root) / motion
+        found.append((frequency, motion) if motion > _ROUND_OFF * np.linalg.norm(field) else (0.0, 0.0))
+    frequency, motion = np.nan_to_num(found, posinf=0).max(axis=0)
+    return float(frequency), float(motion)
 
 
 def _field(equation: Equation, grid: Grid, state: Array, parts: tuple[str, ...]) -> Any:
@@ -36,10 +69,10 @@ class Roughness:
 
     def __init__(self, equation: Equation, grid: Grid) -> None:
         self.equation, self.grid = equation, grid
-        self.sums = {name: np.zeros((2, len(grid.axes))) for name in _continuous(equation, grid)}
+        self.sums = {name: np.zeros((2, len(grid.axes))) for name in _continuous(equation)}
 
     def add(self, state: Array) -> None:
-        """(fields, nodes)"""
+        """Take in one state, (fields, nodes)."""
         for name, sums in self.sums.items():
             field = _field(self.equation, self.grid, state, self.equation.shown[name])
             for axis in range(field.ndim):
@@ -69,13 +102,17 @@ def contradictions(
     equation: Equation, grid: Grid, state: Array, point: Point, end_time: float
 ) -> Iterator[dict[str, Any]]:
     """Each end at which a start, carried on from its last three nodes, is far from what is stated there."""
+    if is_lattice(equation, grid):
+        return
     for (name, parts), (number, axis), side in product(
-        _continuous(equation, grid).items(), enumerate(grid.axes), (0, 1)
+        _continuous(equation).items(), enumerate(grid.axes), (0, 1)
     ):
         ends = [condition_at(equation, grid, part, number, side) for part in parts]
         kind, outward = ends[0].kind, 2 * side - 1
         lone = kind == "periodic" or bool(grid.symmetry and axis.low == 0)  # It has a high end only.
-        if side == 0 and lone:
+        bends = any(own == parts[0] and len(symbol) > len(own) + 2 for symbol, own in equation.slopes.items())
+        # An end that absorbs, or the free end of a bar, does not fix the slope.
+        if (side == 0 and lone) or ends[0].impedance != 0 or (bends and kind == "neumann"):
             continue
         field = np.moveaxis(_field(equation, grid, state, parts), number, 0)
         others = {
@@ -90,7 +127,7 @@ def contradictions(
         )
         stated = history[0]
         a, b, c = field[::-outward][:3]
-        rise, bend, reach = a - b, a - 2 * b + c, 0.5 if axis.ends[side] == "neumann" else 1
+        rise, bend, reach = a - b, a - 2 * b + c, 1 if kind == "periodic" else axis.gaps[side]
         if kind == "neumann":
             found, slack = outward * (rise + bend) / axis.spacing, 2 * abs(bend) / axis.spacing
             scale = max(abs(np.diff(field, axis=n)).max() / h for n, h in enumerate(_spacings(grid, number)))

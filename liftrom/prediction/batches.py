@@ -1,15 +1,18 @@
 """A trained model at new parameter values, times and starts, a batch of points at a time."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from liftrom.arrays import Array, Point, columns_of, for_point, spans
-from liftrom.errors import InputError, warn
-from liftrom.prediction.estimate import BEYOND_TRAINING, DOUBTFUL, Twinned
+from liftrom.arrays import Array, Point, columns_of, spans
+from liftrom.errors import InputError
+from liftrom.prediction.estimate import Twinned, some_times, squared_motion
+from liftrom.prediction.experience import Neighbours
+from liftrom.prediction.missed_forces import MissedForces, shaping_parameters, typical_frequency
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.energies import energy_gap
 from liftrom.reduction.methods import METHODS, UNIVERSAL
@@ -18,14 +21,25 @@ from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.trajectories import Trajectories
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.expressions import names_in
+from liftrom.yardsticks import yardstick
 
 GAP_TIMES = 9
 """A lifted model's true energy costs a pass over all nodes, so its gap takes this many times at most."""
-LARGE_GAP = 0.1
 SCORES = ("energy_gap", "error_estimate", "diverged_at")
 """What a prediction says of itself. Each is NaN where it has no value."""
-_BLIND = "Beyond the training times or range it can be ten times too low. Verify it with --check."
+MISSED = "missed force"
+"""One more score, which only the warnings see: the error from forces that point out of the bases."""
+_MOST_UNSURVEYED = 4
+"""Of a batch's points beyond the training range, so many have their missed forces measured."""
 Starts = dict[str, Array]
+
+
+class Batch(NamedTuple):
+    """The trajectories of some points, with each one's SCORES and MISSED, and those of the twin."""
+
+    own: Trajectories
+    scores: dict[str, Array]
+    finer: Trajectories | None
 
 
 def reduced_starts(
@@ -96,48 +110,109 @@ class Request(Trained):
         order = [places[key] for key in keys]
         return {name: values[order] for name, values in known[wanted].items()}
 
-    def run(self, points: Sequence[Point]) -> tuple[Trajectories, dict[str, Array]]:
-        """The trajectories, and each one's SCORES."""
+    def _neighbours(self, points: Sequence[Point], names: Sequence[str]) -> Neighbours:
+        return Neighbours(
+            points, {n: high - low for n, (low, high) in self.training_range.items() if n in names}
+        )
+
+    @cached_property
+    def _trained_on(self) -> Neighbours:
+        return self._neighbours(self.training, list(self.training_range))
+
+    def least_estimate(self, points: Sequence[Point], output: str = "") -> Array | float:
+        """What the error on each point's nearest training run allows, for the fields or for one output."""
+        if (least := self.experience.least_estimates.get(output)) is None:
+            return 0.0
+        return least[self._trained_on.nearest(columns_of(points), len(points))[0]]
+
+    @cached_property
+    def shaping(self) -> dict[str, list[str]]:
+        """The parameters that change the shape of a force, each with the names of those forces."""
+        return (
+            {}
+            if self.learnt
+            else shaping_parameters(self.equation, self.model.space, list(self.training_range))
+        )
+
+    @property
+    def shaped(self) -> str:
+        """Those forces in words, as far as their parameters vary."""
+        ranges, columns = self.training_range, columns_of(self.points)
+        varied = [n for n in self.shaping if np.ptp([*ranges[n], *columns[n]])]
+        return " or ".join(dict.fromkeys(words for name in varied for words in self.shaping[name]))
+
+    def measure_missed(self, points: Sequence[Point], finer: Trajectories) -> Array:
+        """For each point, the error that forces outside the twin's bases cause. It takes all nodes."""
+        assert self.twin
+        equation, times, states = self.equation, self.timeline.times, finer.states
+        forces = MissedForces(
+            equation, self.twin, self.training[0], typical_frequency(equation, states, times)
+        )
+        found = np.zeros(len(points))
+        for index in np.flatnonzero(np.isnan(finer.diverged_at)):
+            own = {name: values[index] for name, values in states.items()}
+            distances = forces.distances(points[index], own, times)
+            for (field, names), distance in zip(equation.judged.items(), distances, strict=True):
+                motion = math.sqrt(sum(squared_motion(own[name][None])[0] for name in names))
+                whole = math.sqrt(motion**2 + sum(self.twin.mean_norms[name] for name in names))
+                size = math.hypot(yardstick(whole, motion, self.experience.motions.get(field, 0.0)), distance)
+                found[index] = max(found[index], distance / size if distance > 1e-8 * whole else 0.0)
+        return found
+
+    def _missed(self, points: Sequence[Point], finer: Trajectories) -> Array:
+        """The same from the study's survey. Only beyond the training range is it measured anew."""
+        found, known = np.zeros(len(points)), self.experience
+        if not (names := list(self.shaping)):
+            return found
+        columns, count = columns_of(points), len(points)
+        if known.surveyed:
+            # It grows with the distance from the training runs, where the model's true error is known.
+            trained = self._neighbours(self.training, names)
+            numbers = self._neighbours(known.surveyed, names).nearest(columns, count)[0]
+            theirs = trained.nearest(columns_of(known.surveyed), len(known.surveyed))[1][numbers]
+            share = np.minimum(trained.nearest(columns, count)[1] / np.maximum(theirs, 1e-300), 1.5)
+            found = share * np.asarray(known.missed)[numbers]
+        ranges = self.training_range
+        beyond = np.flatnonzero(
+            np.any([(columns[n] < ranges[n][0]) | (columns[n] > ranges[n][1]) for n in names], 0)
+        )
+        if len(beyond):
+            chosen = beyond[some_times(0, len(beyond), _MOST_UNSURVEYED)]
+            measured = self.measure_missed(some := [points[i] for i in chosen], finer.of(chosen))
+            spans = {name: float(np.ptp([*ranges[name], *columns[name]])) for name in names}
+            found[beyond] = measured[Neighbours(some, spans).nearest(columns, count)[0][beyond]]
+        return found
+
+    def run_twin(self, points: Sequence[Point]) -> Trajectories:
+        assert self.twin
+        operators, starts = Operators(self.twin, points), self.reduced_starts(points)
+        return METHODS[UNIVERSAL].stepper(operators, "", starts, self.timeline).run()
+
+    def run(self, points: Sequence[Point]) -> Batch:
+        """Step the model at these points and, for the estimates, its twin."""
         operators, starts, timeline = (
             Operators(self.model, points),
             self.reduced_starts(points),
             self.timeline,
         )
         run = METHODS[self.method].stepper(operators, self.integrator, starts, timeline).run()
-        times = np.unique(np.linspace(0, timeline.count - 1, GAP_TIMES).round().astype(int))
-        estimate = np.full(len(points), np.nan)
+        estimate, missed, finer = np.full(len(points), np.nan), np.zeros(len(points)), None
         if self.twin:
-            finer = METHODS[UNIVERSAL].stepper(Operators(self.twin, points), "", starts, timeline).run()
+            finer = self.run_twin(points)
             twinned = Twinned(self.equation, self.twin, run, finer, starts)
-            estimate = np.fmax.reduce(
-                list(twinned.estimates(self.equation.judged, slice(0, timeline.count)).values())
+            estimates = twinned.estimates(
+                self.equation.judged, slice(0, timeline.count), self.experience.motions
             )
-        gap = energy_gap(operators, run.at(times), timeline.times[times])
-        return run, dict(zip(SCORES, (gap, estimate, run.diverged_at), strict=True))
-
-    def _beyond_training(self) -> Any:
-        """For each point."""
-        columns, beyond = columns_of(self.points), self.timeline.times[-1] > self.trained_until
-        for name, (low, high) in self.training_range.items():
-            beyond = beyond | (columns[name] < low) | (columns[name] > high)
-        return beyond
-
-    def warn_of_doubts(self, scores: Mapping[str, Array]) -> None:
-        """For all the points. Those that diverged are reported as such."""
-        estimates, limit = scores["error_estimate"], self.tolerance or DOUBTFUL
-        blind = np.where(self._beyond_training() & (estimates <= limit), estimates, 0)
-        # A gap only adds to the estimate's doubt: that of a standing kink does not change its motion.
-        gaps = np.where(estimates <= limit, 0, scores["energy_gap"])
-        for words, values, most, advice in (
-            ("error estimate", estimates, limit, "Train nearer to it, or raise the rank."),
-            ("error estimate", blind, DOUBTFUL / BEYOND_TRAINING, _BLIND),
-            ("energy gap", gaps, LARGE_GAP, "It has left its bases, so do not trust it."),
-        ):
-            if len(large := np.flatnonzero(np.isnan(scores["diverged_at"]) & (values > most))):
-                worst = large[values[large].argmax()]
-                more = f", as it is for {len(large) - 1} more" if len(large) > 1 else ""
-                value = f"{values[worst]:.2g}" if np.isfinite(values[worst]) else "infinite"
-                warn(f"The {words} is {value}{for_point(self.points[worst])}, above {most:g}{more}. {advice}")
+            estimate, missed = np.fmax.reduce(list(estimates.values())), self._missed(points, finer)
+            estimate = np.maximum(estimate, self.least_estimate(points))
+            estimate = np.where(missed > np.nan_to_num(estimate, posinf=np.inf), missed, estimate)
+        times = some_times(0, timeline.count, GAP_TIMES)
+        gap = energy_gap(
+            operators, run.at(np.append(times, timeline.count - 1)), timeline.times[np.append(times, -1)]
+        )
+        return Batch(
+            run, dict(zip((*SCORES, MISSED), (gap, estimate, run.diverged_at, missed), strict=True)), finer
+        )
 
     def nearest_nodes(self, probes: Sequence[Any]) -> list[int]:
         space = self.model.space

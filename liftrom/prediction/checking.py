@@ -8,9 +8,9 @@ from liftrom.arrays import Array, Point
 from liftrom.bases.scatter import Scatter
 from liftrom.equations.statement import Equation
 from liftrom.prediction.batches import Request
-from liftrom.reduction.measures import AT_REST
 from liftrom.solvers.full_order import solve_in_chunks
 from liftrom.spaces.space import ALL, InnerProduct, Space
+from liftrom.yardsticks import AT_REST
 
 
 class Comparison:

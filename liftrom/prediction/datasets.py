@@ -75,7 +75,7 @@ class _LazyHistory(BackendArray):
 
     @cached_property
     def _values(self) -> Array:
-        return self._compute()
+        return self._compute().reshape(self.shape)
 
     def __getitem__(self, key: Any) -> Any:
         support = indexing.IndexingSupport.BASIC

@@ -1,31 +1,42 @@
-"""How wrong a prediction is, judged without the full model. It is an estimate, and no bound."""
+"""How wrong a prediction is, judged by a twin of higher rank. It is an estimate, and no bound."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
-from liftrom.arrays import Array
+from liftrom.arrays import Array, Indices
 from liftrom.equations.statement import Equation
-from liftrom.reduction.measures import AT_REST
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.trajectories import Trajectories
+from liftrom.yardsticks import AT_REST, NEARLY_AT_REST, SETTLED
 
-DOUBTFUL = 0.1
-"""An estimate above this gets a warning, where the study has no tolerance."""
-BEYOND_TRAINING = 4
-"""That limit is so many times lower there: a kink that runs off the trained ground stalls in the twin too."""
 _MOST_TIMES = 32
 
 
 def twin_rank(rank: int, nodes: int, snapshots: int) -> int:
-    """Each snapshot gives two directions, one for each field of a pair."""
+    """The rank of a model's twin. Each snapshot gives two directions, one for each field of a pair."""
     return min(math.ceil(1.5 * rank), nodes, 2 * snapshots)
+
+
+@lru_cache(maxsize=16)
+def some_times(start: int, stop: int, most: int = _MOST_TIMES) -> Indices:
+    """At most so many of range(start, stop), unevenly, since an even stride could follow a period."""
+    if stop - start <= most:
+        return np.arange(start, stop)
+    places = np.arange(most) + np.arange(1, most + 1) ** 2 * (math.sqrt(5) - 1) / 2 % 1
+    return np.unique(start + (places * (stop - start) / most).astype(np.int64))
 
 
 def _mean_square(values: Array) -> Array:
     return np.einsum("ptk,ptk->p", values, values) / values.shape[1]
+
+
+def squared_motion(coordinates: Array) -> Array:
+    """For coordinates over (points, times, modes), the mean squared distance from their mean in time."""
+    return _mean_square(coordinates - coordinates.mean(axis=1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -37,46 +48,60 @@ class Twinned:
     own: Trajectories
     finer: Trajectories
     starts: Mapping[str, Array]
-    """The twin's, as `ReducedModel.reduce` gives them."""
+    """The twin's starts, as `ReducedModel.reduce` gives them."""
 
-    def _squares(self, name: str, own: Trajectories, finer: Trajectories) -> Array:
-        """Means over time: the distance, the motion, the coordinates, and the missed start."""
-        theirs, rank = finer.coordinates[name], own.coordinates[name].shape[-1]
-        distance = own.times(name, finer.turns[name][:rank].T)
+    def _squares(self, name: str, times: Indices) -> tuple[Array, Array, Array, Array]:
+        """The mean squares of the distance, the motion and the coordinates; and that of the missed start."""
+        own, theirs = self.own.coordinates[name][:, times], self.finer.coordinates[name][:, times]
+        rank, turn = own.shape[-1], self.finer.rotations[name]
+        turn = self.own.rotations[name].T @ turn[:rank] if name in self.own.rotations else turn[:rank]
+        distance = (own.reshape(-1, rank) @ turn).reshape(theirs.shape)
         distance -= theirs
-        motion = _mean_square(theirs - theirs.mean(axis=1, keepdims=True))
-        return np.array(
-            [
-                _mean_square(distance),
-                motion,
-                _mean_square(theirs),
-                (self.starts[name][:, rank:] ** 2).sum(axis=1),
-            ]
-        )
+        missed = (self.starts[name][:, rank:] ** 2).sum(axis=1)
+        return _mean_square(distance), squared_motion(theirs), _mean_square(theirs), missed
+
+    def _missed_velocity(self, names: tuple[str, ...], times: Indices) -> Array | float:
+        """The squared share of the velocities that the basis misses at the start."""
+        if not (velocities := [self.equation.velocities[n] for n in names if n in self.equation.velocities]):
+            return 0.0
+        rank = self.own.coordinates[names[0]].shape[-1]
+        missed = sum((self.starts[name][:, rank:] ** 2).sum(axis=1) for name in velocities)
+        if not np.any(missed):
+            return 0.0
+        speed = sum(_mean_square(self.finer.coordinates[name][:, times]) for name in velocities)
+        return np.where(missed > 0, missed / (speed + missed), 0)
 
     @np.errstate(all="ignore")
-    def estimates(self, fields: Mapping[str, tuple[str, ...]], times: slice) -> dict[str, Array]:
-        """Of `motion_error`: the distance from the twin or, if larger, the missed start, as if it lasted.
+    def estimates(
+        self, fields: Mapping[str, tuple[str, ...]], times: slice, largest: Mapping[str, float] | None = None
+    ) -> dict[str, Array]:
+        """Each field's `motion_error`: the distance from the twin or, if larger, the start that is missed.
 
-        For each point. It is NaN for a field at rest, and infinite if either run diverged.
+        For each point it is NaN if the field is at rest, and infinite if either run diverged. `largest` has
+        each field's largest motion in training, below a share of which a run counts as nearly at rest.
         """
-        some = slice(times.start, times.stop, -(-(times.stop - times.start) // _MOST_TIMES))
-        own, finer, found = self.own.at(some), self.finer.at(some), {}
-        ends = [run.tally[:, times.stop - 1, 0] for run in (self.own, self.finer)]
+        some, found = some_times(times.start, times.stop), {}
+        ends = sum(
+            run.coordinates[self.equation.fields[0]][:, times.stop - 1, 0] for run in (self.own, self.finer)
+        )
         for field, names in fields.items():
-            distance, motion, size, missed = np.sum(
-                [self._squares(name, own, finer) for name in names], axis=0
+            distance, motion, size, missed = map(
+                sum, zip(*(self._squares(n, some) for n in names), strict=True)
             )
-            lost = missed / (motion + missed)  # What the basis misses would move too.
-            if velocities := [
-                self.equation.velocities[name] for name in names if name in self.equation.velocities
-            ]:
-                rank = own.coordinates[names[0]].shape[-1]
-                missed_speed = sum((self.starts[name][:, rank:] ** 2).sum(axis=1) for name in velocities)
-                speed = sum(_mean_square(finer.coordinates[name]) for name in velocities)
-                lost = lost + np.where(missed_speed > 0, missed_speed / (speed + missed_speed), 0)
             whole = size + sum(self.twin.mean_norms[name] for name in names)
             at_rest = (motion <= AT_REST**2 * whole) & (missed <= 1e-14 * whole)
-            estimate = np.where(at_rest, np.nan, np.sqrt(np.fmax(distance / (motion + missed), lost)))
-            found[field] = np.where(np.isnan(sum(ends)), np.inf, estimate)
+            if times.start:
+                before = some_times(0, times.start)
+                earlier = sum(squared_motion(self.finer.coordinates[name][:, before]) for name in names)
+                motion = np.where(motion < SETTLED**2 * earlier, earlier, motion)
+            # What the basis misses of the start would move too, and is taken to last.
+            most = (largest or {}).get(field, 0.0) ** 2
+            moved = np.maximum(motion + missed, NEARLY_AT_REST**2 * most)
+            # The models cannot tell such a run from rest, where no share of its own motion means anything.
+            moved = np.where(
+                motion < np.minimum(distance + missed, NEARLY_AT_REST**2 * most / 100), most, moved
+            )
+            lost = (missed + self._missed_velocity(names, some) * (motion + missed)) / moved
+            estimate = np.where(at_rest, np.nan, np.sqrt(np.fmax(distance / moved, lost)))
+            found[field] = np.where(np.isnan(ends), np.inf, estimate)
         return found

@@ -11,7 +11,7 @@ from liftrom.spaces.mesh import Mesh
 
 def check_fixed_nodes(request: Request, trained: Sequence[Start]) -> None:
     mesh, equation, worst = request.model.space, request.equation, (0.0, "")
-    if not isinstance(mesh, Mesh) or not len(mesh.fixed):
+    if not isinstance(mesh, Mesh) or not len(mesh.fixed) or mesh.assembled:
         return
     for point in [*request.points[:: len(request.points) // 8 + 1], request.points[-1]]:
         number = request.start_number(point)

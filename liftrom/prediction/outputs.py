@@ -12,9 +12,32 @@ from liftrom.equations.output_evaluator import OutputEvaluator, Reader
 from liftrom.equations.outputs import NamedOutput, Output, named_outputs
 from liftrom.equations.sampling import Sampling
 from liftrom.equations.statement import Equation
-from liftrom.prediction.batches import SCORES, Request
+from liftrom.prediction.batches import MISSED, SCORES, Batch, Request
+from liftrom.prediction.estimate import some_times
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.trajectories import Trajectories
+from liftrom.yardsticks import yardstick
+
+_MOST_TIMES = 64
+"""The twin's outputs are read at so many times."""
+_CONSTANT = 1e-9
+"""An output that varies by less than this share of its size is measured against that size."""
+
+
+def variations(values: Array) -> Array:
+    """For outputs over (points, times, positions), the root mean square distance from their means in time."""
+    return np.sqrt(values.var(axis=1).mean(axis=1))
+
+
+def output_errors(differences: Array, values: Array, largest: float) -> Array:
+    """For each point, the root mean square of the differences over the variation of the values.
+
+    Both are (points, times, positions). `largest` is the output's largest variation in any training run.
+    """
+    wholes, distances = (np.sqrt((part**2).mean(axis=(1, 2))) for part in (values, differences))
+    own = np.where((own := variations(values)) > _CONSTANT * wholes, own, 0)
+    sizes = [yardstick(whole, one, largest) for whole, one in zip(wholes.tolist(), own.tolist(), strict=True)]
+    return np.where(distances == 0, 0, distances / sizes)
 
 
 class ReducedOutputs:
@@ -35,12 +58,12 @@ class ReducedOutputs:
         coordinates: Mapping[str, Array],
         points: Sequence[Point],
         times: Array,
-        turns: Mapping[str, Array] | None = None,
+        rotations: Mapping[str, Array] | None = None,
     ) -> Array:
-        """The outputs over (points, rows, times), from coordinates and turns as Trajectories has them."""
+        """The outputs over (points, rows, times), from coordinates and rotations as Trajectories has them."""
 
         def reader(field: str, modes: Array, mean: Array) -> Reader:
-            modes = modes @ turns[field] if turns and field in turns else modes
+            modes = modes @ rotations[field] if rotations and field in rotations else modes
             return lambda some, when: coordinates[field][some, when] @ modes.T + mean
 
         def sampled(operator: Sampling) -> Reader:
@@ -63,20 +86,19 @@ class PredictedOutputs:
     """Whether to take integrals and extremes too."""
 
     @cached_property
-    def _outputs(self) -> list[Output]:
+    def _stored_names(self) -> dict[str, str]:
+        """Each output's name in the study, by the name that it has beside a prediction's other variables."""
         request = self.request
         taken = {"probe", "node", "motion_error", *SCORES, *request.equation.shown}
         taken.update(request.model.space.axis_names)
-        return [
-            replace(output, name=f"{output.name}_output") if output.name in taken else output
-            for output in request.outputs
-            if self.everywhere or output.kind == "value"
-        ]
+        wanted = (output.name for output in request.outputs if self.everywhere or output.kind == "value")
+        return {name + "_output" * (name in taken): name for name in wanted}
 
     @cached_property
     def named(self) -> dict[str, NamedOutput]:
-        """The outputs, by the names that they have beside a prediction's other variables."""
-        return named_outputs(self._outputs)
+        """The outputs, by the names that they have in a prediction."""
+        stored = named_outputs(self.request.outputs)
+        return {name: replace(stored[own], name=name) for name, own in self._stored_names.items()}
 
     @property
     def coordinates(self) -> dict[str, tuple[str, Array]]:
@@ -89,33 +111,64 @@ class PredictedOutputs:
         output = self.named[name]
         return dict(zip(output.dimensions, (self.request.timeline.count, len(output.members)), strict=False))
 
+    @cached_property
+    def estimates(self) -> dict[str, str]:
+        """For each output, the name of the variable with the estimate of its error."""
+        taken = {*self.named, *SCORES, *self.request.training_range, *self.request.equation.shown}
+        return {name: f"{name}_estimate" + "_output" * (f"{name}_estimate" in taken) for name in self.named}
+
     def dimensions(self, name: str) -> tuple[str, ...]:
         """The dimensions of a variable that `with_probes` gives."""
         if name in self.named:
             return ("point", *self.named[name].dimensions)
         return ("point", "time", "probe") if name in self.request.equation.measured else ("point",)
 
-    @cached_property
-    def _reduced(self) -> ReducedOutputs:
-        return ReducedOutputs(self.request.model, self.request.equation, self._outputs)
+    def _read(
+        self, name: str, model: ReducedModel, run: Trajectories, points: Sequence[Point], when: Any
+    ) -> Array:
+        """One output over (points, rows, times). The operators that read it are prepared once for a model."""
+        members = self.named[name].members
+        key = (
+            "outputs",
+            *((own.kind, own.expression, own.at) for own in members[:: max(1, len(members) - 1)]),
+            len(members),
+        )
+        reduced = model.prepared.get(key, lambda: ReducedOutputs(model, self.request.equation, members))
+        coordinates = {field: values[:, when] for field, values in run.coordinates.items()}
+        return reduced.read(coordinates, points, self.request.timeline.times[when], run.rotations)
 
-    def of(self, run: Trajectories, points: Sequence[Point]) -> dict[str, Array]:
-        """Each output over (point, time), or over (point, time, position) if it lists positions."""
-        if not self.named:
-            return {}
-        values = self._reduced.read(run.coordinates, points, self.request.timeline.times, run.turns)
-        return {name: output.of(values) for name, output in self.named.items()}
+    def values(self, name: str, batch: Batch, points: Sequence[Point]) -> Array:
+        """One output over (point, time), or over (point, time, position) if it lists positions."""
+        found = self._read(name, self.request.model, batch.own, points, slice(None))
+        return replace(self.named[name], rows=slice(None)).of(found)
 
-    def one_of(self, run: Trajectories, name: str) -> Array:
-        """One output for the request's only point, over its own dimensions."""
-        request, output = self.request, self.named[name]
-        reduced = ReducedOutputs(request.model, request.equation, output.members)
-        values = reduced.read(run.coordinates, request.points, request.timeline.times, run.turns)
-        return replace(output, rows=slice(None)).of(values[0])
+    @np.errstate(all="ignore")
+    def estimate(self, name: str, values: Array, batch: Batch, points: Sequence[Point]) -> Array:
+        """For each point, the error of an output with these `values`, relative to its variation in time."""
+        request, count = self.request, len(points)
+        if not request.twin or not batch.finer:
+            return np.full(count, np.nan)
+        when, stored = some_times(0, request.timeline.count, _MOST_TIMES), self._stored_names[name]
+        theirs = self._read(name, request.twin, batch.finer, points, when).swapaxes(1, 2)
+        values = values.reshape(count, request.timeline.count, -1)
+        found = output_errors(
+            values[:, when] - theirs, values, request.experience.variations.get(stored, 0.0)
+        )
+        found = np.maximum(found, np.maximum(request.least_estimate(points, stored), batch.scores[MISSED]))
+        return np.where(np.isinf(batch.scores["error_estimate"]), np.inf, found)
+
+    def of(self, batch: Batch, points: Sequence[Point]) -> dict[str, Array]:
+        """Each output, and each one's estimate."""
+        found = {name: self.values(name, batch, points) for name in self.named}
+        return found | {
+            own: self.estimate(name, found[name], batch, points) for name, own in self.estimates.items()
+        }
 
     def with_probes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
         """The fields at these nodes, the outputs and the scores, from one run of the points."""
         request = self.request
-        (run, scores), places = request.run(points), [slice(node, node + 1) for node in nodes]
-        probed = {name: request.field_at(run, name, places) for name in request.equation.measured if nodes}
-        return probed | self.of(run, points) | scores
+        batch, places = request.run(points), [slice(node, node + 1) for node in nodes]
+        probed = {
+            name: request.field_at(batch.own, name, places) for name in request.equation.measured if nodes
+        }
+        return probed | self.of(batch, points) | batch.scores

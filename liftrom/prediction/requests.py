@@ -14,7 +14,9 @@ from liftrom.errors import InputError, LiftromWarning, warn
 from liftrom.prediction.batches import Request
 from liftrom.prediction.fixed_values import check_fixed_nodes
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.sources import LOAD_DOUBT, miss_name
 from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.space import places_of
 from liftrom.symbolic.expressions import parse_expression
 
 MAX_SAVED, MAX_STEPS = 10**7, 10**10
@@ -87,7 +89,7 @@ def _checked_field(rom: Trained, name: str, value: Any) -> Any:
     if name not in kinds:
         raise InputError(f"{name} is not a starting field of this model. It has {', '.join(kinds)}.")
     if isinstance(value, str | int | float):
-        names = [*rom.training_range, *space.axis_names]
+        names = [*rom.training_range, *places_of(space)]
         try:
             return parse_expression(value, names, allow_complex=kinds[name] is complex)
         except InputError as error:
@@ -135,13 +137,29 @@ def _warn_of_a_start_outside_the_bases(request: Request) -> None:
             return
 
 
-def _warn_of_late_loads(rom: Trained, timeline: Timeline) -> None:
-    """The twin shares this limit, so the estimate cannot show it."""
-    forms = (term.form for rate in rom.model.system.rates.values() for term in rate)
-    if timeline.times[-1] > (end := rom.timeline.times[-1]) and any(
-        TIME in f.varies_with(rom.model.space) for f in forms
-    ):
+def _warn_of_moving_loads(rom: Trained, timeline: Timeline) -> None:
+    """The twin shares their interpolation, so the estimate cannot show what that misses."""
+    model = rom.model
+    forms = [t.form for rate in model.system.rates.values() for t in rate if t.timed]
+    if not (moving := [form for form in forms if TIME in form.varies_with(model.space)]):
+        return
+    if timeline.times[-1] > (end := rom.timeline.times[-1]):
         warn(f"A load that changes its shape is known only up to t = {end:g}. Give the study a later end.")
+    if (miss := max(float(np.max(model.moments.get(miss_name(form), 0))) for form in moving)) > LOAD_DOUBT:
+        warn(
+            f"A load that changes its shape is followed only to {miss:.1g}, which error_estimate leaves out."
+        )
+
+
+def _warn_of_a_larger_step(rom: Trained, timeline: Timeline) -> None:
+    """The twin takes the same step, so the estimate cannot show its error."""
+    if (factor := timeline.step / rom.timeline.step) > 1 + 1e-9:
+        known = rom.experience.step_error
+        size = f"about {known * factor**2:.2g} of the motion" if known else f"{factor**2:.3g} times as large"
+        warn(
+            f"step: {timeline.step:g} is larger than the study's {rom.timeline.step:g}. The error of the "
+            f"step is then {size}, and error_estimate leaves it out. Keep the study's step."
+        )
 
 
 def prepare(
@@ -165,7 +183,8 @@ def prepare(
     if fields:
         check_fixed_nodes(request, rom.starts)
         _warn_of_a_start_outside_the_bases(request)
-    _warn_of_late_loads(rom, request.timeline)
+    _warn_of_moving_loads(rom, request.timeline)
+    _warn_of_a_larger_step(rom, request.timeline)
     if estimate and rom.predates_estimates:
         warn("This model is older than liftrom's error estimates. Run its study again to get one.")
     return request

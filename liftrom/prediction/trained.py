@@ -9,29 +9,33 @@ from liftrom.arrays import Point, columns_of
 from liftrom.equations.outputs import Output
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
+from liftrom.prediction.experience import Experience
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
 
 
 @dataclass(frozen=True, eq=False)
 class Trained:
+    """A reduced model and its twin, with the starts, times and outputs of its study."""
+
     method: str
     integrator: str
     model: ReducedModel
     twin: ReducedModel | None
-    """For the error estimate. Its bases begin with the model's."""
+    """The model of higher rank that estimates the error. Its bases begin with the model's."""
     starts: tuple[Start, ...]
-    """One for all, or one for each training point, of which the nearest is taken."""
+    """There is one start for all points, or one for each training point, of which the nearest is taken."""
     training: tuple[Point, ...]
     timeline: Timeline
     ranges: Mapping[str, tuple[float, float]]
-    """Of the parameters for which liftrom chose the training points."""
+    """The ranges of the parameters for which liftrom chose the training points."""
     tolerance: float | None
     predates_estimates: bool
     learnt: bool
-    """Then there is no full model behind it."""
+    """Whether the stiffness was learnt from snapshots, so that there is no full model behind it."""
     trained_until: float = field(default=math.inf, kw_only=True)
     outputs: tuple[Output, ...] = field(default=(), kw_only=True)
+    experience: Experience = field(default_factory=Experience, kw_only=True)
 
     @property
     def equation(self) -> Equation:
@@ -43,7 +47,7 @@ class Trained:
         return spanned | {name: (low, high) for name, (low, high) in self.ranges.items()}
 
     def in_memory(self) -> Self:
-        """With its bases read, once for both models."""
+        """The same with its bases read, once for both models."""
         twin = self.twin and self.twin.in_memory()
         shared = {
             name: basis for name, basis in (twin.bases if twin else {}).items() if name in self.model.bases

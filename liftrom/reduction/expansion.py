@@ -8,7 +8,7 @@ bounds the solution, and what does not separate from the parameters and t is tak
 
 import json
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -116,6 +116,12 @@ def blocks_of(part: Local, projected: Array) -> Iterator[tuple[str, tuple[str, .
         for sources, block in zip([(), *((other,) for other in fields)], blocks, strict=True):
             if block.any():
                 yield name, sources, block
+
+
+def truncated(term: Expansion, rank: int, lower: int) -> Expansion:
+    """The same term of a model of this rank, in only its `lower` leading modes."""
+    kept = np.arange(len(term.projected)) % rank < lower
+    return replace(term, projected=term.projected[kept][:, np.append(True, kept)])
 
 
 def as_samples(expansions: Sequence[Expansion]) -> dict[str, Array]:

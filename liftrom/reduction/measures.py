@@ -10,9 +10,7 @@ from liftrom.arrays import Array
 from liftrom.bases.coordinates import Projection
 from liftrom.equations.statement import Equation
 from liftrom.reduction.energies import Energies
-
-AT_REST = 1e-12
-"""Motion below this share of the field is round-off."""
+from liftrom.yardsticks import AT_REST, SETTLED
 
 
 def finite(value: float) -> float | None:
@@ -24,25 +22,32 @@ def _ratio(numerator: float, denominator: float) -> float:
 
 
 def regimes(train_count: int, count: int) -> Iterator[tuple[str, slice]]:
+    """The training times and the later ones, each with its name, as far as a run has any."""
     both = ("train", slice(0, train_count)), ("test", slice(train_count, count))
     return ((regime, times) for regime, times in both if times.start < times.stop)
 
 
-def relative_errors(
-    parts: Sequence[Projection], reduced: Sequence[Array], regime: str, times: slice
-) -> tuple[float, float]:
-    """The error over |Q|, and over |Q - its mean in time|: NaN at rest. A complex field has two parts."""
-    errors = sum(part.squared_errors(state)[times].sum() for part, state in zip(parts, reduced, strict=True))
-    whole, motion = sum(part.sizes[int(regime == "test")] for part in parts)
-    return math.sqrt(_ratio(errors, whole)), math.sqrt(
-        errors / motion
-    ) if motion > AT_REST**2 * whole else math.nan
+def sizes(parts: Sequence[Projection], regime: str, times: slice) -> tuple[float, float]:
+    """The root mean squares of a field and of its motion. A complex field has two parts.
+
+    The motion is 0 for a run at rest. At later times that have settled, it is that of the training times.
+    """
+    both = sum(part.sizes for part in parts)
+    whole, motion = np.sqrt(np.asarray(both)[int(regime == "test")] / (times.stop - times.start))
+    earlier = math.sqrt(np.asarray(both)[0, 1] / times.start) if times.start else 0.0
+    motion = earlier if motion < SETTLED * earlier else motion
+    return float(whole), float(motion) if motion > AT_REST * whole else 0.0
 
 
-def projection_errors(
-    parts: Sequence[Projection], rank: int, regime: str, times: slice
-) -> tuple[float, float]:
-    return relative_errors(parts, [part.coordinates[:, :rank] for part in parts], regime, times)
+def distance(parts: Sequence[Projection], reduced: Sequence[Array], times: slice) -> float:
+    """The root mean square, over these times, of the distance from the full run to the reduced states."""
+    squares = (part.squared_errors(state)[times].mean() for part, state in zip(parts, reduced, strict=True))
+    return math.sqrt(sum(squares))
+
+
+def missed(parts: Sequence[Projection], rank: int, times: slice) -> float:
+    """The distance from the full run to its projection on the leading modes."""
+    return distance(parts, [part.coordinates[:, :rank] for part in parts], times)
 
 
 @np.errstate(all="ignore")
@@ -65,18 +70,18 @@ def measure(
         if isinstance(mass, np.ndarray):
             shared["mass_error"] = finite(_ratio(abs(mass[times] - mass[0]).max(), mass[0]))
         for field, names in equation.measured.items():
-            parts, reduced = (
-                [projections[name][index] for name in names],
-                [states[name][index] for name in names],
-            )
-            error, motion_error = relative_errors(parts, reduced, regime, times)
-            floor, motion_floor = projection_errors(parts, reduced[0].shape[1], regime, times)
+            parts = [projections[name][index] for name in names]
+            reduced = [states[name][index] for name in names]
+            (whole, motion), own = sizes(parts, regime, times), distance(parts, reduced, times)
+            least = missed(parts, reduced[0].shape[1], times)
             yield shared | {
                 "regime": regime,
                 "field": field,
-                "error": finite(error),
-                "motion_error": finite(motion_error),
-                "projection_error": finite(floor),
-                "motion_projection_error": finite(motion_floor),
+                "error": finite(_ratio(own, whole)),
+                "motion_error": finite(own / motion) if motion else None,
+                "projection_error": finite(_ratio(least, whole)),
+                "motion_projection_error": finite(least / motion) if motion else None,
                 "status": "ok" if np.isfinite(reduced[0][times]).all() else "diverged",
+                "sizes": [whole, motion],
+                "distances": {"model": finite(own), "projection": finite(least)},
             }

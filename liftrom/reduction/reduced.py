@@ -1,9 +1,9 @@
 """A system projected on its bases."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 
@@ -18,6 +18,26 @@ from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.sites import Sites
 from liftrom.spaces.space import ALL, InnerProduct, Space, owners_of, row_blocks
+
+_T = TypeVar("_T")
+_MOST_PREPARED = 256
+
+
+class Prepared:
+    """What is worked out once for a model, and serves all its points. A pickled copy starts empty."""
+
+    def __init__(self) -> None:
+        self._known = dict[Hashable, Any]()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Prepared, ()
+
+    def get(self, key: Hashable, make: Callable[[], _T]) -> _T:
+        if key not in self._known:
+            if len(self._known) == _MOST_PREPARED:
+                self._known.clear()
+            self._known[key] = make()
+        return cast(_T, self._known[key])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +55,10 @@ class ReducedModel:
     deim_points: int | None = None
     choices: tuple[Choice, ...] | None = None
     """The sites chosen for each part of the forces. Without a choice, all sites count."""
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        return Prepared()
 
     @cached_property
     def blocks(self) -> tuple[slice, ...]:

@@ -33,9 +33,6 @@ class Trajectories:
     seconds: float
     rotations: Mapping[str, Array] = field(default_factory=dict)
 
-    tally = property(lambda self: self.energy_ledger)
-    turns = property(lambda self: self.rotations)
-
     def _in_modes(self, fields: dict[str, Array]) -> dict[str, Array]:
         return {
             n: _times(values, self.rotations[n]) if n in self.rotations else values
@@ -60,6 +57,19 @@ class Trajectories:
             {n: v[:, times] for n, v in part.items()} for part in (self.coordinates, self.ahead)
         )
         return replace(self, coordinates=coordinates, ahead=ahead, energy_ledger=self.energy_ledger[:, times])
+
+    def of(self, points: Indices) -> Self:
+        """The trajectories of some of the points."""
+        coordinates, ahead = (
+            {n: v[points] for n, v in part.items()} for part in (self.coordinates, self.ahead)
+        )
+        return replace(
+            self,
+            coordinates=coordinates,
+            ahead=ahead,
+            energy_ledger=self.energy_ledger[points],
+            diverged_at=self.diverged_at[points],
+        )
 
     @classmethod
     def joined(cls, parts: list[Self]) -> Self:
@@ -87,9 +97,6 @@ class ReducedStepper(Protocol):
     """A reduced model, set up for some parameter points, their starts and a timeline."""
 
     def run(self, points: slice = slice(None)) -> Trajectories: ...
-
-
-Stepper = ReducedStepper
 
 
 def record(

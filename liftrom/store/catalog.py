@@ -35,6 +35,8 @@ class MethodEntry:
     """Of the operators. The bases may go further, for a twin."""
     learnt: str | None = None
     """If the stiffness is fitted to the snapshots: the item with the sums, whose facts hold the `misfit`."""
+    survey: str | None = None
+    """The item that says where, in the training range, a force points out of the bases."""
 
 
 def twin_of(method: str) -> str:
@@ -56,6 +58,12 @@ class RomEntry:
     scheme: str = "midpoint"
     twin: dict[str, Any] | None = None
     """Its `rank`, `deim_points` and `samples`."""
+    factor: int | None = None
+    """The sites, or the DEIM nodes, for each mode."""
+    bound: str | None = None
+    """If the model was to meet a tolerance and did not: what kept it from growing."""
+    appraisal: str | None = None
+    """The item with the times of its whole calls, and the errors of its outputs."""
 
     def __str__(self) -> str:
         points = f", m={self.deim_points}" if self.deim_points else ""
@@ -95,6 +103,12 @@ class Catalog:
     """If not, a run's `item` only names it among the items of outputs."""
     reduces: bool = True
     """False for a sweep of the full model alone."""
+    tried: list[str] = field(default_factory=list)
+    """The items of the models that were tried on the way to the tolerance. Their cost is part of training."""
+    imported: bool = False
+    """Whether the runs come from the user's own solver."""
+    doubts: list[str] = field(default_factory=list)
+    """Why the imported runs seem not to solve the study's equation, as sentences."""
 
     def item(self, name: str) -> Item:
         return Item(self.root, name)

@@ -4,6 +4,7 @@ import io
 import json
 import zipfile
 import zlib
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from sympy import Expr
 from liftrom.arrays import Array
 from liftrom.equations.start import Start
 from liftrom.errors import InputError
+from liftrom.prediction.experience import Experience
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
@@ -72,6 +74,7 @@ def model_bytes(rom: Trained) -> bytes:
         "trained_until": rom.trained_until,
         "outputs": pack(rom.outputs),
         "predates_estimates": rom.predates_estimates,
+        "experience": asdict(rom.experience),
     }
     arrays = {
         f"{group}/{name}": array for group, members in groups.items() for name, array in members.items()
@@ -118,6 +121,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Array]) -> Trained:
         header.get("learnt", False),
         trained_until=header.get("trained_until", 0.0),
         outputs=unpack(header.get("outputs", [])),
+        experience=Experience(**header.get("experience", {})),
     )
 
 

@@ -19,6 +19,8 @@ KINDS = (
     "projections",
     "samples",
     "results",
+    "appraisals",
+    "surveys",
     "rounds",
     "checks",
 )

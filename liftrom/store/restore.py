@@ -6,10 +6,12 @@ from typing import Any
 
 from sympy import Expr
 
-from liftrom.bases.snapshots import Run
+from liftrom.arrays import Array
+from liftrom.bases.snapshots import RunSnapshots
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS, System
+from liftrom.prediction.outputs import ReducedOutputs
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.learning import with_learnt_stiffness
 from liftrom.reduction.methods import UNIVERSAL, with_choices
@@ -101,10 +103,10 @@ def read_start(catalog: Catalog) -> Start:
     return Start(read_equation(catalog), fields)
 
 
-def read_run(catalog: Catalog, run: RunEntry, count: int) -> Run:
+def read_run(catalog: Catalog, run: RunEntry, count: int) -> RunSnapshots:
     item = catalog.item(run.item)
     fields = {name: StoredArray(item, name) for name in read_equation(catalog).fields}
-    return Run(fields, run.point, count, item.facts["time_chunk"])
+    return RunSnapshots(fields, run.point, count, item.facts["time_chunk"])
 
 
 def read_projected(catalog: Catalog, method: str, rank: int | None = None) -> ReducedModel:
@@ -160,3 +162,20 @@ def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:
         learnt=bool(catalog.methods[rom.method].learnt),
         outputs=unpack(catalog.outputs),
     )
+
+
+def read_rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict[int, Array]:
+    """A reduced model's outputs over (rows, times) for these runs, from its stored coordinates."""
+    model, equation = read_projected(catalog, rom.method, rom.rank), read_equation(catalog)
+    outputs, found = ReducedOutputs(model, equation, unpack(catalog.outputs)), dict[int, Array]()
+    for item, runs in rom.results.items():
+        places = [place for place, number in enumerate(runs) if number in numbers]
+        if places and catalog.item(item).finished:
+            states = {name: finished_array(catalog, item, name)[places] for name in equation.fields}
+            own = [runs[place] for place in places]
+            points, times = (
+                [catalog.runs[n].point for n in own],
+                Timeline(**catalog.runs[own[0]].timeline).times,
+            )
+            found |= zip(own, outputs.read(states, points, times), strict=True)
+    return found

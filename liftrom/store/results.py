@@ -8,6 +8,7 @@ from typing import Any
 
 from liftrom.errors import InputError
 from liftrom.store.catalog import Catalog, RomEntry
+from liftrom.yardsticks import yardstick
 
 Row = dict[str, Any]
 ROM_KEYS = ("method", "integrator", "rank", "deim_points")
@@ -36,14 +37,41 @@ COLUMNS = (
 )
 
 
-def _mean(values: Iterable[float | None]) -> float | None:
-    """None, if any is: a mean must not hide the point that diverged."""
-    listed = list(values)
-    return None if not listed or None in listed else fmean(value or 0.0 for value in listed)
+def _mean(rows: Collection[Row], key: str) -> float | None:
+    """The mean over the rows that have a value. It is None if any diverged, which a mean must not hide."""
+    values = [row[key] for row in rows if row[key] is not None]
+    hidden = len(values) < len(rows) and any(row["status"] != "ok" for row in rows)
+    return fmean(values) if values and not hidden else None
+
+
+def largest_motions(rows: Iterable[Row]) -> dict[str, float]:
+    """For each field, the root mean square of the motion of the training run that moves most."""
+    largest = defaultdict[str, float](float)
+    for row in rows:
+        if row["regime"] == "train" and row.get("sizes"):
+            largest[row["field"]] = max(largest[row["field"]], row["sizes"][1])
+    return dict(largest)
+
+
+def _judged(row: Row, largest: float) -> dict[str, float]:
+    """Each of the row's distances over its yardstick. That of a model which diverged is infinite."""
+    if "distances" not in row:  # Formats 1 and 2 kept only the relative errors.
+        own = ("motion_error", "motion_projection_error") if row.get("motion_error") is not None else None
+        distances, size = map(row.get, own or ("error", "projection_error")), 1.0
+        row = {"distances": dict(zip(("model", "projection"), distances, strict=True))}
+    else:
+        size = yardstick(*row["sizes"], largest)
+    return {
+        name: inf if own is None or (own and not size) else own and own / size
+        for name, own in row["distances"].items()
+    }
 
 
 def rom_rows(catalog: Catalog, rom: RomEntry, seconds: dict[str, float | None] | None = None) -> list[Row]:
-    """`seconds` remembers the items' costs from one call to the next."""
+    """One model's rows. Beside the COLUMNS, each has its `run`, its `sizes` and the errors as `judged`.
+
+    `seconds` remembers the items' costs from one call to the next.
+    """
     known = {} if seconds is None else seconds
 
     def cost(name: str) -> float | None:
@@ -52,37 +80,49 @@ def rom_rows(catalog: Catalog, rom: RomEntry, seconds: dict[str, float | None] |
         return known[name]
 
     measured = [
-        (runs[row["point"]], row)
+        row | {"run": runs[row["point"]]}
         for name, runs in rom.results.items()
         if catalog.item(name).finished
         for row in catalog.item(name).facts["rows"]
     ]
-    training: dict[str, dict[int, float | None]] = defaultdict(dict)
-    for run, row in measured:
+    training: dict[str, dict[int, Row]] = defaultdict(dict)
+    for row in measured:
         if row["regime"] == "train":
-            training[row["field"]][run] = row["error"]
-    typical = {field: _mean(errors.values()) for field, errors in training.items()}
-    shared = {key: getattr(rom, key) for key in ROM_KEYS}
+            training[row["field"]][row["run"]] = row
+    typical = {field: {"error": _mean(rows.values(), "error")} for field, rows in training.items()}
+    shared, largest = {key: getattr(rom, key) for key in ROM_KEYS}, largest_motions(measured)
     shared["offline_seconds"] = sum(cost(name) or 0.0 for name in rom.offline)
     rows = []
-    for run, row in measured:
-        error = training[row["field"]].get(run, typical.get(row["field"]))
-        values = (
-            row
-            | shared
-            | {
-                "parameters": catalog.runs[run].point,
-                "fom_seconds": cost(catalog.runs[run].item),
-                "efficacy": 1 / (error * row["online_seconds"]) if error and row["status"] == "ok" else None,
-            }
-        )
-        rows.append({column: values.get(column) for column in COLUMNS})
+    for row in measured:
+        run, field = catalog.runs[row["run"]], row["field"]
+        error = training[field].get(row["run"], typical.get(field, {})).get("error")
+        own = {
+            "parameters": run.point,
+            "fom_seconds": cost(run.item),
+            "efficacy": 1 / (error * row["online_seconds"]) if error and row["status"] == "ok" else None,
+            "judged": _judged(row, largest.get(field, 0.0)),
+        }
+        values = row | shared | own
+        rows.append({column: values.get(column) for column in (*COLUMNS, "run", "sizes", "judged")})
     return rows
 
 
 def result_rows(catalog: Catalog) -> list[Row]:
+    """The rows of all models, as users see them."""
     seconds: dict[str, float | None] = {}
-    return [row for rom in catalog.roms for row in rom_rows(catalog, rom, seconds)]
+    rows = (row for rom in catalog.roms for row in rom_rows(catalog, rom, seconds))
+    return [{column: row[column] for column in COLUMNS} for row in rows]
+
+
+def appraisal_of(catalog: Catalog, rom: RomEntry) -> dict[str, Any]:
+    """The facts of a model's whole calls and of its outputs' errors; empty until they are measured."""
+    return catalog.item(rom.appraisal).facts if rom.appraisal and catalog.item(rom.appraisal).finished else {}
+
+
+def speed_up(appraisal: Mapping[str, Any], call: str = "batch") -> float | None:
+    """How many times as fast as a full run a point of a `batch` is, or a `single` prediction."""
+    own, full = appraisal.get("seconds", {}).get(call), appraisal.get("full_seconds", {}).get(call)
+    return full / own if full and own else None
 
 
 def matches(point: Mapping[str, float], wanted: Mapping[str, float]) -> bool:
@@ -111,27 +151,24 @@ def mean_over_parameters(rows: list[Row]) -> list[Row]:
     for group in groups.values():
         diverged = [row["diverged_at"] for row in group if row["status"] != "ok"]
         status = {"status": "diverged" if diverged else "ok", "diverged_at": min(diverged, default=None)}
-        measures = {key: _mean(row[key] for row in group) for key in MEASURES}
+        measures = {key: _mean(group, key) for key in MEASURES}
         means.append(group[0] | measures | status | {"parameters": {}})
     return means
 
 
 def judged_error(row: Row) -> float:
-    """The motion error or, for a run at rest, the plain one. Infinite if the ROM diverged."""
-    return next((row[key] for key in ("motion_error", "error") if row[key] is not None), inf)
-
-
-def training_error(catalog: Catalog, rows: list[Row]) -> float:
-    """Of one ROM: the mean over the training points, for the worst of the judged fields."""
-    fields = (
-        [row for row in rows if (row["regime"], row["field"]) == ("train", name)] for name in catalog.judged
-    )
-    return max((fmean(map(judged_error, own)) for own in fields if own), default=inf)
+    """The error by which one of `rom_rows` is judged: `motion_error`, unless its run is nearly at rest."""
+    return float(row["judged"]["model"])
 
 
 def comparison(catalog: Catalog, rows: list[Row]) -> list[Row]:
     """One line for each ROM and judged field, with the means over the parameter points."""
     lines: dict[tuple[Any, ...], Row] = {}
+    speed_ups = {
+        tuple(getattr(rom, key) for key in ROM_KEYS): speed_up(appraisal_of(catalog, rom))
+        for rom in catalog.roms
+        if any(row["method"] == rom.method and row["rank"] == rom.rank for row in rows)
+    }
     for row in mean_over_parameters([row for row in rows if row["field"] in catalog.judged]):
         key = {name: row[name] for name in (*ROM_KEYS, "field")}
         errors = (f"{regime}_{name}" for name in ("motion_error", "error") for regime in ("train", "test"))
@@ -140,8 +177,8 @@ def comparison(catalog: Catalog, rows: list[Row]) -> list[Row]:
         line |= {f"{row['regime']}_{name}": row[name] for name in ("motion_error", "error")}
         for name in ("energy_error", "lifted_energy_drift"):
             line[name] = max((value for value in (line[name], row[name]) if value is not None), default=None)
-        if row["regime"] == "train" and row["fom_seconds"] and row["status"] == "ok":
-            line["speed_up"] = row["fom_seconds"] / row["online_seconds"]
+        if row["regime"] == "train" and row["status"] == "ok":
+            line["speed_up"] = speed_ups.get(tuple(row[name] for name in ROM_KEYS))
         if row["status"] != "ok":
             line["status"] = row["status"]
     return list(lines.values())

@@ -72,6 +72,8 @@ class Problem:
     """The study as it was written, which the store keeps for its readers."""
     doubts: tuple[str, ...] = ()
     """Why the imported runs seem not to come from this equation and this start, for the verdict."""
+    measures_grid: bool | None = False
+    """Whether to measure the error of the grid. None means what it does for the step."""
 
 
 def _imported(runs: Sequence[RunSpec]) -> list[ImportedRun]:
@@ -168,6 +170,8 @@ def make_problem(study: Study) -> Problem:
         study.origin,
         study.document,
         doubts_about(_imported(runs), study, equation, space, start),
+        bool(grid := study.grid)
+        and (grid.grid_error if grid and "grid_error" in grid.model_fields_set else None),
     )
 
 

@@ -55,6 +55,13 @@ class Reduction:
     seed: int
     learning: System | None
     """The system whose stiffness is to be fitted to the snapshots."""
+    max_rank: int | None = None
+    """The user's own limit. Without one, a tolerance may take the rank beyond `largest_rank`."""
+    stated_factors: bool = False
+
+    def frees_sites(self, variant: Variant) -> bool:
+        """Whether liftrom chooses how many sites a model of this kind has."""
+        return variant.method == UNIVERSAL and bool(variant.factor) and not self.stated_factors
 
 
 def _systems(
@@ -106,5 +113,15 @@ def plan_reduction(
         raise CannotReduce("learn", f"{cause} Give a grid or a stiffness, and no learn.")
     lifting = next(filter(None, (found[name][1] for name in METHODS if name in found)), None)
     return Reduction(
-        systems, twins, variants, lifting, table.ranks, table.tolerance, largest_rank, table.seed, learning
+        systems,
+        twins,
+        variants,
+        lifting,
+        table.ranks,
+        table.tolerance,
+        largest_rank,
+        table.seed,
+        learning,
+        table.max_rank,
+        "cubature_factors" in table.model_fields_set,
     )

@@ -58,7 +58,8 @@ def test_a_good_study_gets_its_figures_and_no_warning(run):
     assert "too low" not in said(verdict, "sentences")
     assert verdict["worst_error"] == rows[rows.regime == "test"].motion_error.max() < 0.01
     train = rows[rows.regime == "train"]
-    assert verdict["speed_up"] == pytest.approx(train.fom_seconds.mean() / train.online_seconds.mean())
+    stepping = train.fom_seconds.mean() / train.online_seconds.mean()
+    assert verdict["stepping_speed_up"] == pytest.approx(stepping) and verdict["single_speed_up"] > 0
     assert (verdict["break_even"] or np.inf) > 3 and store.rom(**verdict["model"]).rank == rows["rank"][0]
     assert all(words in said(verdict, "sentences") for words in ("midpoint scheme", "unseen", "limited by"))
     assert run(PULSE, "model.potential=101 - cos(q)")[1]["warnings"] == []
@@ -118,8 +119,11 @@ def test_a_start_that_contradicts_its_ends(boundary, start, words, run):
 def test_a_grid_that_is_too_coarse_but_not_a_lattice(run):
     coarse = ["grid={domain=[-15, 15], points=30, boundary='periodic'}", "model.q0=1 + 0.1*exp(-x^2)"]
     assert "does not resolve q" in said(run(KINK, *coarse)[1])
-    for lattice in ("model.wave_speed=0", "model.potential=q_x^4"):
-        assert run(KINK, *coarse, lattice)[1]["warnings"] == []
+    assert "does not resolve q" in said(run(KINK, *coarse, "model.potential=q_x^4")[1])
+    for potential in ("q^4", "q_x^2/2 + q_x^4"):
+        verdict = run(KINK, *coarse, "model.wave_speed=0", f"model.potential={potential}")[1]
+        assert verdict["warnings"] == [] and verdict["grid_error"] is None
+    assert run(KINK, *coarse, "grid.grid_error=false")[1]["warnings"] == []
 
 
 def test_a_test_point_that_misses_the_tolerance(run):
@@ -143,7 +147,9 @@ def test_kink_collisions_are_doubted_where_they_are_wrong(run):
         "reduce.ranks=[40]",
     )
     (unseen,) = (text for text in verdict["warnings"] if "unseen" in text)
-    assert set(re.findall(r"v=([\d.]*\d)", unseen)) == {"0.2", "0.24"} and "sweep the full model" in unseen
+    assert (
+        set(re.findall(r"for v=([\d.]*\d)", unseen)) == {"0.2", "0.24"} and "sweep the full model" in unseen
+    )
     rom = store.rom()
     for speed in (0.2, 0.24):
         with pytest.warns(library.LiftromWarning, match="error estimate"):
@@ -221,7 +227,7 @@ def test_a_better_model_that_is_passed_over_for_its_speed_is_named(speed_up, ran
     store, verdict = run(PULSE, "reduce={ranks=[12, 24], methods=['cubature']}", "time.step_error=false")
     error = store.results(field="q", rank=24).motion_error.max()
     assert verdict["model"]["rank"] == rank
-    named = f"r=24, m=96 is at most {error:.2g}, but it steps less than 2 times"
+    named = f"rank 24 with 96 sites is at most {error:.2g}, but it is less than 2 times"
     assert (named in said(verdict, "sentences")) == (rank == 12)
 
 
@@ -234,7 +240,7 @@ def test_every_run_ends_in_the_verdict_and_prefect_gets_it_as_text(small_study, 
 
 
 def test_a_released_store_has_a_verdict_that_needs_no_heavy_library(small_store, tmp_path):
-    shutil.unpack_archive(Path(__file__).parent / "format-1/store.zip", tmp_path)
+    shutil.unpack_archive(Path(__file__).parents[1] / "store/format-1/store.zip", tmp_path)
     verdict = library.open(tmp_path).verdict()
     assert verdict["step_error"] is None and "predates motion_error" in said(verdict, "sentences")
     assert "has no outputs" in liftrom("outputs", tmp_path, code=2).stderr

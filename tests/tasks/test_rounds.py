@@ -42,10 +42,11 @@ def test_a_search_meets_the_tolerance_and_resumes_from_any_round(tmp_path):
     assert items(tmp_path, "runs") == runs and store.results(field="q").motion_error.equals(rows.motion_error)
 
 
-@pytest.mark.parametrize("limit", [{"max_rank": 5}, {"max_runs": 3, "tolerance": 1e-4}])
+@pytest.mark.parametrize("limit", [{"max_rank": 5}, {"max_runs": 3}])
 def test_a_search_that_reaches_a_limit_keeps_a_model_and_says_so(limit):
     study = copy.deepcopy(STUDY)
     study["reduce"] |= limit
+    study["model"]["q0"] = "a * sech(x - 5 * mu)"
     with stored(study, workers=2) as store:
         verdict = store.verdict()
         assert verdict["worst_error"] > study["reduce"]["tolerance"] and verdict["full_runs"] <= limit.get(

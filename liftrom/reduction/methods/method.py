@@ -73,4 +73,3 @@ class Method:
     offline: Callable[[int, int], tuple[int, int]] = lambda rank, _: (rank, 0)
     """The modes and the columns of its largest SVD beside the bases, from the rank and a factor."""
     prefers_balanced: bool = False
-    held = property(lambda self: self.memory_bytes)
