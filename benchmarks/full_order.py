@@ -9,7 +9,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from benchmarks.leapfrog import grid_rows, matrix_rows
+from benchmarks.leapfrog import grid_rows, matrix_rows, order_rows
+from benchmarks.seismic import shot_rows
 from benchmarks.timing import Row, against, relative, timed
 from liftrom.arrays import Array
 from liftrom.equations.kgz import kgz
@@ -101,4 +102,6 @@ def rows(folder: Path) -> Iterator[Row]:
         humps = 1 / np.cosh((x - 2) ** 2 + y**2) + 1 / np.cosh(x**2 + (y - 2) ** 2)
     yield _row("kgz-2d", kgz(), grid, [humps, 0 * x, humps, 0 * x, 0 * x, 0 * x], zakharov, 100)
     yield from grid_rows()
+    yield from order_rows()
+    yield from shot_rows()
     yield from matrix_rows()

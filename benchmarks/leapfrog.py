@@ -4,7 +4,10 @@ The equation is q_tt = Δq - q - mu q³ between Dirichlet ends. Our times includ
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
+from itertools import product
+from typing import Any
 
 import numba
 import numpy as np
@@ -49,28 +52,36 @@ def plain(start: Array, h: float, dt: float, steps: int) -> Array:
     return q[1:-1, 1:-1]
 
 
-def devito_run(start: Array, h: float, dt: float, steps: int) -> Callable[[], Array]:
+def quiet_devito() -> Any:
+    """Devito, set to plain C on one thread."""
     import devito  # Only here, since importing it runs the C compiler.
 
     devito.configuration["log-level"], devito.configuration["language"] = "ERROR", "C"
-    n = len(start) - 2
-    grid = devito.Grid((n, n), extent=((n - 1) * h,) * 2, dtype=np.float64)
-    # Its halo stays zero, which makes the ends Dirichlet ones.
-    u = devito.TimeFunction(name="u", grid=grid, time_order=2, space_order=2)
+    return devito
+
+
+def devito_run(grid: Grid, q: Array, dt: float, steps: int) -> Callable[[], Array]:
+    """The run with two time buffers, which is faster than Devito's default of three."""
+    devito, n = quiet_devito(), len(q)
+    box = devito.Grid((n, n), extent=((n - 1) * grid.axes[0].spacing,) * 2, dtype=np.float64)
+    # Its halo stays zero, which at order 2 makes the ends Dirichlet ones.
+    u = devito.TimeFunction(name="u", grid=box, time_order=2, space_order=grid.order, save=devito.Buffer(2))
     update = devito.Eq(u.forward, 2 * u - u.backward + dt**2 * (u.laplace - u - MU * u**3))
-    operator, first = devito.Operator([update], subs=grid.spacing_map), plain(start, h, dt, 1)
+    operator, first = devito.Operator([update], subs=box.spacing_map), our_run(grid, q, dt, 1)().copy()
 
     def run() -> Array:
-        u.data[0], u.data[1] = start[1:-1, 1:-1], first
+        u.data[0], u.data[1] = q, first
         operator.apply(time_m=1, time_M=steps - 1)
-        return np.asarray(u.data[steps % 3])
+        return np.asarray(u.data[steps % 2])
 
     return run
 
 
-def _row(work: str, own: tuple[float, Array], peer: tuple[float, Array], must: float) -> Row:
+def _row(
+    work: str, own: tuple[float, Array], peer: tuple[float, Array], must: float, within: float = 1e-9
+) -> Row:
     gap = relative(own[1], peer[1])
-    return against(work, own[0], peer[0], f"{gap:.0e} apart", must=must, agree=gap < 1e-9)
+    return against(work, own[0], peer[0], f"{gap:.0e} apart", must=must, agree=gap < within)
 
 
 def _pulse(points: int, axes: int) -> tuple[Grid, Array]:
@@ -85,12 +96,24 @@ def grid_rows() -> Iterator[Row]:
         h = grid.axes[0].spacing
         arguments = (np.pad(q, 1), h, h / 2, steps)
         peers = {"a plain numba loop": (partial(plain, *arguments), 1.2)}
-        peers |= {"Devito": (devito_run(*arguments), 0.7)} if points > 100 else {}
+        peers |= {"Devito": (devito_run(grid, q, h / 2, steps), 0.7)} if points > 100 else {}
         own, *others = timed(
             our_run(grid, q, h / 2, steps), *(peer for peer, _ in peers.values()), repeats=15
         )
         for (name, (_, must)), other in zip(peers.items(), others, strict=True):
             yield _row(f"leapfrog, {points}², {steps} steps: {name}", own, other, must)
+
+
+def order_rows() -> Iterator[Row]:
+    """The pulse stays clear of the ends, beyond which Devito takes zeros and liftrom a mirror image.
+
+    Devito rounds the weights of these orders to nine digits, so the two agree less closely than at order 2.
+    """
+    for order, (points, steps) in product((4, 8), ((400, 1000), (1000, 500))):
+        grid, dt = replace(_pulse(points, 2)[0], order=order), 2 / steps
+        q = 2 * np.exp(-sum(x**2 for x in grid.coordinates(ALL).values()) / 2).reshape(grid.shape)
+        own, peer = timed(our_run(grid, q, dt, steps), devito_run(grid, q, dt, steps), repeats=15)
+        yield _row(f"leapfrog of order {order}, {points}², {steps} steps: Devito", own, peer, 1, within=1e-5)
 
 
 def matrix_rows() -> Iterator[Row]:

@@ -34,11 +34,12 @@ class Update(Pointwise):
         ]
         head = "def loop(now, out, constants, parameters, stride, row, plane, count):"
         lines = [head, "    lanes.distinct_pointers()"]
-        # The node before is carried over in a register, which costs less than a load across two vectors.
+        # The nodes before are carried over in registers, which costs less than loads across two vectors.
         for number, (array, index, axis, shift) in enumerate(self.sources):
-            if (axis, shift) == (0, -1):
-                lines.append(f"    carried{number} = {array}[{index} * stride - 1]")
-                reads[number] = f"carried{number}; carried{number} = {array}[{index} * stride + i]"
+            if axis == 0 and shift < 0:
+                lines.append(f"    carried{number} = {array}[{index} * stride + {shift}]")
+                nearer = self.sources.index((array, index, 0, shift + 1))
+                reads[number] = f"carried{number}; carried{number} = field{nearer}"
         return lines, reads
 
     def closing(self) -> list[str]:
@@ -90,6 +91,9 @@ class Leaps(NamedTuple):
     """Where t lies among the parameters."""
     block: int
     """The number of slabs that are advanced at once."""
+    strip: int
+    """The width of the strips in which those are taken, so that a wide stencil's rows stay in the nearest
+    cache; or 0 for none."""
     depth: int
     """The number of steps that they go through while they are in the cache."""
     start: float
@@ -123,17 +127,21 @@ def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
 def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
     """Take these slabs from this step to the next."""
     s.parameters[s.clock] = s.start + step * s.dt
-    _call_update(
-        s.function,
-        _level(s, step, begin),
-        _level(s, step + 1, begin),
-        at(first(s.constants), s.origin + begin * s.slab),
-        first(s.parameters),
-        s.levels.shape[2],
-        s.row,
-        s.slab,
-        (end - begin) * s.slab,
-    )
+    whole = (end - begin) * s.slab
+    width, pitch = (s.strip, s.slab) if s.strip else (whole, whole)
+    for column in range(0, pitch, width):
+        for place in range(column, whole, pitch):
+            _call_update(
+                s.function,
+                at(_level(s, step, begin), place),
+                at(_level(s, step + 1, begin), place),
+                at(first(s.constants), s.origin + begin * s.slab + place),
+                first(s.parameters),
+                s.levels.shape[2],
+                s.row,
+                s.slab,
+                min(width, pitch - column),
+            )
     _set_ghosts(s, step + 1, begin, end)
 
 

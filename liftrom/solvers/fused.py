@@ -18,7 +18,7 @@ from liftrom.symbolic.evaluation import evaluate
 
 _NEAR_CACHE, _FAR_CACHE = 100_000, 400_000
 """Doubles that a recent processor holds at its second level or close by, and at its third."""
-_LEAST_BLOCK, _MOST_DEPTH = 8000, 32
+_LEAST_BLOCK, _MOST_DEPTH, _STRIP = 8000, 32, 384
 
 
 def _blocking(slabs: int, slab: int, arrays: int, reach: int) -> tuple[int, int]:
@@ -68,6 +68,7 @@ class Fused:
             parameters=parameters,
             clock=clock,
             block=block,
+            strip=_STRIP * (reach > 2 and slab > 2 * _STRIP),
             depth=depth,
             start=run.start,
             dt=run.dt,

@@ -123,10 +123,6 @@ class Rates:
 
         return self.kept("mass", point, assembled)
 
-    @cached_property
-    def mass(self) -> sparse.coo_array:
-        return sparse.block_diag([self.space.mass_rows(ALL)] * len(self.driven), format="coo")
-
     def _assembled(
         self, terms: Iterable[tuple[str, Term]], fields: tuple[str, ...], point: Point
     ) -> sparse.csr_array:

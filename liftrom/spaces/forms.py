@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from sympy import Expr, S
 
-from liftrom.arrays import Array, Indices
+from liftrom.arrays import Array
 from liftrom.spaces.grid import End, Grid
 from liftrom.spaces.sites import NODES, Sites
 from liftrom.spaces.space import Space, owners_of, places_of, sites_of, sites_reading
@@ -108,12 +108,6 @@ class Form:
                 space.coordinates(rows),
             )
         return sparse.csc_array((weights, at, np.arange(len(at) + 1)), (height, len(at))).tocsr(), places
-
-    def support(self, space: Space, rows: slice) -> tuple[Indices, Array, dict[str, Array]]:
-        """The entries of `spread`: their rows, their weights and their places."""
-        matrix, places = self.spread(space, rows)
-        entries = matrix.tocoo()
-        return entries.row, entries.data, {name: values[entries.col] for name, values in places.items()}
 
     def vector_rows(self, space: Space, rows: slice, point: Mapping[str, Any]) -> Array:
         """These rows of b, for which b·u is the sum with one field."""

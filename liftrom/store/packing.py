@@ -19,6 +19,8 @@ from liftrom.spaces.forms import Form
 from liftrom.spaces.grid import Axis, Grid
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.sites import EDGES, Sites
+from liftrom.store.declared import conformed
+from liftrom.symbolic.effort import stored_effort
 from liftrom.symbolic.expressions import format_expression, names_in, parse_expression
 
 _KINDS = {
@@ -49,13 +51,20 @@ def _unpack(data: Any) -> Any:
             values["sites"] = EDGES
         if values.pop("slope", False):
             values["operator"] = SLOPE
-        return _KINDS[data["kind of"]](**values)
+        return conformed(_KINDS[data["kind of"]], values, data["kind of"])
     if "entries" in data:
         return {key: _unpack(item) for key, item in data["entries"]}
-    return parse_expression(data["expression"], data["symbols"], derived=True)
+    return _parsed(data["expression"], tuple(data["symbols"]))
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str, symbols: tuple[str, ...]) -> Expr:
+    """One expression may stand in many places, such as at each position of an output."""
+    return parse_expression(text, symbols, derived=True)
 
 
 @lru_cache(maxsize=64)
+@stored_effort()
 def _unpack_text(text: str) -> Any:
     return _unpack(json.loads(text))
 
@@ -64,7 +73,9 @@ def unpack(data: Any) -> Any:
     return _unpack_text(json.dumps(data))
 
 
+@stored_effort()
 def parse_saved_start(text: str, parameters: Collection[str]) -> Expr:
+    """A start in these names: the parameters, and the media of the space."""
     return parse_expression(text, [*parameters, *"xyzr"], allow_complex=True, derived=True)
 
 

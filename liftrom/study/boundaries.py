@@ -47,6 +47,8 @@ def for_each_axis(values: tuple[Any, ...], axes: int) -> tuple[Any, ...]:
 
 def to_boundary(value: Any, scope: Scope) -> tuple[Ends, ...]:
     """The ends of each axis, from one form for all axes, or a list with one for each."""
+    if scope.on_mesh:
+        raise ValueError("a mesh takes its boundaries as [[mesh.boundary]] tables. Move this there.")
     if not scope.on_grid:
         raise ValueError("[matrices] already hold the boundary. Remove this key.")
     forms = for_each_axis(tuple(value) if isinstance(value, list) else (value,), len(scope.axes))

@@ -1,9 +1,10 @@
 """Coefficients, sources and boundary values, looked at where and when the runs will take them."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from sympy import Expr
@@ -18,6 +19,8 @@ from liftrom.spaces.grid import Grid
 from liftrom.spaces.sites import EDGES
 from liftrom.spaces.space import ALL, Space, places_of
 from liftrom.study.matrices import check_sums
+from liftrom.study.mesh_table import CONDITIONS
+from liftrom.study.meshing import surface_places
 from liftrom.study.models import SchrodingerModel
 from liftrom.study.schema import Study, TimeRange
 from liftrom.study.settings import Setting, expressions, field_names, setting, starts
@@ -27,9 +30,20 @@ from liftrom.symbolic.separation import summands
 
 _TIMES, _BLOCK, _BUDGET = 24, 2**18, 2**24
 """Times sampled; values held at once; and values of one expression beyond which they are sampled too."""
-_SIGNS = dict.fromkeys(("wave_speed", "damping", "viscosity"), ", and never negative") | {
-    "density": ", and above zero"
+_LIMITS: dict[str, tuple[Callable[[Array], Any], str]] = {
+    **dict.fromkeys(
+        ("wave_speed", "damping", "viscosity", "stiffness_damping"),
+        (lambda x: x >= 0, ", and never negative"),
+    ),
+    **dict.fromkeys(("density", "young"), (lambda x: x > 0, ", and above zero")),
+    "poisson": (
+        lambda x: (x > -1) & (x < 0.5),
+        ", above -1 and below 0.5, at which a solid would be incompressible. "
+        "For rubber, try 0.49 with order = 2",
+    ),
 }
+"""The test that a coefficient's values must pass, and the words for it."""
+_AT_BOUNDARIES = ("boundary", *CONDITIONS)
 _BETWEEN_NODES = ("wave_speed", "density", "viscosity")
 _MOST_POINTS = 16
 """The number of points at which a medium is held against the grid's order."""
@@ -43,6 +57,8 @@ class _Places:
     names: set[str]
     shifted: Mapping[int, tuple[float, int]] = field(default_factory=dict)
     """For an axis taken between its nodes: the first index, and how many there are."""
+    listed: dict[str, Array] | None = None
+    """The places themselves, where they are not the nodes."""
 
     def _runs(self, grid: Grid) -> dict[int, tuple[float, int]]:
         used = [number for number, name in enumerate(grid.axis_names) if name in self.names]
@@ -51,6 +67,8 @@ class _Places:
     @cached_property
     def _listed(self) -> dict[str, Array] | None:
         """The places of all nodes, or None where they are taken along a grid's axes."""
+        if self.listed is not None:
+            return self.listed
         if not self.space or not self.names & set(places_of(self.space)):
             return {}
         on_axes = isinstance(self.space, Grid) and not self.names & set(self.space.media)
@@ -99,13 +117,13 @@ def _cases(study: Study, names: set[str], points: Sequence[Point]) -> tuple[list
 def _scan(study: Study, each: Setting, where: dict[str, Array], used: list[str], cases: Array) -> Array:
     """Refuse a bad value, or return the last case's values."""
     size = max(map(len, where.values()), default=1)
-    may_be_complex = each.key == "boundary" and isinstance(study.model, SchrodingerModel)
+    may_be_complex = each.key in _AT_BOUNDARIES and isinstance(study.model, SchrodingerModel)
     for rows in spans(len(cases), max(1, _BLOCK // size)):
         columns = {name: cases[rows, number, None] for number, name in enumerate(used)}
         values = np.atleast_2d(evaluate(each.value, where | columns))
         bad = ~np.isfinite(values) | (not may_be_complex and values.imag != 0)
-        if each.key in _SIGNS:
-            bad |= values.real <= 0 if each.key == "density" else values.real < 0
+        allowed, limits = _LIMITS.get(each.key, (np.isfinite, ""))
+        bad |= ~allowed(values.real)
         if bad.any():
             row, column = np.unravel_index(bad.argmax(), bad.shape)
             place = describe_point({axis: float(f"{x[column]:.6g}") for axis, x in where.items()})
@@ -117,8 +135,8 @@ def _scan(study: Study, each: Setting, where: dict[str, Array], used: list[str],
             raise study.error(
                 each.table,
                 each.key,
-                f"{subject} is {values[row, column]:g}{place and f' at {place}'}{point}. Make it {wanted}"
-                + f"{_SIGNS.get(each.key, '')}.",
+                f"{subject} is {values[row, column]:g}{place and f' at {place}'}{point}. "
+                f"Make it {wanted}{limits}.",
             )
     return values[-1].real
 
@@ -176,6 +194,9 @@ def _taken(study: Study, each: Setting, equation: Equation, space: Space) -> Ite
             shifted = _of_sites(equation, space) if names_in(function) & set(equation.slopes) else {}
             for part in (coefficient, *_free_parts(function, fields)):
                 yield part, _Places(space, names_in(part), shifted)
+    elif each.key in CONDITIONS:
+        if places := surface_places(space, each.table):
+            yield each.value, _Places(space, names_in(each.value), listed=places)
     elif each.key in _BETWEEN_NODES and isinstance(space, Grid):
         if each.key == "density":
             yield each.value, _Places(space, names_in(each.value))

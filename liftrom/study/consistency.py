@@ -36,8 +36,12 @@ def check_study(study: Study) -> None:
 
 
 def _check_kgz(study: Study) -> None:
-    if study.matrices:
-        raise study.error("matrices", "", 'equation = "kgz" runs on a grid only. Give [grid] instead.')
+    if not study.grid:
+        raise study.error(
+            "mesh" if study.mesh else "matrices",
+            "",
+            'equation = "kgz" runs on a grid only. Give [grid] instead.',
+        )
     for method, reason in _NOT_FOR_KGZ.items():
         if study.reduce and method in (study.reduce.methods or ()):
             cause = f'{method} does not apply to equation = "kgz": {reason}, which KGZ lacks.'
@@ -122,6 +126,8 @@ def _check_learning(study: Study) -> None:
         )
     if reduce and reduce.learn and matrices and isinstance(matrices.stiffness, tuple):
         raise study.error("reduce", "learn", "it fits one stiffness, not a sum with coefficients. Keep one.")
+    if study.learns and (study.mesh or (matrices and matrices.sites)):
+        raise study.error("reduce", "learn", "the stiffness follows from the elements. Remove this key.")
     if study.learns and study.snapshots:
         if parts(study, "mass"):
             raise study.error("matrices", "mass", "a stiffness is learnt with one mass, not a sum. Give one.")
@@ -129,7 +135,7 @@ def _check_learning(study: Study) -> None:
             if (own := setting(study, field_names(study)[0], key)).value != default:
                 raise study.error(own.table, key, "a stiffness cannot be learnt with it. Give the stiffness.")
     declined = not reduce or ("learn" in reduce.model_fields_set and not reduce.learn)
-    if matrices and not matrices.stiffness and (declined or not study.snapshots):
+    if matrices and not matrices.has_stiffness and (declined or not study.snapshots):
         way_out = "Give it or [grid], or let [reduce] learn it from [[snapshots]]."
         raise study.error("matrices", "stiffness", f"missing. {way_out}")
 

@@ -5,12 +5,15 @@ import re
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from liftrom.arrays import Point
+from liftrom.equations.mesh_sampling import component_names
+from liftrom.equations.solid import INVARIANTS
 from liftrom.errors import InputError
 from liftrom.readers.source import Source
 from liftrom.readers.text import read_text
@@ -18,12 +21,14 @@ from liftrom.study.bundle import bundled_studies, bundled_text
 from liftrom.study.consistency import check_study
 from liftrom.study.define import check_definitions, with_definitions
 from liftrom.study.document import Document, apply_override, normalise, parse_toml
+from liftrom.study.mesh_table import BoundaryTable, MeshTable
 from liftrom.study.messages import locate, quote, suggest, warn
 from liftrom.study.models import KgzModel, SchrodingerModel, WaveModel
 from liftrom.study.names import (
     check_component_names,
     check_defined_names,
     check_field_names,
+    check_operator_names,
     check_output_names,
 )
 from liftrom.study.outputs import OutputTable
@@ -36,12 +41,30 @@ from liftrom.study.schema import (
     Study,
     TimeTable,
 )
+from liftrom.study.sites_table import site_symbols
+from liftrom.study.solid_table import SolidModel, solid_scope
 from liftrom.study.values import FileTable, Refusal, Scope, Table
 
 _Table = TypeVar("_Table", bound=Table)
-_Model = type[WaveModel] | type[SchrodingerModel] | type[KgzModel]
-_TOP_LEVEL = ("name", "model", "grid", "matrices", "time", "parameters", "snapshots", "reduce", "outputs")
-_MODELS: dict[str, _Model] = {"wave": WaveModel, "schrodinger": SchrodingerModel, "kgz": KgzModel}
+_Model = type[WaveModel] | type[SchrodingerModel] | type[KgzModel] | type[SolidModel]
+_TOP_LEVEL = (
+    "name",
+    "model",
+    "grid",
+    "mesh",
+    "matrices",
+    "time",
+    "parameters",
+    "snapshots",
+    "reduce",
+    "outputs",
+)
+_MODELS: dict[str, _Model] = {
+    "wave": WaveModel,
+    "schrodinger": SchrodingerModel,
+    "kgz": KgzModel,
+    "solid": SolidModel,
+}
 _HOMES: dict[str, type[Table]] = {
     "model": WaveModel,
     "grid": GridTable,
@@ -111,17 +134,19 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
     train, test = _imported_points(snapshots, origin) if snapshots else _swept_points(parameters, origin)
     scope = replace(scope, parameters=tuple(train[0]), complex_ends=kind is SchrodingerModel)
     grid = table(GridTable, "grid") if "grid" in document else None
-    matrices = None if grid else table(MatricesTable, "matrices")
-    scope = (
-        grid.within(scope)
-        if grid
-        else replace(scope, axes=tuple("xyz" if matrices and matrices.coordinates else ""))
+    mesh = _mesh_table(document["mesh"], origin, scope) if "mesh" in document else None
+    matrices = None if grid or mesh else table(MatricesTable, "matrices")
+    scope = _with_fields(
+        kind, document["model"], origin, own.within(scope) if (own := grid or mesh) else scope
     )
-    scope = _with_fields(kind, document["model"], origin, scope)
+    if matrices:
+        with _located(origin, "matrices.sites"):
+            scope = _on_matrices(matrices, scope)
     with _located(origin, "model.define"):
         check_defined_names(definitions, scope)
-        own = (*scope.fields, *scope.velocities, *scope.derivatives, *scope.densities)
-        check_definitions(definitions, (*own, *scope.axes, "t", *scope.parameters))
+        names = (*scope.fields, *scope.velocities, *scope.derivatives, *scope.densities, *scope.operators)
+        names += (*scope.components, *(INVARIANTS if kind is SolidModel else ()))
+        check_definitions(definitions, (*names, *scope.axes, "t", *scope.parameters))
     outputs = _named_tables(document.get("outputs", {}), "outputs", check_output_names, origin, scope)
     return Study(
         name=str(document.get("name", default_name)),
@@ -133,6 +158,7 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
             for name in scope.media
         },
         grid=grid,
+        mesh=mesh,
         matrices=matrices,
         time=table(TimeTable, "time"),
         reduce=table(ReduceTable, "reduce") if "reduce" in document else None,
@@ -145,6 +171,34 @@ def _assemble(document: Document, default_name: str, origin: str, folder: Path) 
         train_points=train,
         test_points=test,
     )
+
+
+def _mesh_table(table: Any, origin: str, scope: Scope) -> MeshTable:
+    """The boundaries are read last, since their expressions need the mesh's axes."""
+    listed = table.get("boundary", []) if isinstance(table, dict) else []
+    mesh = _validate(MeshTable, table | {"boundary": []} if listed else table, "mesh", origin, scope)
+    if isinstance(listed, str):
+        way_out = 'Start each with [[mesh.boundary]], then give on = "all" and dirichlet = 0, for example.'
+        raise InputError(locate(origin, "mesh", "boundary", f"this is a list of tables. {way_out}"))
+    boundaries = tuple(
+        _validate(BoundaryTable, entry, f"mesh.boundary #{number}", origin, mesh.within(scope))
+        for number, entry in enumerate(listed if isinstance(listed, list) else [listed], 1)
+    )
+    return mesh.model_copy(update={"boundary": boundaries})
+
+
+def _on_matrices(matrices: MatricesTable, scope: Scope) -> Scope:
+    """The scope with what [matrices] may add: the axes, the fields' components, and the sites' operators."""
+    if matrices.coordinates:
+        real = () if scope.complex_fields else (*scope.fields, *scope.velocities)
+        scope = replace(scope, axes=tuple("xyz"), components=tuple(chain(*map(component_names, real))))
+    if not (sites := matrices.sites):
+        return scope
+    if scope.complex_fields:
+        raise Refusal("", "only a wave's potential can read operators. Remove this table.")
+    scope = replace(scope, axes=tuple("xyz") if sites.coordinates else scope.axes)
+    check_operator_names(sites.operators, symbols := site_symbols(sites.operators, scope.fields), scope)
+    return replace(scope, operators=tuple(symbols))
 
 
 @contextmanager
@@ -169,6 +223,9 @@ def _named_tables(
 
 def _with_fields(kind: _Model, model: Document, origin: str, scope: Scope) -> Scope:
     """The scope with the fields as users see them."""
+    if kind is SolidModel:
+        with _located(origin, "model"):
+            return solid_scope(scope)
     if kind is KgzModel:
         fields, velocities = ("psi", "phi", "varphi"), ("psi_t",)
         return replace(scope, fields=fields, velocities=velocities, complex_fields=("psi", "psi_t"))
@@ -198,10 +255,13 @@ def _check_outline(document: Document, origin: str) -> None:
         )
     if not isinstance(document.get("model"), dict):
         raise error("model", "", "this table is missing. liftrom init writes a complete study to start from.")
-    if "grid" in document and "matrices" in document:
-        raise error("matrices", "", "it takes the place of [grid]. Keep one of the two.")
-    if not ("grid" in document or "matrices" in document or document.get("snapshots")):
-        raise error("grid", "", "this table is missing. Give [grid], or your own [matrices].")
+    if len(spaces := [key for key in ("grid", "mesh", "matrices") if key in document]) > 1:
+        raise error(spaces[1], "", f"it takes the place of [{spaces[0]}]. Keep one of the two.")
+    if document["model"].get("equation") == "solid" and spaces != ["mesh"]:
+        way_out = "Give it; or, for your own elements, state a wave with [matrices.sites]."
+        raise error("mesh", "", f'this table is missing, and equation = "solid" needs it. {way_out}')
+    if not (spaces or document.get("snapshots")):
+        raise error("grid", "", "this table is missing. Give [grid], [mesh], or your own [matrices].")
     if not isinstance(document.get("snapshots", []), list):
         raise error("snapshots", "", "this is a list of tables. Start each run with [[snapshots]].")
     if document.get("snapshots") and "parameters" in document:
@@ -219,6 +279,8 @@ def _model_kind(model: Document, origin: str) -> _Model:
         raise InputError(
             locate(origin, "model", "psi0", f'a wave has no such start. Add equation = "{meant}".')
         )
+    if "equation" not in model and "material" in model:
+        raise InputError(locate(origin, "model", "material", 'a wave has none. Add equation = "solid".'))
     return _MODELS[equation]
 
 
@@ -249,6 +311,8 @@ def _validate(
         table += f".{keys.pop(0)}"
     elif table == "model" and len(keys) > 1 and keys[0] == "fields":
         table, keys = f"model.fields.{keys[1]}", keys[2:]
+    elif kind is MatricesTable and keys[:1] == ["sites"]:
+        table, keys = "matrices.sites", keys[2:] if keys[1:2] == ["operators"] else keys[1:]
     elif kind is SnapshotTable and found["loc"][:1] == ("files",):
         keys = keys[1:]
     elif kind is ParametersTable and keys:

@@ -35,7 +35,7 @@ def _wave_potential(value: Any, info: ValidationInfo) -> Expr:
     reasons = _reasons(value, scope, is_wave=True) | {
         name: f"a potential cannot hold the velocity {name}. Use damping." for name in scope.velocities
     }
-    variables = (*scope.fields, *scope.derivatives, *scope.places, "t")
+    variables = (*scope.fields, *scope.derivatives, *scope.operators, *scope.places, "t")
     return to_expression(value, scope, variables, reasons=reasons, if_complex=COMPLEX_WAVE)
 
 

@@ -63,6 +63,17 @@ def check_defined_names(names: Collection[str], scope: Scope) -> None:
         _check([name], taken | dict.fromkeys(scope.parameters, "a parameter"), "a definition")
 
 
+def check_operator_names(names: Collection[str], symbols: Collection[str], scope: Scope) -> None:
+    """Check the operators of [matrices.sites], and the symbols by which a potential reads them."""
+    _check(names, {}, "an operator")
+    taken = dict.fromkeys(FUNCTIONS, "a function") | {"t": "the time", "pi": "a constant"}
+    taken |= dict.fromkeys("xyz", "an axis") | dict.fromkeys(scope.parameters, "a parameter")
+    taken |= dict.fromkeys((*scope.fields, *scope.velocities), "a field")
+    taken |= dict.fromkeys((*scope.defined, *scope.media), "a definition")
+    for name in symbols:
+        _check([name], taken, "an operator")
+
+
 def check_output_names(names: Collection[str], scope: Scope) -> None:
     taken = {name: "a dimension of the outputs" for name in names if name.casefold() in _DIMENSIONS}
     _check(names, taken | dict.fromkeys(scope.parameters, "a parameter"), "an output")

@@ -141,9 +141,15 @@ def _with_fixed_values(
     if start:
         _checked_start(study, equation, mesh, start, points[0])
     try:
-        return hold(equation, mesh, start, points, firsts)
+        held = hold(equation, mesh, start, points, firsts)
     except InputError as error:
         raise study.error("matrices", "fixed", str(error)) from None
+    if mesh.site_sets and held.nonzero:
+        cause = "with [matrices.sites] the fixed unknowns must stay at zero, but they do not start there."
+        raise study.error(
+            "matrices", "fixed", f"{cause} Use [mesh], or add their share to each reading in the potential."
+        )
+    return held
 
 
 def make_problem(study: Study) -> Problem:
@@ -153,7 +159,7 @@ def make_problem(study: Study) -> Problem:
     check_coefficients(study, equation, space, study.known_points)
     fields = starts_of(study, equation, space)
     start, offset = None if fields is None else Start(equation, fields), False
-    if isinstance(space, Mesh) and len(space.fixed):
+    if isinstance(space, Mesh) and len(space.fixed) and not space.assembled:
         equation, space, start, offset = _with_fixed_values(study, equation, space, start, runs)
     return Problem(
         equation,

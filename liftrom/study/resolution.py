@@ -18,9 +18,11 @@ from liftrom.errors import InputError
 from liftrom.imports.placement import read_nodal, read_start
 from liftrom.readers.source import Source
 from liftrom.spaces.grid import Grid
+from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space
 from liftrom.study.imported import count_nodes
 from liftrom.study.matrices import mesh_of
+from liftrom.study.meshing import assembled_space, on_mesh
 from liftrom.study.messages import warn
 from liftrom.study.models import KgzModel, SchrodingerModel, WaveModel
 from liftrom.study.outputs import parts_of
@@ -37,6 +39,9 @@ from liftrom.study.settings import (
     setting,
     starts,
 )
+from liftrom.study.solid_table import SolidModel
+from liftrom.study.solids import as_one_field, components_read, solid_of
+from liftrom.study.user_sites import count_unknowns, on_nodes_only, site_readings, with_user_sites
 from liftrom.symbolic.expressions import names_in, symbol
 
 MAX_NODES = 10**10
@@ -61,9 +66,14 @@ def space_of(study: Study) -> Space:
             )
         bare = Grid(axes_of(study), grid.symmetry, grid.order)
         return replace(bare, media=read_media(study, bare))
-    mesh = mesh_of(study, count_nodes)
+    if study.mesh:
+        return assembled_space(study, read_media)
+    has_sites = study.matrices and study.matrices.sites
+    mesh = mesh_of(study, count_unknowns if has_sites else count_nodes)
+    mesh = with_user_sites(study, mesh) if has_sites else mesh
     for each in expressions(study):
-        if lacking := sorted(names_in(each.value) & set("xyz") - set(mesh.axis_names)):
+        on_nodes = on_nodes_only(study, each.value) if each.key == "potential" else each.value
+        if lacking := sorted(names_in(on_nodes) & set("xyz") - set(mesh.axis_names)):
             raise study.error(each.table, each.key, f"the coordinates have no column for {lacking[0]}.")
     return replace(mesh, media=read_media(study, mesh))
 
@@ -108,6 +118,7 @@ def _waves(study: Study, model: WaveModel, space: Space, given: tuple[Given, ...
         for slope in sorted(used)
         if re.fullmatch(f"{name}_[xyzr]{{1,2}}", slope)
     }
+    slopes |= site_readings(study)
     conditions = _conditions(study, space, fields, slopes)
     clamps = [
         n for n, axes in boundaries(study).items() if any(e.name == "clamped" for ends in axes for e in ends)
@@ -132,8 +143,12 @@ def equation_of(study: Study, space: Space) -> Equation:
         equation = schrodinger(
             model.potential, own or model.dispersion, _conditions(study, space, {}, ()), given
         )
+    elif isinstance(model, SolidModel):
+        equation = solid_of(study, model, space)
     else:
         equation = _waves(study, model, space, given)
+    if isinstance(space, Mesh) and space.assembled:
+        equation = on_mesh(study, equation, space)
     if clash := sorted(study.media.keys() & set(equation.fields)):
         raise study.error("model.define", clash[0], "the equation has a field of this name. Choose another.")
     if isinstance(space, Grid) and space.order != 2 and (cause := obstacle(equation, space)):
@@ -141,7 +156,7 @@ def equation_of(study: Study, space: Space) -> Equation:
     return equation
 
 
-def _slopes(fields: Collection[str], space: Space, used: Collection[str]) -> dict[str, tuple[str, int]]:
+def _slopes(fields: Collection[str], space: Space, used: Collection[str]) -> dict[str, tuple[str, int | str]]:
     return {
         f"{name}_{axis}": (name, number)
         for name in fields
@@ -155,6 +170,7 @@ def starts_of(study: Study, equation: Equation, space: Space) -> dict[str, Expr 
     stated = {name: each.value for name, each in starts(study).items() if each.value is not None}
     if next(iter(equation.starts)) not in stated:
         return None
+    stated |= {name: as_one_field(start) for name, start in stated.items() if isinstance(start, tuple)}
     return {
         name: read_start(start, space, equation, name, {"t": 0.0}) if isinstance(start, Source) else start
         for name in equation.starts
@@ -181,8 +197,13 @@ def outputs_of(study: Study, equation: Equation, space: Space) -> tuple[Output, 
         except ValueError as error:
             raise study.error("outputs", f"{name}.at", str(error)) from None
         expression = table.expression.xreplace(renamed)
-        used = names_in(expression) - {*study.parameter_names, *equation.fields}
-        slopes = _slopes(equation.fields, space, used)
+        used = names_in(expression) - {*study.parameter_names, *study.media, *equation.fields}
+        try:
+            slopes = _slopes(equation.fields, space, used) | components_read(
+                equation, space, expression, used
+            )
+        except InputError as error:
+            raise study.error("outputs", f"{name}.{table.kind}", str(error)) from None
         outputs += [
             Output(name, table.kind, expression, at, slopes, place) for place, at in positions.items()
         ]

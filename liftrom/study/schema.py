@@ -20,10 +20,13 @@ from liftrom.readers.source import Source
 from liftrom.solvers.timeline import Timeline
 from liftrom.study.boundaries import Ends, for_each_axis, to_boundary
 from liftrom.study.document import Document
+from liftrom.study.mesh_table import MeshTable
 from liftrom.study.messages import locate, quote
 from liftrom.study.models import KgzModel, SchrodingerModel, WaveModel
 from liftrom.study.outputs import OutputTable
 from liftrom.study.parameters import Name
+from liftrom.study.sites_table import SitesTable
+from liftrom.study.solid_table import SolidModel
 from liftrom.study.values import (
     Ascending,
     Count,
@@ -31,6 +34,7 @@ from liftrom.study.values import (
     File,
     FileTable,
     Flag,
+    Intervals,
     Number,
     OneOrMore,
     Part,
@@ -70,7 +74,7 @@ def _order(value: Any) -> int:
 class GridTable(Table):
     """A box of one to three axes, or a radius. Each tuple has one entry for each axis."""
 
-    domain: tuple[tuple[Number, Number], ...]
+    domain: Intervals
     points: OneOrMore[Annotated[int, whole(3)]]
     symmetry: Literal["polar", "spherical"] | None = None
     ends: Annotated[tuple[Ends, ...] | None, PlainValidator(_grid_ends)] = Field(
@@ -82,28 +86,6 @@ class GridTable(Table):
 
     def within(self, scope: Scope) -> Scope:
         return _on_grid(scope, self.domain, self.symmetry)
-
-    @field_validator("domain", mode="before")
-    @classmethod
-    def _as_intervals(cls, domain: Any) -> Any:
-        nested = isinstance(domain, list) and any(isinstance(axis, list) for axis in domain)
-        axes = domain if nested else [domain]
-        if len(axes) > 3 or any(not isinstance(axis, list) or len(axis) != 2 for axis in axes):
-            raise ValueError(
-                f"{quote(domain)} is not one to three intervals. Write [low, high] for each axis, "
-                'with expressions in quotes, as in [[-2.5, 2.5], [0, "2*pi"]].'
-            )
-        return axes
-
-    @field_validator("domain")
-    @classmethod
-    def _check_order(cls, domain: tuple[tuple[float, float], ...]) -> Any:
-        for low, high in domain:
-            if low >= high:
-                raise ValueError(f"[{low:g}, {high:g}] is empty. Put the lower bound first.")
-            if not 1e-100 <= high - low <= 1e100:  # The Laplacian divides by the spacing squared.
-                raise ValueError(f"[{low:g}, {high:g}] has a length beyond the limit of 1e±100. Rescale it.")
-        return domain
 
     @field_validator("points")
     @classmethod
@@ -145,6 +127,12 @@ class MatricesTable(Table):
     damping: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info))] = ()
     load: Annotated[tuple[Part, ...], PlainValidator(lambda value, info: to_parts(value, info, ("t",)))] = ()
     fixed: Annotated[Source | tuple[float, ...], PlainValidator(_fixed)] | None = None
+    sites: SitesTable | None = None
+
+    @property
+    def has_stiffness(self) -> bool:
+        """Whether it is stated: as matrices, or by a potential on the sites."""
+        return bool(self.stiffness or self.sites)
 
 
 class TimeTable(Table):
@@ -296,7 +284,7 @@ class ReduceTable(Table):
 
 
 class Study(BaseModel):
-    """A checked study, as `load_study` returns it. Exactly one of grid and matrices is set."""
+    """A checked study, as `load_study` returns it. Exactly one of grid, mesh and matrices is set."""
 
     model_config = ConfigDict(frozen=True)
 
@@ -304,10 +292,11 @@ class Study(BaseModel):
     origin: str
     """What messages call the study: its path, or its name."""
     document: Document
-    model: WaveModel | SchrodingerModel | KgzModel
+    model: WaveModel | SchrodingerModel | SolidModel | KgzModel
     media: dict[str, Source]
     """The files that [model.define] names."""
     grid: GridTable | None
+    mesh: MeshTable | None
     matrices: MatricesTable | None
     time: TimeTable
     reduce: ReduceTable | None
@@ -336,7 +325,9 @@ class Study(BaseModel):
     @property
     def learns(self) -> bool:
         """Whether the stiffness is fitted to the snapshots."""
-        return bool(self.reduce and (self.reduce.learn or (self.matrices and not self.matrices.stiffness)))
+        return bool(
+            self.reduce and (self.reduce.learn or (self.matrices and not self.matrices.has_stiffness))
+        )
 
     def error(self, table: str, key: str, message: str) -> InputError:
         """An error at one key, for `raise study.error("reduce", "ranks", "Cause. Way out.")`."""

@@ -11,6 +11,7 @@ from liftrom.spaces.axis import Axis
 from liftrom.study.boundaries import Ends, layout
 from liftrom.study.models import KgzModel, WaveModel
 from liftrom.study.schema import Study
+from liftrom.study.solid_table import SolidModel
 from liftrom.study.values import Part
 
 
@@ -32,6 +33,8 @@ def field_tables(study: Study) -> dict[str, Any]:
 
 def field_names(study: Study) -> tuple[str, ...]:
     """The fields that may each have a boundary. KGZ's share that of psi."""
+    if isinstance(study.model, SolidModel):
+        return ("u",)
     return tuple(field_tables(study)) or (("q",) if isinstance(study.model, WaveModel) else ("psi",))
 
 
@@ -65,6 +68,8 @@ def axes_of(study: Study) -> tuple[Axis, ...]:
 
 def starts(study: Study) -> dict[str, Setting]:
     """The starts, by the names that the equation gives them. A value is None where the study has none."""
+    if isinstance(study.model, SolidModel) and study.snapshots and "u0" not in study.model.model_fields_set:
+        return {key: Setting("model", key, None) for key in ("u0", "u_t0")}
     if not (tables := field_tables(study)):
         return {key: Setting("model", key, value) for key, value in study.model if key.endswith("0")}
     return {
@@ -83,13 +88,20 @@ def parts(study: Study, key: str) -> dict[str, Part]:
 
 def _values(study: Study) -> Iterator[Setting]:
     yield from starts(study).values()
-    if not isinstance(study.model, KgzModel):
+    if isinstance(study.model, SolidModel):
+        for key, value in study.model:
+            yield from (
+                Setting("model", key, own) for own in (value if isinstance(value, tuple) else [value])
+            )
+    elif not isinstance(study.model, KgzModel):
         yield Setting("model", "potential", study.model.potential)
         keys = WAVE_KEYS if isinstance(study.model, WaveModel) else ("dispersion",)
         yield from (setting(study, name, key) for name in field_names(study) for key in keys)
     for name, axes in boundaries(study).items():
         table = setting(study, name, "boundary").table
         yield from (Setting(table, "boundary", end.value) for ends in axes for end in ends)
+    for number, boundary in enumerate(study.mesh.boundary if study.mesh else (), 1):
+        yield from (Setting(f"mesh.boundary #{number}", boundary.kind, value) for value in boundary.values)
     for key in ROLES:
         for number, part in enumerate(parts(study, key).values(), 1):
             yield Setting("matrices", f"{key} #{number} coefficient", part.coefficient)

@@ -46,6 +46,8 @@ class Scope:
     parameters: tuple[str, ...] = ()
     axes: tuple[str, ...] = ()
     on_grid: bool = False
+    on_mesh: bool = False
+    """Whether the space is that of [mesh]."""
     from_centre: bool = False
     """Whether the grid is radial, and starts at r = 0."""
     fields: tuple[str, ...] = ()
@@ -56,6 +58,15 @@ class Scope:
     """The text that each name of [model.define] stands for, written out in full."""
     media: tuple[str, ...] = ()
     """The names of the fields from files."""
+    operators: tuple[str, ...] = ()
+    """The names by which a potential reads the operators of [matrices.sites]."""
+    components: tuple[str, ...] = ()
+    """The names by which an output reads the components of a field of [matrices], such as qx."""
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether liftrom discretises the space itself, so that it can take slopes and a medium can vary."""
+        return self.on_grid or self.on_mesh
 
     @property
     def places(self) -> tuple[str, ...]:
@@ -93,7 +104,7 @@ class Scope:
     @property
     def slopes(self) -> dict[str, tuple[str, str]]:
         """The name of each slope, with its field and its axis."""
-        return {f"{u}_{axis}": (u, axis) for u in self.fields for axis in self.axes if self.on_grid}
+        return {f"{u}_{axis}": (u, axis) for u in self.fields for axis in self.axes if self.has_cells}
 
 
 class Refusal(ValueError):
@@ -188,7 +199,30 @@ def _as_list(value: Any) -> Any:
     return value if isinstance(value, list | tuple) else [value]
 
 
+def _as_intervals(domain: Any) -> Any:
+    nested = isinstance(domain, list) and any(isinstance(axis, list) for axis in domain)
+    axes = domain if nested else [domain]
+    if len(axes) > 3 or any(not isinstance(axis, list) or len(axis) != 2 for axis in axes):
+        raise ValueError(
+            f"{quote(domain)} is not one to three intervals. Write [low, high] for each axis, "
+            'with expressions in quotes, as in [[-2.5, 2.5], [0, "2*pi"]].'
+        )
+    return axes
+
+
+def _check_intervals(domain: tuple[tuple[float, float], ...]) -> Any:
+    for low, high in domain:
+        if low >= high:
+            raise ValueError(f"[{low:g}, {high:g}] is empty. Put the lower bound first.")
+        if not 1e-100 <= high - low <= 1e100:  # The Laplacian divides by the spacing squared.
+            raise ValueError(f"[{low:g}, {high:g}] has a length beyond the limit of 1e±100. Rescale it.")
+    return domain
+
+
 Number = Annotated[float, PlainValidator(_defined_number)]
+Intervals = Annotated[
+    tuple[tuple[Number, Number], ...], BeforeValidator(_as_intervals), AfterValidator(_check_intervals)
+]
 Positive = Annotated[Number, AfterValidator(_positive)]
 Flag = Annotated[bool, PlainValidator(_flag)]
 Count = Annotated[int, whole(1)]
@@ -236,9 +270,10 @@ def to_source(value: Any, info: ValidationInfo) -> Source:
 
 def _misplaced(scope: Scope) -> dict[str, str]:
     """Why a name that means something elsewhere cannot be used, for where it cannot."""
+    space = "grid" if scope.on_grid else "mesh"
     reasons = {
-        axis: f"{axis} is not an axis of this grid. Use {' and '.join(scope.axes)}, or change [grid]."
-        if scope.on_grid
+        axis: f"{axis} is not an axis of this {space}. Use {' and '.join(scope.axes)}, or change [{space}]."
+        if scope.has_cells
         else f"{axis} needs the positions of the nodes. Give [matrices] coordinates, or values from a file."
         for axis in "xyz"
     }
@@ -246,8 +281,10 @@ def _misplaced(scope: Scope) -> dict[str, str]:
         name, what = f"{u}_{first}{second}", "a second derivative" if second else "a slope"
         reasons[name] = f"{name} is {what}" + (
             ", which needs [grid]. With [matrices], put it into the stiffness, or give [matrices.sites]."
-            if not scope.on_grid
-            else f" along no axis of this grid. Use {u}_{scope.axes[0] * len(first + second)}."
+            if not scope.has_cells
+            else ", which the elements of [mesh] lack. Use [grid], or mesh a plate as a solid."
+            if scope.on_mesh and second
+            else f" along no axis of this {space}. Use {u}_{scope.axes[0] * len(first + second)}."
             if {*first, *second} - {*scope.axes}
             else f". Only {'' if second else 'outputs and '}a wave's potential may use one."
         )
@@ -308,8 +345,8 @@ def _medium(value: Any, info: ValidationInfo) -> Expr:
     scope, key = scope_of(info), info.field_name or ""
     matrix = {"density": "mass", "viscosity": "damping"}.get(key, "stiffness")
     reason = f"with [matrices] it cannot vary in space. Put that into the {matrix}."
-    reasons = {} if scope.on_grid else dict.fromkeys((*"xyz", *scope.media), reason)
-    return to_expression(value, scope, scope.places * scope.on_grid, reasons=reasons)
+    reasons = {} if scope.has_cells else dict.fromkeys((*"xyz", *scope.media), reason)
+    return to_expression(value, scope, scope.places * scope.has_cells, reasons=reasons)
 
 
 @dataclass(frozen=True)

@@ -239,9 +239,11 @@ def test_the_fused_pass_is_leapfrog_however_it_is_blocked(grid, monkeypatch):
         assert relative(y.swapaxes(0, 1), np.array(expected[::every])) < 1e-12
 
 
-@pytest.mark.parametrize("shape", [(70_000,), (300, 210), (50, 40, 45)])
-def test_a_grid_beyond_the_cache_gives_the_run_of_its_matrices(shape):
-    grid = Grid(tuple(Axis(0, n, n, kind) for n, kind in zip(shape, BOUNDARIES, strict=False)))
+@pytest.mark.parametrize(
+    ("shape", "order"), [((70_000,), 2), ((300, 210), 2), ((50, 40, 45), 2), ((70, 900), 8)]
+)
+def test_a_grid_beyond_the_cache_gives_the_run_of_its_matrices(shape, order):
+    grid = Grid(tuple(Axis(0, n, n, kind) for n, kind in zip(shape, BOUNDARIES, strict=False)), order=order)
     same = Mesh(grid.stiffness_rows(ALL), grid.mass_rows(ALL), grid.weights(ALL), np.empty((grid.size, 0)))
     equation, timeline = wave("q^4", damping="a"), Timeline(0.3, 3, 23, scheme="leapfrog")
     runs = [solve(equation, space, timeline, noise(equation, grid), {"a": 0.01}) for space in (grid, same)]

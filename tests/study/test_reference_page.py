@@ -8,7 +8,8 @@ from liftrom.study.schema import MAX_STEPS
 from liftrom.study.values import Table
 from liftrom.symbolic.expressions import FUNCTIONS, MAX_DEPTH, MAX_LENGTH, MAX_POWER
 
-PAGE = (Path(__file__).parents[2] / "docs" / "study-file.md").read_text(encoding="utf-8")
+DOCS = Path(__file__).parents[2] / "docs"
+PAGE = "".join((DOCS / name).read_text(encoding="utf-8") for name in ("meshes.md", "study-file.md"))
 
 
 @pytest.mark.parametrize("table", [*Table.__subclasses__(), *ModelTable.__subclasses__()])
