@@ -44,9 +44,10 @@ def _function(expression: Expr) -> tuple[list[str], Callable[..., Any]]:
     symbols = sorted(expression.free_symbols, key=str)
     # NumPy cannot take a function of an integer beyond 64 bits.
     floats = {n: sympy.Float(n, 17) for n in expression.atoms(sympy.Integer) if abs(n) > 2**53}
-    function = sympy.lambdify(
-        symbols, expression.xreplace(floats), [_OWN_FUNCTIONS, "numpy"], _Printer(), dummify=True
-    )
+    # lambdify's own stand-ins are not real, and then tanh(tanh(...)) takes exponential time to rebuild.
+    renamed = {own: sympy.Symbol(f"argument{n}", **own.assumptions0) for n, own in enumerate(symbols)}
+    body = expression.xreplace(floats | renamed)
+    function = sympy.lambdify(list(renamed.values()), body, [_OWN_FUNCTIONS, "numpy"], _Printer())
     return [s.name for s in symbols], function
 
 
