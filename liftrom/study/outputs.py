@@ -75,7 +75,7 @@ def _in_real_parts(text: str, names: tuple[str, ...], scope: Scope) -> Expr:
 
 def _quantity(value: Any, info: ValidationInfo) -> Expr:
     scope = scope_of(info)
-    names = (*scope.fields, *scope.velocities, *scope.slopes, *scope.places, "t")
+    names = (*scope.fields, *scope.velocities, *scope.components, *scope.slopes, *scope.places, "t")
     if not scope.complex_fields or not isinstance(value, str):
         return to_expression(value, scope, names)
     # For the names and the limits, which the second reading does not check.
