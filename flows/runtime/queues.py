@@ -4,6 +4,7 @@ import inspect
 import os
 import re
 import shutil
+import signal
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -24,6 +25,10 @@ from liftrom.flows.runtime.environment import ANY_LOOPBACK_PORT, WORKER_ENVIRONM
 from liftrom.flows.runtime.job_scripts import with_quoted_paths
 from liftrom.flows.runtime.sizes import parse_size
 from liftrom.readers.text import read_text
+
+# Importing dask-jobqueue makes Ctrl-C call sys.exit(), so an interrupted run would end like a finished one.
+if getattr(signal.getsignal(signal.SIGINT), "__module__", "").startswith("dask_jobqueue"):
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 KINDS = {kind: getattr(dask_jobqueue, f"{kind.upper()}Cluster") for kind in ("slurm", "pbs", "lsf", "sge")}
 _OUTLIVE_WORKERS = "trap : TERM"

@@ -317,3 +317,13 @@ def test_a_driver_in_a_batch_job_outlasts_its_wall_time(slurm, long_run, tmp_pat
     assert slurm.jobs("completed") == [job], Path(f"liftrom-{job}.log").read_text()
     assert resumed_at(store) > 0
     assert_same_errors(store, undisturbed)
+
+
+def test_jobs_run_from_a_folder_whose_name_the_shell_would_split(slurm, tmp_path, monkeypatch):
+    (folder := tmp_path / "my runs; it's $HOME").mkdir()
+    monkeypatch.chdir(folder)
+    with queue_pool(jobs=1, nanny=False, log_directory="the logs") as (client, _, start):
+        check_workers(client, folder)
+        assert start(os.getcwd).result(60) == str(folder)
+    (log,) = (folder / "the logs").glob("*.err")
+    assert re.search(r"Registered to: +tls://", log.read_text())
