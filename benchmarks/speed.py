@@ -13,6 +13,7 @@ PARTS = (
     "online",
     "cubature",
     "full_order",
+    "solids",
     "sweeps",
     "learning",
     "scaling",
