@@ -141,7 +141,9 @@ def _source(function: Pointwise) -> str:
     renamed = {name: f"field{index}" for index, name in enumerate(function.inputs)}
     renamed |= {name: f"parameter{index}" for index, name in enumerate(function.parameters)}
     outputs = [
-        output.xreplace({symbol: sympy.Symbol(renamed[symbol.name]) for symbol in output.free_symbols})
+        output.xreplace(
+            {symbol: sympy.Symbol(renamed[symbol.name], real=True) for symbol in output.free_symbols}
+        )
         for output in function.outputs
     ]
     shared, outputs = sympy.cse(list(map(_joined_powers, outputs)), sympy.numbered_symbols("shared"))
