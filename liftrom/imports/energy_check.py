@@ -57,7 +57,7 @@ class _Products:
         factors = np.linalg.lstsq(parts.T, -self.residuals.T)[0].T
         left = np.linalg.norm(self.residuals + factors @ parts, axis=1)
         best = factors[left.argmin()]
-        is_clear = min(np.linalg.norm(best @ parts), self.size) > self.allowance - self.noise
+        is_clear = min(float(np.linalg.norm(best @ parts)), self.size) > self.allowance - self.noise
         return best, bool(is_clear and left.min() < _LEFT_OVER * self.size + 2 * self.noise)
 
 

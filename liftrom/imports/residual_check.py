@@ -75,6 +75,25 @@ class _Inquiry:
                     continue
                 yield self.misfit(sample), f'it were transposed (set layout = "{layout}")'
 
+    def _retimed(self, sample: Sample, guess: float) -> tuple[float, str]:
+        """The best spacing near a guess. It also moves derived velocities, and the times of any source."""
+        timeline, fields = self.run.timeline, self.run.equation.fields
+
+        def misfit(spacing: float) -> float:
+            factor = spacing / timeline.spacing
+            scales = np.array([[1 / factor if name in self.run.derived else 1] for name in fields])
+            retimed = Sample(
+                scales * sample.states, timeline.start + factor * (sample.times - timeline.start)
+            )
+            return relative_misfit(self.whole.left(retimed), self.whole.right(retimed))
+
+        near = guess * np.geomspace(0.7, 1.4, 9)
+        best = min(
+            {guess, *(float(f"{spacing:.{digits}g}") for spacing in near for digits in (1, 2))}, key=misfit
+        )
+        cause = f"the time step between snapshots were {best:.3g}, not {timeline.spacing:.3g}"
+        return misfit(best), f"{cause} (correct `times`)"
+
     def _rescaled(self, sample: Sample) -> tuple[float, str]:
         def misfit(factor: float) -> float:
             scaled = replace(sample, states=factor * sample.states)
@@ -83,7 +102,9 @@ class _Inquiry:
         best = min(np.geomspace(1e-3, 1e3, 25), key=misfit)
         for width in (1.78, 1.16, 1.04):
             best = min(best * np.geomspace(1 / width, width, 9), key=misfit)
-        return misfit(best), f"its values were multiplied by about {best:.2g} (check their scale and units)"
+        # Huge values make any source negligible, and tiny ones any nonlinearity. Only a true minimum counts.
+        left = misfit(best) if 2 * misfit(best) < min(misfit(best / 10), misfit(best * 10)) else 1.0
+        return left, f"its values were multiplied by about {best:.2g} (check their scale and units)"
 
     def causes(self, sample: Sample, stride: int) -> Iterator[tuple[float, str]]:
         """Each possible cause, with the misfit that would be left if it were so."""
@@ -92,14 +113,15 @@ class _Inquiry:
             yield self.misfit(replace(sample, states=sample.states[..., order])), cause
         left, whole, bare = self.whole.left(sample), self.whole.right(sample), self.bare.right(sample)
         if (factor := best_factor(whole[0], left)) > 0:
-            spacing = self.run.timeline.spacing * factor ** (-1 / self.whole.order)
-            cause = f"the time step between snapshots were {spacing:.3g}, not {self.run.timeline.spacing:.3g}"
-            yield relative_misfit(factor * left, whole), f"{cause} (correct `times`)"
+            yield self._retimed(sample, self.run.timeline.spacing * factor ** (-1 / self.whole.order))
         elif self.whole.order == 1:
             yield relative_misfit(-left, whole), "time ran the other way (save the complex conjugate)"
         potential = whole - bare
         if (factor := best_factor(left - potential[0], bare[0])) > 0:
             cause = f"the stiffness were scaled by {factor:.3g} (check the wave speed and the domain)"
+            # A solid's stiffness is all in its potential, and then only the source is left to scale.
+            if not self.bare.rates.linear(self.run.point)[:, : self.run.size].count_nonzero():
+                cause = f"the source were scaled by {factor:.3g} (check it, and any loads)"
             yield relative_misfit(left, factor * bare + potential), cause
         if potential.any():
             factor = best_factor(left - bare[0], potential[0])

@@ -80,12 +80,14 @@ def labelled(array: Any, axes: tuple[str, ...] = (), **labels: Any) -> Labelled:
 
 def matching_order(positions: Array, wanted: Array) -> Indices | None:
     """The order that puts `positions` at the `wanted` ones, both (nodes, d), or None if there is none."""
-    if abs(wanted - positions).max() <= (slack := 1e-3 * np.ptp(wanted, axis=0).max()):
-        # Nodes may coincide, as on the two sides of a crack.
-        order = scipy.spatial.KDTree(positions).query(wanted)[1] if (wanted != positions).any() else []
-        return order if len(np.unique(order)) == len(wanted) else np.arange(len(wanted))
+    if np.array_equal(positions, wanted):
+        return np.arange(len(wanted))
+    slack = 1e-3 * np.ptp(wanted, axis=0).max()
     distances, order = scipy.spatial.KDTree(positions).query(wanted)
-    return order if distances.max() <= slack and len(np.unique(order)) == len(order) else None
+    if distances.max() <= slack and len(np.unique(order)) == len(order):
+        return order
+    # Nodes may coincide, as on the two sides of a crack.
+    return np.arange(len(wanted)) if abs(wanted - positions).max() <= slack else None
 
 
 def _has_moved(array: Labelled, first: Labelled, own: Array, wanted: Array) -> bool:

@@ -56,8 +56,8 @@ class _GmshFields:
                 rows = np.fromfile(file, count=count * (1 + width), sep=" ").reshape(count, 1 + width)
                 tags, values = rows[:, 0], rows[:, 1:]
             else:
-                rows = np.fromfile(file, [("tag", np.intc), ("values", float, (width,))], count)
-                tags, values = rows["tag"], rows["values"]
+                records: Any = np.fromfile(file, [("tag", np.intc), ("values", float, (width,))], count)
+                tags, values = records["tag"], records["values"]
             order = np.argsort(self.tags)
             nodes = order[np.searchsorted(self.tags, tags, sorter=order).clip(max=len(order) - 1)]
             if not np.array_equal(self.tags[nodes], tags):

@@ -132,9 +132,15 @@ def _joined(
     return replace(first.named(axis, "time"), shape=shape, read=read, **labels)
 
 
+def _times_of(joined: Callable[[int], Labelled], axis: int) -> Any:
+    if not (times := joined(axis).times):
+        raise FormatError("only some of its files hold their times. List the times in `times`.")
+    return times()
+
+
 def _series(paths: list[Path], variables_in: Opener, stack: ExitStack, **labels: Any) -> Variables:
     def load(name: str) -> Labelled:
-        joined = partial(_joined, paths, variables_in, stack, name, **labels)
+        joined: Callable[[int], Labelled] = partial(_joined, paths, variables_in, stack, name, **labels)
         with _opened(variables_in, name, paths[0]) as array:
             axis = array.axes.index("time") if "time" in array.axes else None
         if axis is not None and array.shape[axis] > 1:
@@ -148,7 +154,7 @@ def _series(paths: list[Path], variables_in: Opener, stack: ExitStack, **labels:
         )
         if axis is None:
             return replace(series, joined=joined)
-        own_times = array.times and (lambda: joined(axis).times())  # type: ignore[misc]
+        own_times = array.times and partial(_times_of, joined, axis)
         return replace(series, times=series.times or own_times, time_unit=array.time_unit)
 
     def files(name: str) -> list[Path]:

@@ -37,7 +37,7 @@ def _surplus(matrix: sparse.csr_array) -> Array:
 def _held_by_springs(stiffness: sparse.csr_array, mass: sparse.csr_array) -> Array:
     """Which nodes have a penalty. A stiff mount is none if its mass is so heavy that it swings."""
     stiff, springs, masses = _penalised(stiffness, _STIFFER), stiffness.diagonal(), mass.diagonal()
-    if not (others := ~stiff & (masses > 0) & (springs > 0)).any():
+    if not (others := np.logical_not(stiff) & (masses > 0) & (springs > 0)).any():
         return stiff
     swings = springs < _STIFFER / 10 * np.median(springs[others] / masses[others]) * masses
     # Some codes add one and the same huge number to both matrices.

@@ -62,7 +62,7 @@ def count_nodes(study: Study) -> int:
 
 def _shapes(study: Study, space: Space) -> list[tuple[int, ...]]:
     files = study.matrices
-    if files and not (files.stiffness or files.mass or files.damping or files.coordinates):
+    if files and not (files.stiffness or files.mass or files.damping or files.coordinates or files.sites):
         return [_shape_in(study, study.snapshots[0])]
     return node_shapes(space)
 
