@@ -25,6 +25,8 @@ _NODE_STEPS_AT_RISK = 2e9
 _NODE_STEPS_AT_ONCE, _MOST_AT_ONCE = 1e9, 32
 """Of leapfrog: a few tenths of a second, beside which a task's own cost is small."""
 _IMPLICIT_COST = 20
+_ELEMENT_COST = 100
+"""How many times more an unknown of finite elements costs in a step than a node of a grid."""
 _ALWAYS_AFFORDABLE, _AFFORDABLE_TENSORS = 150, 100
 _SURVEY_BYTES = 1500
 """For each node: the full model's matrices, and a few of its states."""
@@ -43,8 +45,10 @@ class Budget:
 
     @property
     def room(self) -> float:
-        mesh = self.problem.space
-        held = 40 * (mesh.stiffness.nnz + mesh.mass.nnz) if isinstance(mesh, Mesh) else 0
+        mesh, held = self.problem.space, 0
+        if isinstance(mesh, Mesh):
+            operators = (matrix for sites in mesh.site_sets.values() for matrix in sites.operators.values())
+            held = 40 * (mesh.stiffness.nnz + mesh.mass.nnz) + 12 * sum(matrix.nnz for matrix in operators)
         return USABLE * self.limit - IDLE_WORKER - held
 
     @property
@@ -66,6 +70,7 @@ class Budget:
         space = self.problem.space
         by_memory = 0.7 * (self.room - self._stepping(run)) / self._snapshot(run)
         by_risk = _NODE_STEPS_AT_RISK / (space.size * run.timeline.save_every)
+        by_risk /= _ELEMENT_COST if isinstance(space, Mesh) and space.site_sets else 1
         by_size = min(CHUNK_ENTRIES / node_chunk(space), 512)
         longest = max(1, int(min(by_memory, by_risk, 1.3 * by_size)))
         return math.ceil(run.timeline.count / math.ceil(run.timeline.count / longest))

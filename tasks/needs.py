@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from liftrom.errors import InputError
+from liftrom.spaces.mesh import Mesh
 from liftrom.store.location import Location, stored_bytes
 from liftrom.tasks.jobs import STAGES, Job
 from liftrom.tasks.plan import Plan
@@ -59,12 +60,17 @@ def check_fits(plan: Plan, jobs: list[Job]) -> None:
     timeline, budget, problems = plan.runs[0].timeline, plan.budget, []
     stage, need = max(budget.needs().items(), key=lambda pair: pair[1])
     if need > budget.limit:
+        fewer = "use fewer nodes"
+        if budget.needs()["full model"] > budget.limit:  # Leaving out a later stage would not help.
+            stage = "full model" if stage == "the error of the step" else stage
+            if isinstance(mesh := plan.problem.space, Mesh) and mesh.site_sets:
+                fewer = "use a coarser mesh, since this one is too large to factor"
         way_out = (
             f"leave {method} out of [reduce] methods"
             if (method := stage.partition(",")[0]) in plan.catalog.methods
             else "set [time] step_error = false"
             if stage == "the error of the step"
-            else "use fewer nodes"
+            else fewer
             if stage == "full model"
             else "use fewer nodes or a lower rank, or set [reduce] estimate = false"
         )

@@ -102,10 +102,16 @@ def _deformed(example: Example, mesh: Mesh) -> Plate:
     factor = max(1, int(float(f"{_VISIBLE * np.ptp(mesh.positions, axis=0).max() / largest:.1g}")))
     views = [deformed_view(mesh, factor * shape) for shape in shapes]
     figure, grid = panels(len(views), bars=True)
+    drawn, box = np.vstack([np.c_[view.x, view.y] for view in views]), grid[0].bbox.size
+    middle, reach = (
+        (drawn.min(axis=0) + drawn.max(axis=0)) / 2,
+        0.52 * box * (np.ptp(drawn, axis=0) / box).max(),
+    )
     for axes, view, size, title, own in zip(grid, views, sizes, titles, colours, strict=True):
-        add_bar(axes, view.draw(axes, size[view.nodes], **own))
-        axes.update_datalim(np.vstack([np.c_[other.x, other.y] for other in views]))
-        axes.set_aspect("equal", "datalim")
+        image = view.draw(axes, size[view.nodes], **own)
+        xlim, ylim = np.c_[middle - reach, middle + reach]
+        axes.set(xlim=xlim, ylim=ylim)
+        add_bar(axes, image)
         label(axes, *(view.names or ("", "")), title)  # type: ignore[call-arg]
     scale = (
         f" Displacements are magnified {factor:,} times." if factor > 1 else " Displacements are to scale."

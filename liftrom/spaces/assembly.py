@@ -1,10 +1,11 @@
 """From a body's elements to a Mesh: its matrices, its fixed unknowns and its sets of sites."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from sympy import Add, Expr
 
 from liftrom.arrays import Array
 from liftrom.spaces.cells import Body
@@ -12,6 +13,7 @@ from liftrom.spaces.elements import Quadrature, cell_quadrature, facet_quadratur
 from liftrom.spaces.fixed import decoupled
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.sites import POINTS, VALUE, Sites
+from liftrom.symbolic.expressions import symbol
 
 COMPONENTS = ("ux", "uy", "uz")
 """The operators that read the value of each component of a solid. Those of its slopes are ux_x and so on."""
@@ -22,6 +24,11 @@ _FIXED_MASS = 1e-8
 def marker(component: int) -> str:
     """The medium that is 1 at the unknowns of one component, and 0 at the others."""
     return f"is_{COMPONENTS[component]}_"
+
+
+def as_one_field(vector: Sequence[Expr]) -> Expr:
+    """The expression that gives each unknown its own component of a vector."""
+    return Add(*(symbol(marker(component)) * value for component, value in enumerate(vector)))
 
 
 def reading_of(values: str, operator: str) -> str:

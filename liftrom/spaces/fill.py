@@ -9,7 +9,7 @@ _LEAF = 64
 
 
 def factor_entries(mesh: Mesh) -> float:
-    """The entries of one triangular factor. In trials the estimate was 0.9 to 3 times the true number.
+    """The entries of one triangular factor. In trials the estimate was 0.6 to 3 times the true number.
 
     Nested dissection would cut the mesh in halves, and these in halves again. Each cut of s unknowns, in a
     part with b neighbours, fills s²/2 + s b entries. One half stands for all those of its level. Without
