@@ -31,8 +31,8 @@ def create_output(
     sizes = {"point": len(request.points), "time": request.timeline.count}
     chunks = [request.batch, request.timeline.count]
     if nodes:
-        sizes["probe"] = len(nodes)
-        chunks.append(len(nodes))
+        probed = {"probe": len(nodes)} | ({"component": request.components} if request.components > 1 else {})
+        sizes, chunks = sizes | probed, [*chunks, *probed.values()]
     else:
         dimensions, spatial = spatial_coordinates(space)
         sizes |= dict(zip(dimensions, space.shape, strict=True))

@@ -19,6 +19,7 @@ from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.reduction.operators import Operators
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.trajectories import Trajectories
+from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL
 from liftrom.symbolic.expressions import names_in
 from liftrom.yardsticks import yardstick
@@ -214,11 +215,20 @@ class Request(Trained):
             run, dict(zip((*SCORES, MISSED), (gap, estimate, run.diverged_at, missed), strict=True)), finer
         )
 
+    @property
+    def components(self) -> int:
+        """The number of unknowns at a node."""
+        return 1 if isinstance(self.model.space, Grid) else self.model.space.components
+
+    @property
+    def _node_positions(self) -> dict[str, Array]:
+        return {axis: self._positions[axis][:: self.components] for axis in self.model.space.axis_names}
+
     def nearest_nodes(self, probes: Sequence[Any]) -> list[int]:
         space = self.model.space
-        positions = np.array(list(self._positions.values()) or [np.arange(float(space.size))], dtype=float)
+        positions = np.array(list(self._node_positions.values()) or [np.arange(space.size)], dtype=float)
         low, high = positions.min(axis=1), positions.max(axis=1)
-        slack = 2 * (high - low) / space.size ** (1 / len(positions)) if self._positions else 0
+        slack = 2 * (high - low) / positions.shape[1] ** (1 / len(positions)) if space.axis_names else 0
         try:
             nodes, wanted = [], [np.atleast_1d(np.asarray(probe, dtype=float)) for probe in probes]
         except (TypeError, ValueError):
@@ -247,6 +257,7 @@ class Request(Trained):
         for name, values in columns_of(self.points).items():
             coordinates[f"{name}_parameter" if name in taken else name] = ("point", values)
         if nodes:
-            positions = {"node": np.arange(self.model.space.size)} | self._positions
+            positions = {"node": np.arange(self.model.space.size)} | self._node_positions
             coordinates |= {name: ("probe", values[nodes]) for name, values in positions.items()}
+            coordinates |= {"component": np.arange(self.components)} if self.components > 1 else {}
         return coordinates

@@ -121,7 +121,9 @@ class PredictedOutputs:
         """The dimensions of a variable that `with_probes` gives."""
         if name in self.named:
             return ("point", *self.named[name].dimensions)
-        return ("point", "time", "probe") if name in self.request.equation.measured else ("point",)
+        if name not in self.request.equation.measured:
+            return ("point",)
+        return ("point", "time", "probe", "component")[: 3 + (self.request.components > 1)]
 
     def _read(
         self, name: str, model: ReducedModel, run: Trajectories, points: Sequence[Point], when: Any
@@ -167,8 +169,11 @@ class PredictedOutputs:
     def with_probes(self, points: Sequence[Point], nodes: Sequence[int]) -> dict[str, Any]:
         """The fields at these nodes, the outputs and the scores, from one run of the points."""
         request = self.request
-        batch, places = request.run(points), [slice(node, node + 1) for node in nodes]
+        batch, count = request.run(points), request.components
+        places = [slice(node * count, (node + 1) * count) for node in nodes]
         probed = {
             name: request.field_at(batch.own, name, places) for name in request.equation.measured if nodes
         }
+        if count > 1:
+            probed = {name: values.reshape(*values.shape[:2], -1, count) for name, values in probed.items()}
         return probed | self.of(batch, points) | batch.scores

@@ -16,6 +16,7 @@ from liftrom.prediction.fixed_values import check_fixed_nodes
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.sources import LOAD_DOUBT, miss_name
 from liftrom.solvers.timeline import Timeline
+from liftrom.spaces.assembly import as_one_field, marker
 from liftrom.spaces.space import places_of
 from liftrom.symbolic.expressions import parse_expression
 
@@ -88,12 +89,20 @@ def _checked_field(rom: Trained, name: str, value: Any) -> Any:
     space, kinds = rom.model.space, rom.equation.starts
     if name not in kinds:
         raise InputError(f"{name} is not a starting field of this model. It has {', '.join(kinds)}.")
-    if isinstance(value, str | int | float):
-        names = [*rom.training_range, *places_of(space)]
+    count = space.shape[-1] if marker(0) in places_of(space) else 1
+    is_vector = count > 1 and isinstance(value, list | tuple) and len(value) == count
+    if is_vector or isinstance(value, str | int | float):
+        names, may_be_complex = [*rom.training_range, *places_of(space)], kinds[name] is complex
         try:
-            return parse_expression(value, names, allow_complex=kinds[name] is complex)
+            parts = [
+                parse_expression(own, names, allow_complex=may_be_complex)
+                for own in (value if is_vector else [value])
+            ]
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
+        if count > len(parts) and parts != [0]:
+            raise InputError(f"{name}: it has {count} components. Give a list of them in Python, or a file.")
+        return as_one_field(parts) if is_vector else parts[0]
     if np.shape(value) not in (space.shape, (space.size,)):
         raise InputError(f"{name}: its shape is {np.shape(value)}, but the model's nodes are {space.shape}.")
     return np.ravel(value)
