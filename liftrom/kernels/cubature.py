@@ -21,13 +21,16 @@ from liftrom.kernels.products import add_combination, add_combinations, add_prod
 
 SUPPLIED, LAST_SUPPLIED, AUXILIARY, GAP = range(4)
 """The head of a record, which the state follows. A slot begins with a record."""
-ROOT, FIRST_POTENTIAL, SIGMA, LIMIT, POTENTIAL, RATE = range(6)
-"""A slot's numbers: √(2(V + C)) and V at the start, σ, the norm that counts as diverged, V and ∂V/∂t."""
-STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, RESPONSES, NUMBERS = *range(9), 11
+ROOT, FIRST_POTENTIAL, SIGMA, LIMIT, POTENTIAL, RATE, RELAXATION = range(7)
+"""A slot's numbers: √(2(V + C)) and V at the start, σ, the norm that counts as diverged, V, ∂V/∂t, and the
+share of its miss by which the midpoint was last corrected."""
+STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, MISS, RESPONSES, NUMBERS = *range(10), 12
 """A slot's vectors, of the state's size: y, where V is taken, g, the part of f that is constant, d, ∇V,
-the rest of f, zeros, and the last three s̄ H γ in rotation. Its numbers follow."""
+the rest of f, zeros, the midpoint's last miss, and the last three s̄ H γ in rotation. Its numbers follow."""
 FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING, TAYLOR = range(11)
 """A row of `sums` or `drives`: a function, its parameters and time in a slot, and its inputs and outputs."""
+_MOST_CORRECTIONS, _NEAR = 12, 3e-2
+"""A midpoint is corrected until it misses by less than this share of what V adds to the move."""
 _NEAREST_CACHE = 3200
 """The doubles that the processor's nearest cache has room for, beside a slot."""
 
@@ -58,6 +61,8 @@ class Cubature(NamedTuple):
     constants: Array
     exchanges: bool
     staggered: bool
+    corrects: bool
+    """Whether to correct the predicted midpoint. Where V is stiff, the extrapolation alone is unstable."""
     dt: float
     start: float
     """The time of the first step's forces."""
@@ -136,13 +141,9 @@ def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
     for j in range(0, half if c.halved else 0, LANES):
         store(d, j, splat(c.dt / 2) * (load(y, half + j) + load(d, half + j)))
     a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
-    for j in range(0, c.reach, LANES):
-        store(gradient, j, splat(0.0))
-        if not c.staggered:
-            guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
-            store(ahead, j, load(y, j) + load(d, j) + guess)
-    numbers = _vector(c, slot, NUMBERS)
-    numbers[POTENTIAL] = numbers[RATE] = 0.0
+    for j in range(0, 0 if c.staggered else c.reach, LANES):
+        guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
+        store(ahead, j, load(y, j) + load(d, j) + guess)
 
 
 @inlined
@@ -188,6 +189,11 @@ def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: floa
     """V and ∇V for one point, or for TOGETHER points as matrix products."""
     keep_loops_rolled()
     constants, field_width = first(c.constants), -(-c.modes // LANES) * LANES
+    for point in range(points):
+        slot = at(slots, point * stride)
+        copy(_vector(c, slot, GRADIENT), _vector(c, slot, ZERO), c.reach)
+        numbers = _vector(c, slot, NUMBERS)
+        numbers[POTENTIAL] = numbers[RATE] = 0.0
     for row in range(len(c.sums)):
         width, lead = c.sums[row, WIDTH], c.sums[row, FIRST_READING]
         for k in range(c.sums[row, READINGS]):
@@ -234,6 +240,32 @@ def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -
         store(response, j, moved)
         store(response, half + j, load(operator, half + j) * force)
     return total(pull), total(own)
+
+
+@inlined
+def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: bool) -> bool:
+    """Move the place where V is taken towards the midpoint that it leads to. Returns whether it moved.
+
+    Aitken's rule sets how far, since whole corrections diverge where V stiffens a mode enough.
+    """
+    y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
+    response, last = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, MISS)
+    _respond(c, slot, response, _operator(c, operators, 1))
+    squares = along = changes = splat(0.0)
+    for j in range(0, c.reach, LANES):
+        miss = load(y, j) + load(d, j) + load(response, j) - load(ahead, j)
+        change = load(last, j) - miss
+        squares += miss * miss
+        along += load(last, j) * change
+        changes += change * change
+        store(last, j, miss)
+    if not total(squares) > _NEAR**2 * dot(response, response, c.reach) + 1e-28 * dot(ahead, ahead, c.reach):
+        return False
+    numbers = _vector(c, slot, NUMBERS)
+    share = numbers[RELAXATION] * total(along) / total(changes) if again and total(changes) > 0 else 1.0
+    numbers[RELAXATION] = min(max(share, 0.02), 2.0)
+    _add(ahead, ahead, numbers[RELAXATION], last, c.reach)
+    return True
 
 
 @inlined
@@ -306,7 +338,17 @@ def _march(
     for step in range(steps):
         for point in range(lead, lead + points):
             _predict(c, at(first(slots), point * stride), at(first(c.operators), point * own_operators), step)
-        _potential(c, group, points, stride, c.start + step * c.dt)
+        for correction in range(_MOST_CORRECTIONS + 1):
+            _potential(c, group, points, stride, c.start + step * c.dt)
+            moved = False
+            for point in range(lead, lead + points * (c.corrects and correction < _MOST_CORRECTIONS)):
+                slot, operators = (
+                    at(first(slots), point * stride),
+                    at(first(c.operators), point * own_operators),
+                )
+                moved |= _correct(c, slot, operators, step, correction > 0)
+            if not moved:
+                break
         until_save -= 1
         for point in range(lead, lead + points):
             slot, saved = at(first(slots), point * stride), at(first(out), (point * saves + save) * record)
@@ -353,6 +395,7 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
         constants=c.constants,
         exchanges=False,
         staggered=True,
+        corrects=False,
         dt=c.dt,
         start=c.start,
     )

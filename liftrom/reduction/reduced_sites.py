@@ -8,6 +8,12 @@ import numpy as np
 from liftrom.arrays import Array, Indices
 from liftrom.equations.system import Local
 from liftrom.kernels.pointwise import Pointwise
+from liftrom.spaces.sites import EDGES, VALUE
+
+
+def may_be_stiff(part: Local) -> bool:
+    """Whether it reads derivatives as a plate or a solid does, whose steps outrun their fastest modes."""
+    return part.sites != EDGES and any(reading.operator != VALUE for reading in part.readings.values())
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from liftrom.kernels.program import Program
 from liftrom.reduction.expansion import expanded_values
 from liftrom.reduction.integrators.modal import Modal
 from liftrom.reduction.operators import Operators
+from liftrom.reduction.reduced_sites import may_be_stiff
 from liftrom.reduction.trajectories import Trajectories, record
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.evaluation import evaluate
@@ -80,6 +81,7 @@ class ScalarStepper:
             constants=constants,
             exchanges=operators.model.system.exchanges_energy,
             staggered=timeline.staggered,
+            corrects=not timeline.staggered and any(may_be_stiff(part) for part, *_ in self._sites),
             dt=float(timeline.step),
             start=float(timeline.start + (0 if timeline.staggered else timeline.step / 2)),
         )
