@@ -25,8 +25,9 @@ lint: $(VENV)/installed-lint
 lowest:
 	PYTHON=$(PYTHON) bash .ci/lowest
 
-validate: $(VENV)/installed-demo
+validate: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.validate
+	$(BIN)/python -m benchmarks.validate_solids
 	$(BIN)/python -m benchmarks.estimates
 	PYTHONPATH=tests $(BIN)/python -m mixtures 200
 

@@ -3,16 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from liftrom.arrays import Array, Point, columns_of
 from liftrom.bases.blocking import Blocking, discard, keep
 from liftrom.bases.coordinates import project_snapshots
 from liftrom.bases.scatter import write_mean
 from liftrom.bases.snapshots import Columns, RunSnapshots, SnapshotMatrix
-from liftrom.bases.svd import numerical_rank, randomized_svd, write_modes
+from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, write_modes
 from liftrom.equations.system import STATE_BASIS, System, norm_of
+from liftrom.reduction.energy_order import VELOCITY_SHARE, energy_matrix, in_order_of_energy, orders_by_energy
 from liftrom.reduction.learning import fit, learning_sums
 from liftrom.reduction.methods import METHODS
 from liftrom.reduction.methods.method import Training
@@ -28,14 +31,16 @@ from liftrom.store.location import remove
 from liftrom.store.restore import finished_array, read_projected, read_run, read_space
 
 Facts = dict[str, Any]
+_FURTHER_MODES = 32
+"""So many more modes than are wanted are put in the order of their energy."""
 
 
 def _training(catalog: Catalog) -> tuple[RunSnapshots, ...]:
     return tuple(read_run(catalog, run, run.train_count) for run in catalog.runs if run.train_count)
 
 
-def _create_modes(item: Item, space: Space, size: int) -> StoredArray:
-    return create_array(item, "modes", {"node": space.size, "mode": size}, (node_chunk(space), size))
+def _create_modes(item: Item, space: Space, size: int, name: str = "modes") -> StoredArray:
+    return create_array(item, name, {"node": space.size, "mode": size}, (node_chunk(space), size))
 
 
 def build_mean(catalog: Catalog, field: str, velocity: str, item: Item, blocking: Blocking) -> Facts:
@@ -44,6 +49,28 @@ def build_mean(catalog: Catalog, field: str, velocity: str, item: Item, blocking
         _training(catalog), field, velocity, inner, _create_modes(item, inner.space, 1), blocking
     )
     return {"spread": spread, "speed": speed}
+
+
+def _write_rotated(wide: StoredArray, rotation: Array, out: StoredArray, rows: slice) -> None:
+    out[rows] = wide[rows] @ rotation
+
+
+def _write_by_energy(
+    svd: Svd,
+    model: ReducedModel,
+    field: str,
+    point: Point,
+    square: float,
+    out: StoredArray,
+    blocking: Blocking,
+) -> Array:
+    """Fill `out` with the model's first modes in the order of their energy, and return their values."""
+    (wide,), velocity = model.bases.values(), model.system.velocities[field]
+    write_modes(svd, wide, InnerProduct(model.space, "mass"), blocking)
+    stiffness, mass = (energy_matrix(model, name, point, blocking) for name in (field, velocity))
+    rotation, values = in_order_of_energy(stiffness / square, mass, svd.values[: model.rank])
+    list(blocking.map(partial(_write_rotated, wide, rotation[:, : out.shape[1]], out), blocking.blocks))
+    return values
 
 
 def build_basis(
@@ -57,11 +84,15 @@ def build_basis(
     blocking: Blocking,
 ) -> Facts:
     """Fields with `means` are taken about them, and their velocities are scaled to weigh as much."""
-    inner = InnerProduct(read_space(catalog), norm_of(basis))
+    inner, runs = InnerProduct(read_space(catalog), norm_of(basis)), _training(catalog)
     spread, speed = (
         sum(catalog.item(mean).facts[key] for mean in means.values()) for key in ("spread", "speed")
     )
-    scales = {system.velocities[name]: math.sqrt(spread / speed) for name in means if spread and speed}
+    by_energy = bool(spread and speed) and orders_by_energy(system, inner.space)
+    share = VELOCITY_SHARE if by_energy else 1
+    scales = {
+        system.velocities[name]: share * math.sqrt(spread / speed) for name in means if spread and speed
+    }
     parts = tuple(
         Columns(
             system.fields[name].value,
@@ -70,10 +101,19 @@ def build_basis(
         )
         for name in system.bases[basis]
     )
-    matrix = SnapshotMatrix(_training(catalog), parts, inner)
-    svd = randomized_svd(matrix, size, blocking, seed)
-    write_modes(svd, _create_modes(item, inner.space, size), inner, blocking)
-    write_array(item, "singular_values", ["mode"], svd.values[:size])
+    matrix, out = SnapshotMatrix(runs, parts, inner), _create_modes(item, inner.space, size)
+    width = min(size + _FURTHER_MODES * by_energy, matrix.columns, inner.space.size)
+    svd = randomized_svd(matrix, width, blocking, seed)
+    if by_energy:
+        wide = {basis: _create_modes(item, inner.space, width, "wide")}
+        centre = {name: float(own.mean()) for name, own in columns_of([run.point for run in runs]).items()}
+        model = ReducedModel(system, inner.space, wide, {}, width)
+        values = _write_by_energy(svd, model, next(iter(means)), centre, speed / spread, out, blocking)
+        remove(item.folder / "wide")
+    else:
+        write_modes(svd, out, inner, blocking)
+        values = svd.values
+    write_array(item, "singular_values", ["mode"], values[:size])
     return {
         "passes": svd.passes,
         "numerical_rank": numerical_rank(svd.values, (inner.space.size, matrix.columns)),

@@ -8,6 +8,7 @@ from functools import partial
 from liftrom.arrays import Array, columns_of, spans
 from liftrom.equations.system import STATE_BASIS, TIME, System, norm_of
 from liftrom.prediction.estimate import twin_rank
+from liftrom.reduction.energy_order import orders_by_energy, own_terms
 from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.reduction.projected_forms import moments_of
 from liftrom.reduction.reduced import moment_name
@@ -82,6 +83,8 @@ class Reductions:
             means = {name: items[field.mean] for name, field in fields.items() if field.mean}
             work = partial(bases.build_basis, self.catalog, system, basis, means, size, seed)
             key, label = [values, norm_of(basis), size, seed, counts], f"basis of {', '.join(values)}"
+            if orders_by_energy(system, self.problem.space):
+                key.append(pack(own_terms(system, fields)))
             items[basis] = self.ledger.add(
                 "bases", key, label, [*runs, *means.values()], work, bytes=8.0 * size * nodes
             )

@@ -29,8 +29,7 @@ STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, MISS, RESPONSES, NU
 the rest of f, zeros, the midpoint's last miss, and the last three s̄ H γ in rotation. Its numbers follow."""
 FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING, TAYLOR = range(11)
 """A row of `sums` or `drives`: a function, its parameters and time in a slot, and its inputs and outputs."""
-_MOST_CORRECTIONS, _NEAR = 12, 3e-2
-"""A midpoint is corrected until it misses by less than this share of what V adds to the move."""
+_MOST_CORRECTIONS = 12
 _NEAREST_CACHE = 3200
 """The doubles that the processor's nearest cache has room for, beside a slot."""
 
@@ -61,8 +60,8 @@ class Cubature(NamedTuple):
     constants: Array
     exchanges: bool
     staggered: bool
-    corrects: bool
-    """Whether to correct the predicted midpoint. Where V is stiff, the extrapolation alone is unstable."""
+    allowed_miss: float
+    """If above 0, a predicted midpoint is corrected until it misses by less than this share of V's move."""
     dt: float
     start: float
     """The time of the first step's forces."""
@@ -259,7 +258,9 @@ def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: b
         along += load(last, j) * change
         changes += change * change
         store(last, j, miss)
-    if not total(squares) > _NEAR**2 * dot(response, response, c.reach) + 1e-28 * dot(ahead, ahead, c.reach):
+    if not total(squares) > c.allowed_miss**2 * dot(response, response, c.reach) + 1e-28 * dot(
+        ahead, ahead, c.reach
+    ):
         return False
     numbers = _vector(c, slot, NUMBERS)
     share = numbers[RELAXATION] * total(along) / total(changes) if again and total(changes) > 0 else 1.0
@@ -341,7 +342,7 @@ def _march(
         for correction in range(_MOST_CORRECTIONS + 1):
             _potential(c, group, points, stride, c.start + step * c.dt)
             moved = False
-            for point in range(lead, lead + points * (c.corrects and correction < _MOST_CORRECTIONS)):
+            for point in range(lead, lead + points * (c.allowed_miss > 0 and correction < _MOST_CORRECTIONS)):
                 slot, operators = (
                     at(first(slots), point * stride),
                     at(first(c.operators), point * own_operators),
@@ -395,7 +396,7 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
         constants=c.constants,
         exchanges=False,
         staggered=True,
-        corrects=False,
+        allowed_miss=0.0,
         dt=c.dt,
         start=c.start,
     )

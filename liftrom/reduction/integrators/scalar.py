@@ -14,7 +14,6 @@ from liftrom.kernels.program import Program
 from liftrom.reduction.expansion import expanded_values
 from liftrom.reduction.integrators.modal import Modal
 from liftrom.reduction.operators import Operators
-from liftrom.reduction.reduced_sites import may_be_stiff
 from liftrom.reduction.trajectories import Trajectories, record
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.evaluation import evaluate
@@ -81,7 +80,7 @@ class ScalarStepper:
             constants=constants,
             exchanges=operators.model.system.exchanges_energy,
             staggered=timeline.staggered,
-            corrects=not timeline.staggered and any(may_be_stiff(part) for part, *_ in self._sites),
+            allowed_miss=0.0 if timeline.staggered else float(operators.model.samples.get("allowed_miss", 0)),
             dt=float(timeline.step),
             start=float(timeline.start + (0 if timeline.staggered else timeline.step / 2)),
         )

@@ -19,11 +19,11 @@ from liftrom.equations.discretisation import system_of
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import System
 from liftrom.reduction import expansion
+from liftrom.reduction.energy_order import energy_matrix
 from liftrom.reduction.integrators.scalar import ScalarStepper
 from liftrom.reduction.methods.method import Method, Samples, Sampling, Training
-from liftrom.reduction.projected_forms import project_forms
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.reduced_sites import Choice, ReducedSites
+from liftrom.reduction.reduced_sites import Choice, ReducedSites, may_be_stiff
 from liftrom.reduction.site_forces import Candidates, SiteForces
 from liftrom.spaces.space import Space, node_chunk
 from liftrom.symbolic.evaluation import evaluate
@@ -114,12 +114,7 @@ def _mode_weights(forces: SiteForces, survey: _Survey, blocking: Blocking) -> di
     """
     model, point, weights = forces.model, forces.reference, {}
     for name, states in forces.states.items():
-        bases, stiffness = (model.system.fields[name].basis,) * 2, np.zeros((model.rank, model.rank))
-        terms = [term for term in model.system.energy if term.fields == (name, name)]
-        moments = project_forms([(term.form, bases) for term in terms], model, point, blocking)
-        for term in terms:
-            block = evaluate(term.coefficient, point) * model.moment(term.form, bases, moments)
-            stiffness += block + block.T
+        stiffness = energy_matrix(model, name, point, blocking)
         for (number, coefficient), projected in survey.projected.items():
             for *key, block in expansion.blocks_of(model.system.forces[number], projected):
                 if number in forces.expanded and key == [name, (name,)]:
@@ -170,6 +165,16 @@ def _offer(forces: SiteForces, survey: _Survey, count: int, rows: slice) -> Offe
     return _pooled(forces, count, offers)
 
 
+def _allowed_miss(forces: SiteForces) -> Array:
+    """How far the step's predicted midpoint may miss, where the potential is stiff.
+
+    There, extrapolating the force is unstable at high ranks, and puts a floor under the error. Corrections
+    cost as much as steps, so they go only as far as the size of the last mode makes worthwhile.
+    """
+    sizes = [states.std(axis=0) for states in forces.states.values()]
+    return np.clip(np.array(30 * min(own[-1] / (own.max() or 1) for own in sizes)), 1e-6, 3e-2)
+
+
 def _finish(forces: SiteForces, survey: _Survey, count: int, offer: Offer | None) -> Samples:
     parts = forces.model.system.forces
     candidates, totals = offer or (_joined(_panels(forces.model, slice(0, forces.model.space.size))), None)
@@ -184,6 +189,8 @@ def _finish(forces: SiteForces, survey: _Survey, count: int, offer: Offer | None
                 expansion.Expansion(number, coefficient, survey.projected[number, coefficient], shape)
                 for coefficient, shape in expansion.shapes_at(part, sites, forces.reference).items()
             ]
+    if any(map(may_be_stiff, parts)):
+        samples["allowed_miss"] = _allowed_miss(forces)
     swing = max(np.ptp(potential[run]) for _, run in forces.runs)
     return samples | expansion.as_samples(terms) | {"swing": np.array(swing)}
 
