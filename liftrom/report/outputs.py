@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from liftrom.arrays import Array, for_point
 from liftrom.equations.outputs import NamedOutput, named_outputs
-from liftrom.prediction.outputs import ReducedOutputs
+from liftrom.prediction.reduced_outputs import ReducedOutputs
 from liftrom.report.findings import Example, Findings, Result, evenly, spread
 from liftrom.report.histories import mark_end_of_training
 from liftrom.report.receivers import receiver_plate

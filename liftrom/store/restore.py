@@ -11,7 +11,7 @@ from liftrom.bases.snapshots import RunSnapshots
 from liftrom.equations.start import Start
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import STATE_BASIS, System
-from liftrom.prediction.outputs import ReducedOutputs
+from liftrom.prediction.reduced_outputs import ReducedOutputs
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.learning import with_learnt_stiffness
 from liftrom.reduction.methods import UNIVERSAL, with_choices

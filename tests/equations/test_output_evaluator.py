@@ -3,7 +3,7 @@ import pytest
 import sympy
 from scipy import integrate
 
-from liftrom.equations import output_evaluator
+from liftrom.equations import output_evaluator, patches
 from liftrom.spaces.space import ALL
 from liftrom.study.loading import load_study
 from liftrom.study.problem import make_problem
@@ -73,7 +73,7 @@ def test_every_kind_is_of_second_order_up_to_the_ends(kind):
 
 @pytest.mark.parametrize("kinds", [("dirichlet", "neumann"), ("unlike", "dirichlet")])
 def test_in_two_dimensions_and_in_many_patches(kinds, monkeypatch):
-    monkeypatch.setattr(output_evaluator, "_PATCH_NODES", 1000)
+    monkeypatch.setattr(patches, "_PATCH_NODES", 1000)
     q = a * sympy.exp(x * y / 2) * (1 + t)
     grid = {"domain": [[0, 1], [0, 2]], "boundary": [ends(q, x, 0, 1)[kinds[0]], ends(q, y, 0, 2)[kinds[1]]]}
     outputs = {

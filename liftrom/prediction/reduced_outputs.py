@@ -1,0 +1,136 @@
+"""A study's outputs from a reduced model's coordinates, each by the cheapest way that serves it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from operator import is_
+from typing import Any
+
+import numpy as np
+
+from liftrom.arrays import Array, Point, columns_of
+from liftrom.equations.output_evaluator import OutputEvaluator, Reader, Values, values_of
+from liftrom.equations.outputs import Output
+from liftrom.equations.patches import evaluated
+from liftrom.equations.sampling import Sampling
+from liftrom.equations.statement import Equation
+from liftrom.equations.system import TIME
+from liftrom.prediction.integral_forms import IntegralForm, integral_form, modes_and_mean, monomials
+from liftrom.reduction.reduced import ReducedModel
+from liftrom.symbolic.expressions import names_in
+
+
+@dataclass(frozen=True)
+class _Linear:
+    """Values that are the sum over the fields of coordinates @ matrix, plus an offset."""
+
+    rows: list[int]
+    matrices: dict[str, Array]
+    """Each field's matrix, which is (modes, rows)."""
+    offset: Array
+
+    def rotated(self, rotations: Mapping[str, Array]) -> "_Linear":
+        matrices = {n: rotations[n].T @ own if n in rotations else own for n, own in self.matrices.items()}
+        return _Linear(self.rows, matrices, self.offset)
+
+    def of(self, coordinates: Mapping[str, Array]) -> Array:
+        """The values over (points, rows, times)."""
+        total = self.offset
+        for field, matrix in self.matrices.items():
+            total = coordinates[field] @ matrix + total
+        return total.swapaxes(1, 2)
+
+
+@np.errstate(all="ignore")
+def _linear(model: ReducedModel, values: Values) -> _Linear | None:
+    """The values as one product for each field, or None if they are not linear or need t or a parameter."""
+    polynomial = monomials(values.expression, values.samplings, 1)
+    if not (polynomial and values.samplings) or not names_in(*polynomial.values()) <= values.positions.keys():
+        return None
+    if any(operator.ends for operator in values.samplings.values()):
+        return None
+    matrices, offset = dict[str, Array](), np.zeros(len(values.rows))
+    for names, coefficient in polynomial.items():
+        factor = evaluated(coefficient, values.positions)
+        if not names:
+            offset += factor
+            continue
+        operator = values.samplings[names[0]]
+        shapes = factor * (operator.matrix @ modes_and_mean(model, operator.field, operator.nodes)).T
+        matrices[operator.field] = np.ascontiguousarray(matrices.get(operator.field, 0) + shapes[:-1])
+        offset += shapes[-1]
+    return _Linear(values.rows, matrices, offset)
+
+
+class ReducedOutputs:
+    """The outputs of one reduced model, with all that depends on the nodes worked out once.
+
+    They are `cheap` if reading them then costs nothing for each node. That holds for values, and for
+    integrals that are at most quadratic in the fields. All else takes a pass over the nodes.
+    """
+
+    def __init__(self, model: ReducedModel, equation: Equation, outputs: Sequence[Output]) -> None:
+        self._model, self._count = model, len(outputs)
+        linear = [
+            own for values in values_of(equation, model.space, outputs) if (own := _linear(model, values))
+        ]
+        forms = {
+            row: form
+            for row, output in enumerate(outputs)
+            if output.kind == "integral" and (form := integral_form(model, equation, output))
+        }
+        self._projected = linear, forms
+        self._last: tuple[dict[str, Array], list[_Linear], dict[int, IntegralForm]] = {}, linear, forms
+        served = {*forms, *(row for own in linear for row in own.rows)}
+        self._rest = [row for row in range(len(outputs)) if row not in served]
+        self._evaluator = OutputEvaluator(equation, model.space, [outputs[row] for row in self._rest])
+        self._sampled = dict[Sampling, Array]()
+        self.cheap = all(outputs[row].kind == "value" for row in self._rest)
+
+    def _rotated(self, rotations: Mapping[str, Array]) -> tuple[list[_Linear], dict[int, IntegralForm]]:
+        """The projected outputs for these rotations, which are mostly the very arrays of the call before."""
+        last, linear, forms = self._last
+        if len(last) != len(rotations) or not all(map(is_, map(last.get, rotations), rotations.values())):
+            linear = [own.rotated(rotations) for own in self._projected[0]]
+            forms = {row: form.rotated(rotations) for row, form in self._projected[1].items()}
+            self._last = dict(rotations), linear, forms
+        return linear, forms
+
+    def read(
+        self,
+        coordinates: Mapping[str, Array],
+        points: Sequence[Point],
+        times: Array,
+        rotations: Mapping[str, Array] | None = None,
+    ) -> Array:
+        """The outputs over (points, rows, times), from coordinates and rotations as Trajectories has them."""
+        linear, forms = self._rotated(rotations or {})
+        if len(linear) == 1 and not (forms or self._rest):
+            return linear[0].of(coordinates)
+        out = np.empty((len(points), self._count, len(times)))
+        known = {name: column[:, None] for name, column in columns_of(points).items()} | {TIME: times}
+        with np.errstate(all="ignore"):
+            for own in linear:
+                out[:, own.rows] = own.of(coordinates)
+            for row, form in forms.items():
+                out[:, row] = form.of(coordinates, known, (len(points), len(times)))
+        if self._rest:
+            out[:, self._rest] = self._evaluated(coordinates, points, times, rotations or {})
+        return out
+
+    def _evaluated(
+        self, coordinates: Mapping[str, Array], points: Sequence[Point], times: Array, rotations: Any
+    ) -> Array:
+        def reader(field: str, shapes: Array) -> Reader:
+            modes = shapes[:, :-1] @ rotations[field] if field in rotations else shapes[:, :-1]
+            return lambda some, when: coordinates[field][some, when] @ modes.T + shapes[:, -1]
+
+        def sampled(operator: Sampling) -> Reader:
+            if operator not in self._sampled:
+                shapes = modes_and_mean(self._model, operator.field, operator.nodes)
+                self._sampled[operator] = operator.matrix @ shapes
+            return reader(operator.field, self._sampled[operator])
+
+        def fields(field: str, nodes: Any) -> Reader:
+            return reader(field, modes_and_mean(self._model, field, nodes))
+
+        return self._evaluator.read(fields, points, times, sampled=sampled)
