@@ -154,17 +154,23 @@ def test_a_wheel_and_a_git_url_install_a_copy_that_runs_beside_the_users_own_flo
         "import sys, liftrom.flows\nprint(liftrom.flows.__file__)\n"
         "smaller = ['grid.points=400', 'reduce.ranks=20', 'time.step_error=false']\n"
         "name, workers = 'josephson-junction', sys.argv[1]\n"
-        "liftrom.flows.run_study(name, workers, overrides=smaller, workers=int(workers))"
+        "liftrom.flows.run_study(name, workers, overrides=smaller, workers=int(workers))\n"
+        "shorter = '--set time.end=0.004 --set mesh.cells=[20,1] --set parameters={train={a=600}}'\n"
+        "from liftrom.flows.cli import run_command\n"
+        "run_command(['run', 'steel-beam', '--store', f'beam{workers}', '--workers', '0', *shorter.split()])"
     )
     for workers, package in enumerate([f"git+file://{clone}", *tmp_path.glob("*.whl")]):
         shutil.rmtree(target := tmp_path / "site", ignore_errors=True)
         subprocess.run([*pip, "install", "--no-deps", "--target", target, package], check=True)
-        for source in target.glob("liftrom/*/*.py"):  # So that the second copy finds the first one's kernels.
-            os.utime(source, (0, 0))
         script, environment = (
             [sys.executable, "script.py", str(workers)],
             os.environ | {"PYTHONPATH": str(target)},
         )
         assert str(target) in subprocess.check_output(script, cwd=tmp_path, env=environment, text=True)
         assert library.open(tmp_path / str(workers)).verdict()["worst_error"] < 0.01
+        beam = library.open(tmp_path / f"beam{workers}")
+        centre = beam.outputs().centre.values
+        assert (
+            centre.max() > 0.004 and abs(beam.outputs("cubature").centre - centre).max() < 0.02 * centre.max()
+        )
     assert_same_errors(tmp_path / "0", tmp_path / "1")
