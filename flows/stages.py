@@ -20,8 +20,9 @@ from prefect.exceptions import MissingContextError
 
 from liftrom.flows.formatting import markdown_results
 from liftrom.flows.monitor import Monitor
+from liftrom.flows.progress import Advance, run_display
 from liftrom.flows.runtime.workers import Pool
-from liftrom.flows.terminal import Advance, printable, progress_bars, say, stage_bar
+from liftrom.flows.terminal import printable, say
 from liftrom.solvers.full_order import StepFailed
 from liftrom.store.catalog import Catalog
 from liftrom.store.items import DamagedItem
@@ -48,8 +49,7 @@ class _OnDask:
             for done, failed in make_items(plan, jobs, partial(self.pool.map, label=name)):
                 failures.update(failed)
                 lines = [f"{job.item.name} is finished: {job.label}" for job in done if job.item.finished]
-                with suppress(MissingContextError):
-                    get_run_logger().info("%s", "\n".join([*lines, *failed.values()]))
+                _log("\n".join([*lines, *failed.values()]))
                 advance(len(done))
             if failures:  # So that Prefect shows the task as failed.
                 raise StepFailed("\n".join(failures.values()))
@@ -94,6 +94,11 @@ class _OnDask:
         return failures
 
 
+def _log(text: str) -> None:
+    with suppress(MissingContextError):  # The server may be lost.
+        get_run_logger().info("%s", text)
+
+
 def _template(text: str) -> str:
     """Prefect formats a run's name, and a user's braces must stay text."""
     return printable(text).replace("{", "{{").replace("}", "}}")
@@ -105,14 +110,17 @@ def publish_results(catalog: Catalog, monitor: Monitor) -> None:
 
 
 def run_flow(plan: Plan, pool: Pool, workers: int, until: str) -> Plan:
-    """As a flow run of its own or, under a deployment, as tasks of that one. Returns the final plan."""
+    """Carry out the plan as a flow run, or as tasks of a deployment's run, and return the final plan."""
     monitor = Monitor(pool.cancel)
     on_dask = _OnDask(pool, workers, monitor)
 
     def stages() -> Plan:
-        with progress_bars() as bars, monitor.watching():
+        with run_display(plan.catalog, _log) as display, monitor.watching():
             return carry_out(
-                plan, until, lambda now, jobs: on_dask.run_stage(now, jobs, stage_bar(bars, jobs)), say
+                plan,
+                until,
+                lambda now, jobs: on_dask.run_stage(now, jobs, display.begin(now.catalog, jobs)),
+                say,
             )
 
     def study() -> Plan:

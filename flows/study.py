@@ -12,8 +12,9 @@ from typing import Any
 
 from liftrom.diagnosis.verdict import verdict
 from liftrom.errors import InputError, LiftromError, LiftromWarning
+from liftrom.flows.progress import run_display
 from liftrom.flows.runtime.cluster import ClusterChoice, dask_client, worker_count, worker_memory
-from liftrom.flows.terminal import progress_bars, say, stage_bar
+from liftrom.flows.terminal import say
 from liftrom.store.catalog import REPORT, write_catalog
 from liftrom.store.declared import reading
 from liftrom.store.health import refuse_links
@@ -26,7 +27,7 @@ from liftrom.tasks import needs
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.execution import carry_out, run_here
 from liftrom.tasks.interruption import interruptibly
-from liftrom.tasks.jobs import STAGES
+from liftrom.tasks.jobs import STAGES, Failures, Job
 from liftrom.tasks.plan import Plan
 
 PathLike = str | os.PathLike[str]
@@ -90,10 +91,11 @@ def _write_report(root: Path) -> None:
 
 
 def _compute_here(plan: Plan, until: str) -> Plan:
-    with progress_bars() as bars:
-        return carry_out(
-            plan, until, lambda now, jobs: interruptibly(run_here, now, jobs, stage_bar(bars, jobs)), say
-        )
+    def run_stage(now: Plan, jobs: list[Job]) -> Failures:
+        return interruptibly(run_here, now, jobs, display.begin(now.catalog, jobs))
+
+    with run_display(plan.catalog) as display:
+        return carry_out(plan, until, run_stage, say)
 
 
 def _compute_on_dask(plan: Plan, root: Path, choice: ClusterChoice, until: str) -> Plan:
