@@ -1,6 +1,6 @@
 """A study's outputs, from a reduced model's coordinates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Array, Point
-from liftrom.equations.output_evaluator import OutputEvaluator, Reader
-from liftrom.equations.outputs import NamedOutput, Output, named_outputs
-from liftrom.equations.sampling import Sampling
-from liftrom.equations.statement import Equation
+from liftrom.equations.outputs import NamedOutput, named_outputs
 from liftrom.prediction.batches import MISSED, SCORES, Batch, Request
 from liftrom.prediction.estimate import some_times
+from liftrom.prediction.reduced_outputs import ReducedOutputs
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.trajectories import Trajectories
 from liftrom.yardsticks import yardstick
@@ -38,43 +36,6 @@ def output_errors(differences: Array, values: Array, largest: float) -> Array:
     own = np.where((own := variations(values)) > _CONSTANT * wholes, own, 0)
     sizes = [yardstick(whole, one, largest) for whole, one in zip(wholes.tolist(), own.tolist(), strict=True)]
     return np.where(distances == 0, 0, distances / sizes)
-
-
-class ReducedOutputs:
-    """The outputs of one reduced model. It samples the modes once, so later values cost nothing per node."""
-
-    def __init__(self, model: ReducedModel, equation: Equation, outputs: Sequence[Output]) -> None:
-        self._model, self._evaluator = model, OutputEvaluator(equation, model.space, outputs)
-        self._sampled = dict[Sampling, tuple[Array, Array]]()
-
-    def _shapes(self, field: str, nodes: Any) -> tuple[Array, Array]:
-        """The field's modes and its mean at these nodes."""
-        model = self._model
-        modes = model.modes(field, nodes)
-        return modes, model.mean(field, nodes) if model.system.fields[field].mean else np.zeros(len(modes))
-
-    def read(
-        self,
-        coordinates: Mapping[str, Array],
-        points: Sequence[Point],
-        times: Array,
-        rotations: Mapping[str, Array] | None = None,
-    ) -> Array:
-        """The outputs over (points, rows, times), from coordinates and rotations as Trajectories has them."""
-
-        def reader(field: str, modes: Array, mean: Array) -> Reader:
-            modes = modes @ rotations[field] if rotations and field in rotations else modes
-            return lambda some, when: coordinates[field][some, when] @ modes.T + mean
-
-        def sampled(operator: Sampling) -> Reader:
-            if operator not in self._sampled:
-                modes, mean = self._shapes(operator.field, operator.nodes)
-                self._sampled[operator] = operator.matrix @ modes, operator.matrix @ mean
-            return reader(operator.field, *self._sampled[operator])
-
-        return self._evaluator.read(
-            lambda field, nodes: reader(field, *self._shapes(field, nodes)), points, times, sampled=sampled
-        )
 
 
 @dataclass(frozen=True)
