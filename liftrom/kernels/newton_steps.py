@@ -64,6 +64,8 @@ class Newton(NamedTuple):
     parameters: Array
     time: float
     dt: float
+    floor: float
+    """A correction so small that it may be round-off, however small the fields are."""
 
 
 @inlined
@@ -152,7 +154,7 @@ def _settle(s: Newton, factors: SymmetricFactors, reach: float) -> int:
             depth = np.int64(-1)
             continue
         stalled = 0 if change < 0.8 * least else stalled + 1
-        if change <= TOLERANCE * scale or (stalled > 2 and change <= _NOISE * scale):
+        if change <= TOLERANCE * scale or (stalled > 2 and change <= _NOISE * scale + s.floor):
             _combine(v, 1.0, v, 1.0, move, size)
             return sweep + 1
         if sweep > 0 and change < least:

@@ -26,6 +26,8 @@ from liftrom.symbolic.expressions import names_in, symbol
 
 _ATTEMPTS = 10
 """The most factorisations in one step."""
+_UNRESOLVED = 1e-12
+"""The share of a body's size below which a displacement may drown in the round-off of F = I + grad u."""
 
 
 def takes_newton(run: FullRun) -> bool:
@@ -86,6 +88,7 @@ class _Layout:
         needed = names_in(run.equation.positive)
         self.guarded = bool(needed) and needed <= set(force.readings)
         self.force = _with_guard(force, run) if self.guarded else force
+        self.strains = [name in needed for name in force.readings]
         self.function, self.constants = self.force.loop
         size = force.spread.shape[0]
         read = (
@@ -111,7 +114,9 @@ class _Layout:
         count, sites = len(self.force.readings), self.sites
         inputs, point = inputs[:, :sites], dict(zip(self.function.parameters, parameters, strict=False))
         sizes, slopes = abs(inputs[:count]).max(axis=1), np.zeros((self.forces, count, sites))
-        for reading, size in enumerate(np.maximum(sizes, 1e-3 * sizes.max()) if sizes.any() else ()):
+        # A solid's slopes are added to 1, so a nudge must not shrink with them.
+        sizes = np.maximum(np.maximum(sizes, 1e-3 * sizes.max()), self.strains) * sizes.any()
+        for reading, size in enumerate(sizes[sizes > 0]):
             nudged = np.stack([inputs, inputs], axis=1)
             nudged[reading] += [[1e-5 * size], [-1e-5 * size]]
             ahead, behind = self.function(nudged, point)[: self.forces].swapaxes(0, 1)
@@ -126,6 +131,7 @@ class _Layout:
 
 class NewtonStepper:
     def __init__(self, run: FullRun, state: Array) -> None:
+        assert isinstance(run.space, Mesh)
         rates, h = rates_of(run.discrete), run.dt / 2
         self.run, self.size = run, (size := rates.shape[0])
         self.layouts = [_Layout(force, run) for force in rates.forces]
@@ -163,6 +169,10 @@ class NewtonStepper:
             parameters=np.array(parameters, float),
             time=run.start,
             dt=run.dt,
+            floor=_UNRESOLVED
+            * (np.ptp(run.space.positions) if run.space.axis_names else 1)
+            * size**0.5
+            / run.dt,
         )
         self.factors = self._factored()
 

@@ -99,6 +99,17 @@ def test_rayleigh_damping_takes_each_mode_down_at_its_own_rate():
     assert modes.T @ damping @ modes == pytest.approx(np.diag(0.3 + 0.02 * squares), abs=1e-9)
 
 
+def test_a_load_that_rises_from_below_round_off_does_not_stall_a_thin_rubber_strip():
+    moves = []
+    for material in ("neo-hookean", "linear"):
+        study = bar(
+            material=material, young=1e9, step=0.002, end=0.2, source=[0, "exp(-((t - 0.2) / 0.02)**2)"]
+        )
+        study["mesh"] |= {"box": [[0, 1], [0, 0.005]], "cells": [10, 1]}
+        moves.append(displacements(study)[0][..., 1])
+    assert relative(*moves) < 1e-4
+
+
 def test_an_element_that_turns_inside_out_is_named_with_its_time_and_a_step():
     crushed = bar([CLAMP, {"on": {"x": 2}, "traction": [-6, 0]}], step=0.02)
     with pytest.raises(StepFailed, match=r"inside out at t = 0\.\d+, near x=1\.9\d*, y=.* such as 0\.005"):
