@@ -1,4 +1,4 @@
-"""From the statement of an equation to its terms on a space."""
+"""The terms that the statement of an equation gives on a space."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -30,7 +30,7 @@ def polynomial_terms(polynomial: Expr, names: Sequence[str], space: Space) -> tu
 
 
 def _split_potential(equation: Equation, space: Space) -> tuple[Expr, Expr, Expr]:
-    """Its quadratic terms that are projected once; the rest on the nodes; and the part on other sites."""
+    """The potential's quadratic part on the nodes, its rest there, and its part on other sites."""
     quadratic, nodal, elsewhere, places = S.Zero, S.Zero, S.Zero, set(places_of(space))
     for coefficient, function in summands(equation.potential, [*equation.fields, *equation.slopes]):
         if equation.sites or names_in(function) & set(equation.slopes):

@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.polynomial import Polynomial
 from sympy import Expr
 
 from liftrom.arrays import Array, Indices
 from liftrom.equations.statement import Condition, Equation
 from liftrom.equations.system import TIME
-from liftrom.spaces.grid import Grid
+from liftrom.spaces.grid import Axis, Grid
 from liftrom.symbolic.expressions import symbol
 
 
@@ -24,10 +25,10 @@ def condition_at(equation: Equation, grid: Grid, field: str, axis: int, side: in
 
 @dataclass(frozen=True)
 class Interpolation:
-    """At each site: the sum of weights × the values at its nodes, plus each end's share × its value."""
+    """A site reads the sum of weights × the values at its nodes, plus each end's share × its value."""
 
     nodes: Indices
-    """The nodes are (sites, 2) for values, and (sites, 3) for slopes."""
+    """The nodes are (sites, order) for values, and (sites, order + 1) for slopes."""
     weights: Array
     ends: tuple[tuple[Array, Expr], ...]
     regular: slice
@@ -38,24 +39,57 @@ class Interpolation:
         out = np.empty((*field.shape[:axis], len(self.nodes), *field.shape[axis + 1 :]))
         given, taken, regular = field.swapaxes(axis, -1), out.swapaxes(axis, -1), self.regular
         if count := regular.stop - regular.start:
-            before, *_, after = (given[..., n : n + count] for n in self.nodes[regular.start])
-            if self.nodes.shape[1] == 2:
-                taken[..., regular] = before
+            near, middle = (
+                [given[..., n : n + count] for n in self.nodes[regular.start]],
+                self.nodes.shape[1] // 2,
+            )
+            if len(near) % 2 == 0:
+                taken[..., regular] = near[middle - 1]
             else:
-                np.multiply(after - before, self.weights[regular.start, 2], out=taken[..., regular])
+                weights = self.weights[regular.start]
+                np.multiply(near[-1] - near[0], weights[-1], out=taken[..., regular])
+                for k in range(1, middle):
+                    taken[..., regular] += weights[-1 - k] * (near[-1 - k] - near[k])
         for site in (*range(regular.start), *range(regular.stop, len(self.nodes))):
             taken[..., site] = given[..., self.nodes[site]] @ self.weights[site]
         return out
 
 
+def _inner(sites: Array, points: int, reach: int) -> slice:
+    """The sites that are nodes with `reach` nodes to either side."""
+    inner = np.flatnonzero((sites >= reach) & (sites < points - reach) & (sites % 1 == 0)).tolist()
+    return slice(inner[0], inner[-1] + 1) if inner else slice(0, 0)
+
+
+def _of_high_order(axis: Axis, order: int, held: list[int], sites: Array, slope: bool) -> Interpolation:
+    """Lagrange's interpolation, through the field's mirror images beyond the ends, whose values are 0."""
+    moves, centres = (
+        np.arange(1 - slope - order // 2, order // 2 + 1),
+        np.round(sites) if slope else np.floor(sites),
+    )
+    basis = [Polynomial.fromroots(np.delete(moves, k)) for k in range(len(moves))]
+    weights = np.transpose(
+        [p.deriv(slope)(sites - centres) / p(move) for p, move in zip(basis, moves, strict=True)]
+    )
+    nodes, signs = axis.sources(centres.astype(np.int64)[:, None] + moves, held)
+    if not slope:  # A node without weight need not be read.
+        nodes = np.where(weights, nodes, nodes[:, [order // 2 - 1]])
+    return Interpolation(
+        nodes, signs * weights / axis.spacing**slope, (), _inner(sites, axis.points, order // 2)
+    )
+
+
 def interpolation(
     equation: Equation, grid: Grid, field: str, axis: int, sites: Array, slope: bool
 ) -> Interpolation:
-    """Values on a line through two nodes, or slopes on a parabola through three: both of second order.
+    """A field or its slope, to the grid's order. At order 2 that takes two nodes, or three for a slope.
 
     `sites` count spacings from the first node. The ends stand in for the nodes -1 and n.
     """
     own, ends = grid.axes[axis], [condition_at(equation, grid, field, axis, side) for side in (0, 1)]
+    if grid.order > 2:
+        held = [end.side for end in ends if end.kind != own.ends[end.side]]
+        return _of_high_order(own, grid.order, held, sites, slope)
     n, h, periodic = own.points, own.spacing, own.boundary == "periodic"
     first = (np.round(sites) - 1 if slope else np.floor(sites)).astype(int)
     nodes = (first if periodic else np.clip(first, own.on_ends[0] - 1, n - 1 - slope - own.on_ends[1]))[
@@ -78,7 +112,4 @@ def interpolation(
     nodes = nodes % n if periodic else np.clip(nodes, 0, n - 1)
     if not slope:  # A node without weight need not be read.
         nodes[:, 1] = np.where(weights[:, 1], nodes[:, 1], nodes[:, 0])
-    inner = np.flatnonzero((sites >= 1) & (sites <= n - 2) & (sites % 1 == 0)).tolist()
-    return Interpolation(
-        nodes, weights, tuple(shares), slice(inner[0], inner[-1] + 1) if inner else slice(0, 0)
-    )
+    return Interpolation(nodes, weights, tuple(shares), _inner(sites, n, 1))

@@ -24,7 +24,7 @@ _NOTHING, _SLIGHT, _PLAIN = 1e-9, 1e-3, 1e-2
 _FEW, _SAMPLES = 8, 400
 
 Values = list[tuple[Expr, Array]]
-"""At the fixed nodes: the sum of coefficients in the parameters, times vectors."""
+"""The values at the fixed nodes, as a sum of coefficients in the parameters times vectors."""
 
 
 class FixedValues(NamedTuple):
@@ -46,7 +46,7 @@ def _sampled(points: Sequence[Point]) -> dict[str, Array]:
 
 
 def _interpolated(f: Expr, places: Mapping[str, Array], points: Sequence[Point], floor: float) -> Values:
-    """From its own value at each distinct position or, of many, at those that decide the rest."""
+    """The values of f, from its value at each distinct position or, of many, at those that fix the rest."""
     used = [axis for axis in places if axis in names_in(f)]
     distinct, which = np.unique(np.column_stack([places[a] for a in used]), axis=0, return_inverse=True)
     chosen, shapes = np.arange(len(distinct)), np.eye(min(len(distinct), _FEW))
@@ -71,7 +71,7 @@ def _of_expression(f: Expr, mesh: Mesh, points: Sequence[Point], floor: float) -
 
 
 def _of_runs(seen: Array, points: Sequence[Point], size: float) -> Values:
-    """From each run's own, (runs, fixed nodes), which may be linear in the parameters."""
+    """The values that fit each run's own, (runs, fixed nodes). They may be linear in the parameters."""
     if np.ptp(seen, axis=0).max() <= _NOTHING * size:
         return [(S.One, seen[0])]
     columns = {name: values for name, values in columns_of(points).items() if np.ptp(values)}

@@ -7,7 +7,7 @@ from liftrom.symbolic.expressions import symbol
 
 
 def kgz() -> Equation:
-    """With w = |psi|²: psi'' = Δpsi - (1 + phi + w) psi, phi' = Δvarphi and varphi' = phi + w."""
+    """psi'' = Δpsi - (1 + phi + w) psi, phi' = Δvarphi and varphi' = phi + w, where w = |psi|²."""
     q1, q2, phi = map(symbol, ("q1", "q2", "phi"))
     w = q1**2 + q2**2
     return Equation(

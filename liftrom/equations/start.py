@@ -26,7 +26,7 @@ class Start:
 
     @classmethod
     def of_state(cls, equation: Equation, state: Array) -> Self:
-        """From (fields, nodes)."""
+        """The start that is this state, of shape (fields, nodes)."""
         real, fields = dict(zip(equation.fields, state, strict=True)), {}
         for name, (first, *second) in equation.shown.items():
             fields[f"{name}0"] = real[first] + 1j * real[second[0]] if second else real[first]
@@ -43,7 +43,7 @@ class Start:
         )
 
     def state(self, space: Space, point: Point, coordinates: Mapping[str, Array] | None = None) -> Array:
-        """(fields, nodes). An error's message begins with the name of the field at fault."""
+        """The state, as (fields, nodes). An error's message begins with the name of the field at fault."""
         coordinates, kinds, values = coordinates or space.coordinates(ALL), self.equation.starts, {}
         for name, field in self.fields.items():
             value = evaluate(field, {**coordinates, **point}) if isinstance(field, Expr) else field[ALL]

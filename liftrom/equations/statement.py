@@ -62,7 +62,7 @@ class Condition:
     clamped: bool = False
     """Whether the slope is 0 too, at a Dirichlet end. Otherwise a second derivative sees a hinge there."""
     impedance: Expr = S.Zero
-    """At a Neumann end that absorbs, the force on each area for each unit of velocity."""
+    """The force with which an absorbing Neumann end resists, for each unit of area and of velocity."""
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class Field:
     sampled: bool = False
     """Whether it is interpolated from its value at a few nodes, and not advanced in time."""
     mean: str | None = None
-    """If the modes only add to the snapshots' mean: the name of that, as a basis of one fixed mode."""
+    """The name of the snapshots' mean, as a basis of one fixed mode, if the modes only add to that."""
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class System:
     scalar_lifted: bool = False
     """Whether one number, √(2(V + C)), stands for the potential V in the energy that is conserved."""
     inertia: Mapping[str, tuple[Term, ...]] | None = None
-    """For each velocity whose rate is multiplied by another matrix than M, the terms of that matrix."""
+    """The terms of the matrix on a velocity's rate, for each velocity where that is not M."""
 
     def balanced(self) -> "System":
         """The same system, with each field that has a velocity taken about its mean."""

@@ -21,7 +21,7 @@ class WaveField:
     damping: Expr = S.Zero
     source: Expr = S.Zero
     given: tuple[Given, ...] = ()
-    """If stiffnesses are among them, those add up to the mesh's K."""
+    """The mesh's own matrices and loads. If stiffnesses are among them, those add up to its K."""
     density: Expr = S.One
     viscosity: Expr = S.Zero
 

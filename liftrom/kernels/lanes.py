@@ -32,7 +32,7 @@ def padded(length: int) -> int:
 
 
 def _aligned(allocate: Callable[[int], Array], *shape: int) -> Array:
-    """It starts on a cache line: a vector that straddles two lines takes two loads."""
+    """An array of zeros that starts on a cache line: a vector that straddles two lines takes two loads."""
     size = math.prod(shape)
     raw = allocate(size + LANES)
     skip = -raw.ctypes.data // 8 % LANES
@@ -66,7 +66,7 @@ def _keep_rolled(builder: Any) -> None:
 
 @intrinsic
 def keep_loops_rolled(_typing: Any) -> Any:
-    """For a function that loads no vectors itself, but takes in the loops of others that do."""
+    """Allow wide vectors in a function that loads none itself, but takes in the loops of others."""
     return types.void(), lambda _context, builder, _signature, _args: _keep_rolled(builder)
 
 
@@ -77,7 +77,7 @@ def _vector_at(builder: Any, pointer: Any, index: Any) -> Any:
 
 @intrinsic
 def prefer_wide_vectors(_typing: Any) -> Any:
-    """For the calling function's loops. On Intel's processors LLVM would use only half of each register."""
+    """Give the caller's loops whole registers. On Intel's processors LLVM would use only half of each."""
 
     def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
         # llvmlite's own `add` knows no attribute with a value.
@@ -98,7 +98,7 @@ class _LoopHints(ir.MDValue):
 
 @intrinsic
 def four_vectors_a_turn(_typing: Any) -> Any:
-    """For the loop before the call. LLVM takes only one where a value is carried from node to node."""
+    """Unroll the loop before the call. LLVM takes one vector where a value is carried from node to node."""
 
     def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
         hint = builder.module.add_metadata(["llvm.loop.interleave.count", _INDEX(4)])

@@ -24,7 +24,7 @@ class Update(Pointwise):
     """The fields at the next step. It is compiled once for all sizes of grid."""
 
     sources: tuple[tuple[str, int, int, int], ...]
-    """For each input: "now", "out" or "constants"; which field of those; an axis, from the last; a shift."""
+    """Each input's array ("now", "out" or "constants"), its field, an axis from the last, and a shift."""
     signature: ClassVar[Any] = _SIGNATURE
 
     def opening(self) -> tuple[list[str], list[str]]:
@@ -64,7 +64,7 @@ def _call_update(
     return types.void(types.int64, *_SIGNATURE.args), call_first_argument
 
 
-class Leaps(NamedTuple):
+class LeapfrogGrid(NamedTuple):
     levels: Array
     """(2, fields, stride): q at even steps, and at odd ones."""
     constants: Array
@@ -73,7 +73,7 @@ class Leaps(NamedTuple):
     """Where the first slab starts."""
     slabs: int
     slab: int
-    """Its length, with ghosts and padding."""
+    """A slab's length, with ghosts and padding."""
     row: int
     lines: Indices
     """Where a slab's unbroken lines of nodes start."""
@@ -102,12 +102,12 @@ class Leaps(NamedTuple):
 
 
 @inlined
-def _level(s: Leaps, step: int, slab: int) -> Pointer:
+def _level(s: LeapfrogGrid, step: int, slab: int) -> Pointer:
     return at(first(s.levels), (step & 1) * s.levels.shape[1] * s.levels.shape[2] + s.origin + slab * s.slab)
 
 
 @part
-def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
+def _set_ghosts(s: LeapfrogGrid, step: int, begin: int, end: int) -> None:
     for ghost in range(len(s.ghosts)):
         place, node, factor = s.ghosts[ghost, 0], s.ghosts[ghost, 1], float(s.ghosts[ghost, 2])
         q = _level(s, step, begin)
@@ -124,7 +124,7 @@ def _set_ghosts(s: Leaps, step: int, begin: int, end: int) -> None:
 
 
 @part
-def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
+def _leap(s: LeapfrogGrid, step: int, begin: int, end: int) -> None:
     """Take these slabs from this step to the next."""
     s.parameters[s.clock] = s.start + step * s.dt
     whole = (end - begin) * s.slab
@@ -146,7 +146,7 @@ def _leap(s: Leaps, step: int, begin: int, end: int) -> None:
 
 
 @part
-def _leap_and_save(s: Leaps, step: int, begin: int, end: int, out: Array, save: int) -> bool:
+def _leap_and_save(s: LeapfrogGrid, step: int, begin: int, end: int, out: Array, save: int) -> bool:
     """Leap, and save q and p, the difference of q across the leap. Returns whether all is finite."""
     fields, stride, nodes = s.levels.shape[1], s.levels.shape[2], len(s.lines) * s.length
     # In 1D a slab is one node, and they all make one line.
@@ -173,7 +173,7 @@ def _leap_and_save(s: Leaps, step: int, begin: int, end: int, out: Array, save: 
 
 
 @kernel
-def close(s: Leaps, step: int, and_leap: bool) -> None:
+def close(s: LeapfrogGrid, step: int, and_leap: bool) -> None:
     """Set the ghosts of values that the caller has put in place."""
     begin = np.int64(0)  # numba would compile the parts once more for a literal.
     _set_ghosts(s, step, begin, s.slabs)
@@ -182,7 +182,7 @@ def close(s: Leaps, step: int, and_leap: bool) -> None:
 
 
 @kernel
-def leap(s: Leaps, step: int, stop: int, every: int, out: Array, shift: int) -> int:
+def leap(s: LeapfrogGrid, step: int, stop: int, every: int, out: Array, shift: int) -> int:
     """Go on from q at `step` and the next. Returns the last step saved with finite values.
 
     Step n × every is saved as out[:, n + shift]. A wave of `depth` steps runs through the slabs, each `reach`

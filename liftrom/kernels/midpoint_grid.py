@@ -19,15 +19,15 @@ _FIRST, _LAST, _ZERO, SLOTS = 3, 4, 5, 6
 _EXTRAPOLATION = tuple(map(tuple, EXTRAPOLATION))
 
 
-class Stencil(NamedTuple):
+class SweptGrid(NamedTuple):
     """Fields are (slabs, rows, components, width), with the last axis padded from `length`."""
 
     base: Array
     rate: Array
     accelerations: Array
-    """Of the last HISTORY steps, in rotation."""
+    """The accelerations of the last HISTORY steps, in rotation."""
     integral: Array
-    """Of z for the last component over time, (slabs, rows, width); empty if it is not wanted."""
+    """The time integral of the last component's z, (slabs, rows, width); empty if it is not wanted."""
     window: Array
     """(SLOTS, rows, 2 × components, stride): z, then f. A row starts at LANES, after its ghost."""
     midpoint: Array
@@ -48,7 +48,7 @@ class Stencil(NamedTuple):
 
 
 @part
-def _evaluate_row(s: Stencil, acceleration: Pointer, row: int, out: Pointer) -> float:
+def _evaluate_row(s: SweptGrid, acceleration: Pointer, row: int, out: Pointer) -> float:
     """z and f at the midpoint, into `out`. Returns the midpoint's squared norm."""
     components, width = s.base.shape[2:]
     stride, squares = s.midpoint.shape[1], splat(0.0)
@@ -68,7 +68,7 @@ def _evaluate_row(s: Stencil, acceleration: Pointer, row: int, out: Pointer) -> 
 
 
 @inlined
-def _window_row(s: Stencil, slot: int, row: int) -> Pointer:
+def _window_row(s: SweptGrid, slot: int, row: int) -> Pointer:
     _, rows, channels, stride = s.window.shape
     slot, row = (slot, row) if row >= 0 else (_ZERO, 0)
     return at(first(s.window), (slot * rows + row) * channels * stride + LANES)
@@ -80,13 +80,13 @@ def _slot(slab: int, slabs: int) -> int:
 
 
 @inlined
-def _neighbours(s: Stencil, axis: int, index: int) -> tuple[int, int]:
+def _neighbours(s: SweptGrid, axis: int, index: int) -> tuple[int, int]:
     before = index - 1 if index > 0 else s.ghosts[axis, 0]
     return before, index + 1 if index + 1 < s.base.shape[axis] else s.ghosts[axis, 1]
 
 
 @inlined
-def _evaluate_slab(s: Stencil, acceleration: Pointer, slab: int) -> float:
+def _evaluate_slab(s: SweptGrid, acceleration: Pointer, slab: int) -> float:
     slabs, rows = s.base.shape[:2]
     squares = 0.0
     for row in range(rows):
@@ -95,7 +95,7 @@ def _evaluate_slab(s: Stencil, acceleration: Pointer, slab: int) -> float:
 
 
 @part
-def _relax_row(s: Stencil, acceleration: Pointer, slab: int, row: int) -> float:
+def _relax_row(s: SweptGrid, acceleration: Pointer, slab: int, row: int) -> float:
     """Move the acceleration towards c Δ z - f. Returns the squared norm of the move."""
     slabs, rows, components, width = s.base.shape
     stride, slot, inside = s.midpoint.shape[1], _slot(slab, slabs), first(s.inside)
@@ -121,7 +121,7 @@ def _relax_row(s: Stencil, acceleration: Pointer, slab: int, row: int) -> float:
 
 
 @part
-def _sweep(s: Stencil, acceleration: Pointer) -> tuple[float, float]:
+def _sweep(s: SweptGrid, acceleration: Pointer) -> tuple[float, float]:
     """One damped Jacobi sweep, in place. Returns the norms of the midpoint's change and of the midpoint."""
     slabs, rows = s.base.shape[:2]
     change, size = 0.0, _evaluate_slab(s, acceleration, 0)
@@ -136,12 +136,12 @@ def _sweep(s: Stencil, acceleration: Pointer) -> tuple[float, float]:
 
 
 @inlined
-def _acceleration(s: Stencil, step: int) -> Pointer:
+def _acceleration(s: SweptGrid, step: int) -> Pointer:
     return at(first(s.accelerations), step % HISTORY * s.base.size)
 
 
 @part
-def _finish_step(s: Stencil, step: int) -> None:
+def _finish_step(s: SweptGrid, step: int) -> None:
     """Advance the state, and put the next step's first guess in place of the oldest acceleration."""
     slabs, rows, components, width = s.base.shape
     base, rate, integral, dt = first(s.base), first(s.rate), first(s.integral), splat(s.dt)
@@ -163,7 +163,7 @@ def _finish_step(s: Stencil, step: int) -> None:
 
 
 @part
-def _save(s: Stencil, out: Pointer, stride: int) -> None:
+def _save(s: SweptGrid, out: Pointer, stride: int) -> None:
     """Write u, then u' or the integral, for each component. The fields of `out` lie `stride` apart."""
     slabs, rows, components, width = s.base.shape
     h = s.dt / 2
@@ -181,7 +181,7 @@ def _save(s: Stencil, out: Pointer, stride: int) -> None:
 
 
 @kernel
-def march(s: Stencil, first_step: int, save_every: int, out: Array, first_save: int, stop: int) -> int:
+def march(s: SweptGrid, first_step: int, save_every: int, out: Array, first_save: int, stop: int) -> int:
     """Fill out[:, first_save:stop] of (fields, times, nodes). Returns how many steps converged."""
     step, rate = first_step, 1.0
     for save in range(first_save, stop):

@@ -42,7 +42,7 @@ class Pointwise:
 
     @property
     def address(self) -> int:
-        """For `call_pointwise`."""
+        """The compiled loop's address, for `call_pointwise`."""
         with _COMPILING:
             return _compiled(self).address
 
@@ -67,7 +67,7 @@ class Pointwise:
         return out
 
     def weighted_sums(self, fields: Array, parameters: Array, weights: Array) -> Array:
-        """Of the one output, for contiguous fields (inputs, rows, nodes) and each row's `values`."""
+        """The sums of the one output, for contiguous fields (inputs, rows, nodes) and each row's `values`."""
         return _weighted_sums(self.address, fields, parameters, weights)
 
 

@@ -35,18 +35,18 @@ class Sliced(NamedTuple):
     """Each SLICE rows hold pieces of diagonals, which take vector loads. A band has little else."""
 
     starts: NDArray[np.uint64]
-    """Of each slice's pieces."""
+    """Where each slice's pieces start."""
     columns: Indices
-    """Of each piece's first entry."""
+    """The column of each piece's first entry."""
     values: Array
-    """(pieces, SLICE)"""
+    """The entries, as (pieces, SLICE)."""
     rest: Rows
     """The entries that lie in no piece."""
     rest_rows: NDArray[np.uint32]
 
 
 def sliced(rows: Indices, columns: Indices, values: Array, height: int) -> Sliced:
-    """Of these entries, whose duplicates add up. The height is whole slices."""
+    """The matrix of these entries, whose duplicates add up. The height is whole slices."""
     rows, columns, values = (array[values != 0] for array in (rows, columns, values))
     lanes, span = rows % SLICE, int(columns.max(initial=0)) + 2 * SLICE
     keys, piece, fill = np.unique(
@@ -108,7 +108,7 @@ class Factors(NamedTuple):
     lower: Rows
     upper: Rows
     pivots: Array
-    """Their reciprocals, which stand between L and U."""
+    """The pivots' reciprocals, which stand between L and U."""
     sources: NDArray[np.uint32]
     """Where each row of L finds its entry of b."""
     targets: NDArray[np.uint32]
@@ -120,11 +120,11 @@ class Inverse(NamedTuple):
 
     factors: Factors
     remainder: Sliced
-    """G."""
+    """The matrix G."""
     weights: Array
-    """One for each sweep of Chebyshev's iteration for (I - G)⁻¹."""
+    """A weight for each sweep of Chebyshev's iteration for (I - G)⁻¹."""
     scale: Array
-    """Left to the caller, who has a pass to make anyway."""
+    """The scale is left to the caller, who has a pass to make anyway."""
 
 
 SCRATCH = 3
@@ -158,7 +158,7 @@ def _iterate(inverse: Inverse, b: Pointer, scratch: Pointer) -> None:
 
 @kernel
 def solve(inverse: Inverse, b: Array, scratch: Array) -> None:
-    """In place, and but for the scale."""
+    """Apply the inverse to b in place, all but its scale."""
     _substitute(inverse.factors, first(b), first(scratch))
     if len(inverse.weights):
         _iterate(inverse, first(b), first(scratch))

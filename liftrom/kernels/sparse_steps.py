@@ -31,7 +31,7 @@ class Model(NamedTuple):
     residual: Array
     scratch: Array
     read: Sliced
-    """From the fields to the readings on edges."""
+    """The matrix from the fields to the readings on sites other than the nodes."""
     readings: int
     """Where those lie in `work`."""
     zeros: Array
@@ -89,9 +89,9 @@ class Implicit(NamedTuple):
     history: Array
     """(HISTORY, rates), in rotation."""
     inverse: Inverse
-    """Nearly that of minus the residual's derivative by k."""
+    """Nearly the inverse of minus the residual's derivative by k."""
     noise: float
-    """By how much cancellation in the residual may magnify round-off."""
+    """The factor by which cancellation in the residual may magnify round-off."""
 
 
 @part
@@ -207,7 +207,7 @@ def _kick(m: Model, inverse: Inverse, kick: float, drift: float) -> None:
 def leapfrog_steps(
     m: Model, inverse: Inverse, step: int, stop: int, every: int, out: Array, shift: int
 ) -> int:
-    """As `midpoint_steps`, but it returns the last step saved with finite values.
+    """Step as `midpoint_steps` does, but return the last step saved with finite values.
 
     `work` holds q at step + 1, and p half a step before. The inverse is that of M + R dt/2.
     """

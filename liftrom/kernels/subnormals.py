@@ -26,7 +26,7 @@ def _access(builder: Any, instruction: str, value: Any) -> Any:
 
 @intrinsic
 def flush_subnormals(_typing: Any) -> Any:
-    """In this thread, until `restore_subnormals` is given the result."""
+    """Take subnormal numbers for zero in this thread, until `restore_subnormals` is given the result."""
 
     def generate(_context: Any, builder: Any, _signature: Any, _args: Any) -> Any:
         before = _access(builder, "stmxcsr", cgutils.int32_t(0))

@@ -18,7 +18,7 @@ from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 
 once = lru_cache(maxsize=2)
-"""For functions of a DiscreteEquation. Few are kept, since they may hold matrices."""
+"""A cache for functions of a DiscreteEquation. Few results are kept, since they may hold matrices."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def discrete_equation(equation: Equation, space: Space) -> DiscreteEquation:
 def hoisted(
     expressions: Iterable[Expr], changing: Collection[str]
 ) -> tuple[tuple[Expr, ...], dict[str, Expr]]:
-    """With a new symbol for each largest part that holds neither t nor `changing`; and those parts."""
+    """The expressions with a symbol for each largest part without t or `changing`, and those parts."""
     names, parts = {*changing, TIME}, dict[Expr, str]()
 
     def visit(f: Expr) -> Expr:

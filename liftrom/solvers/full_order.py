@@ -17,7 +17,7 @@ from liftrom.spaces.space import Space
 
 SCHEMES = {"midpoint": MIDPOINT, "leapfrog": LEAPFROG}
 _PAGE = 512
-"""Doubles."""
+"""The number of doubles in a page of memory."""
 
 
 def _scheme(timeline: Timeline) -> Scheme:
@@ -38,7 +38,7 @@ def check_scheme(equation: Equation, space: Space, point: Point, timeline: Timel
 
 
 def working_memory(equation: Equation, space: Space, point: Point, timeline: Timeline) -> float:
-    """Bytes, for one run, without its snapshots."""
+    """The bytes that one run takes, without its snapshots."""
     return 8.0 * space.size * _scheme(timeline).doubles(_run(equation, space, point, timeline))
 
 

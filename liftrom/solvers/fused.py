@@ -9,7 +9,7 @@ from sympy import Expr
 
 from liftrom.arrays import Array, Indices, Point
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
-from liftrom.kernels.leapfrog_grid import Leaps, close, leap
+from liftrom.kernels.leapfrog_grid import LeapfrogGrid, close, leap
 from liftrom.solvers.derivation import parameters_of
 from liftrom.solvers.scheme import FullRun, negligible
 from liftrom.solvers.stencil import Stencil
@@ -17,7 +17,7 @@ from liftrom.spaces.grid import sides_of
 from liftrom.symbolic.evaluation import evaluate
 
 _NEAR_CACHE, _FAR_CACHE = 100_000, 400_000
-"""Doubles that a recent processor holds at its second level or close by, and at its third."""
+"""The doubles that a recent processor holds at its second level or close by, and at its third."""
 _LEAST_BLOCK, _MOST_DEPTH, _STRIP = 8000, 32, 384
 
 
@@ -50,7 +50,7 @@ class Fused:
         parameters, clock = parameters_of(function, constants, point)
         block, depth = _blocking(grid.shape[0], slab, 2 * fields + len(varying), reach)
         ghosts, ends = self._ghosts(stride)
-        self.leaps = Leaps(
+        self.grid = LeapfrogGrid(
             levels=aligned_zeros(2, fields, stride),
             constants=aligned_zeros(len(varying), stride),
             origin=self.origin,
@@ -106,7 +106,7 @@ class Fused:
 
     def _start(self, run: FullRun, point: Point, state: Array, varying: list[Expr]) -> None:
         """A leap from rest moves q by dt² f / (1 + R dt/2), from which the first step follows."""
-        s, stencil, h = self.leaps, self.stencil, run.dt / 2
+        s, stencil, h = self.grid, self.stencil, run.dt / 2
         now, later = (self._nodes(s.levels[(self.step + ahead) % 2]) for ahead in (0, 1))
         q, p = state.reshape(2, *now.shape)
         for slabs, values in stencil.blocks(point) if varying else ():
@@ -125,5 +125,5 @@ class Fused:
         close(s, self.step + 1, False)
 
     def advance(self, stop: int, every: int, out: Array, shift: int) -> int:
-        self.step = leap(self.leaps, self.step, stop, every, out, shift)
+        self.step = leap(self.grid, self.step, stop, every, out, shift)
         return self.step

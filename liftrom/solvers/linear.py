@@ -40,14 +40,14 @@ def _substitution(lu: SuperLU, nodes: int) -> Inverse:
 
 
 def exact_inverse(matrix: sparse.csr_array, nodes: int) -> Inverse:
-    """Of a positive definite matrix for stacked fields of so many nodes."""
+    """The inverse of a positive definite matrix for stacked fields of so many nodes."""
     if matrix.count_nonzero() == matrix.shape[0]:
         return _scaling(matrix.diagonal(), nodes)
     return _substitution(symmetric_factors(matrix), nodes)
 
 
 def _polynomial(matrix: sparse.csr_array, nodes: int, spread: float, most_sweeps: float) -> Inverse | None:
-    """For a remainder whose eigenvalues, at most `spread` in size, are all real or all imaginary."""
+    """Chebyshev's inverse, for a remainder whose eigenvalues are all real or all imaginary, to `spread`."""
     scaling, at = _scaling(matrix.diagonal(), nodes), places(matrix.shape[0] // nodes, nodes)
     remainder = (sparse.diags_array(matrix.diagonal()) - matrix) @ sparse.diags_array(scaling.scale[at])
     real = remainder.multiply(remainder.T).sum() > 0
@@ -92,7 +92,7 @@ def _contraction(matrix: sparse.csr_array, inverse: Inverse, nodes: int) -> floa
 
 @np.errstate(all="ignore")
 def near_inverse(matrix: sparse.csr_array, space: Space) -> Inverse:
-    """The cheapest with which an iteration converges quickly."""
+    """The cheapest inverse with which an iteration converges quickly."""
     entries, diagonal, n = matrix.tocoo(), matrix.diagonal(), space.size
     spread = (np.bincount(entries.row, abs(entries.data), len(diagonal)) / abs(diagonal)).max() - 1
     if spread <= 0.025:  # Row sums are exact for smooth fields, which dominate.

@@ -33,7 +33,7 @@ class Force:
     places: Mapping[str, Array]
     spread: sparse.coo_array
     read: sparse.coo_array | None = None
-    """None if the readings are all the fields at the nodes, or if there are none."""
+    """The matrix to the readings; None if those are all the fields at the nodes, or if there are none."""
 
     @property
     def sites(self) -> int:

@@ -29,7 +29,7 @@ class FullRun:
 
     @property
     def time(self) -> float:
-        """Of that state."""
+        """The time of the state from which this run goes on."""
         return self.start + self.first_step * self.dt
 
     @cached_property
@@ -50,7 +50,7 @@ class FullStepper(Protocol):
 class Scheme:
     order: int
     stepper: Callable[[FullRun, Array], FullStepper]
-    """From a state (fields, nodes), which it leaves as it is."""
+    """Makes a stepper from a state (fields, nodes), which it leaves as it is."""
     doubles: Callable[[FullRun], float]
     """The working memory for each node."""
     failure: str

@@ -35,7 +35,7 @@ class Timeline:
         return np.round(self.start + self.spacing * np.arange(self.count), digits)
 
     def to_json(self) -> dict[str, Any]:
-        """Without the default scheme, since this keys the runs of stores that had no other."""
+        """The timeline as JSON. The default scheme is left out, since this keys the runs of older stores."""
         return {key: value for key, value in asdict(self).items() if (key, value) != ("scheme", "midpoint")}
 
     def count_until(self, time: float) -> int:

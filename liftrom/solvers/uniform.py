@@ -9,7 +9,7 @@ from liftrom.arrays import Array, Point, spans
 from liftrom.equations.system import TIME
 from liftrom.kernels.iteration import EXTRAPOLATION, GOING, HISTORY, STALLED, judge
 from liftrom.kernels.lanes import LANES, aligned_zeros, padded
-from liftrom.kernels.midpoint_grid import SLOTS, Stencil, march
+from liftrom.kernels.midpoint_grid import SLOTS, SweptGrid, march
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.solvers.derivation import DiscreteEquation, once
 from liftrom.solvers.scheme import FullRun, FullStepper, negligible
@@ -122,7 +122,7 @@ class _Sweeps:
         spread = dt**2 * sum(couplings)
         centre = dt**2 / 4 * max(dynamics.linear_force, 0) + (spread / 2 if spread > 0.05 else 0)
         self.steps = 0
-        self.swept = Stencil(
+        self.swept = SweptGrid(
             base=laid_out(u + dt / 2 * rate),
             rate=laid_out(rate),
             accelerations=aligned_zeros(HISTORY, slabs, rows, components, width),

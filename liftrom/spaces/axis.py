@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -20,12 +21,12 @@ class Axis:
     on_ends: tuple[bool, bool] = (False, False)
     """Whether a node lies on that Neumann end, in half a cell. An absorbing end needs the velocity there."""
 
-    @property
+    @cached_property
     def ends(self) -> tuple[str, str]:
         kinds = self.boundary.split("-")
         return kinds[0], kinds[-1]
 
-    @property
+    @cached_property
     def gaps(self) -> tuple[float, float]:
         """How many spacings each end lies beyond its nearest node."""
         low, high = (
@@ -34,7 +35,7 @@ class Axis:
         )
         return low, high
 
-    @property
+    @cached_property
     def spacing(self) -> float:
         return (self.high - self.low) / (self.points - 1 + sum(self.gaps))
 
@@ -51,7 +52,7 @@ class Axis:
         return 1 - on_end / 2
 
     def folded(self, indices: Indices | Array, flipped: Collection[int] = ()) -> tuple[Array, Array]:
-        """For any indices, their images between the ends, and the factors on the field there.
+        """The images of any indices between the ends, and the factors on the field there.
 
         A field is odd about a Dirichlet end and even about a Neumann end, and the reverse on the `flipped`
         sides. So a flip holds a field at a Neumann end, and clamps it at a Dirichlet one.
@@ -74,7 +75,7 @@ class Axis:
         images, signs = self.folded(indices, flipped)
         return images.clip(0, self.points - 1).astype(np.int64), signs
 
-    @property
+    @cached_property
     def ghosts(self) -> tuple[int, int]:
         """The nodes whose values stand before the first and after the last; -1 where that is zero."""
         nodes, signs = self.sources(np.array([-1, self.points]))

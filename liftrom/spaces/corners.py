@@ -45,7 +45,7 @@ def corner_places(axes: int) -> tuple[str, ...]:
 def _operator(grid: Grid, name: str, indices: Sequence[Indices], ways: Sequence[Indices]) -> sparse.csr_array:
     """The product, site by site, of one difference along each axis."""
     derivative, *ends = ("" if name == VALUE else name).split(" ")
-    flipped, count = [(int(axis), int(side)) for axis, side in ends], len(indices[0])
+    flipped, count = [(int(end[0]), int(end[1])) for end in ends], len(indices[0])
     columns, entries = np.zeros((count, 1), np.int64), np.ones((count, 1))
     for number, (axis, index, way) in enumerate(zip(grid.axes, indices, ways, strict=True)):
         order = derivative.count(grid.axis_names[number])
@@ -71,6 +71,8 @@ def corners(grid: Grid, nodes: Indices, operators: Iterable[str]) -> Sites:
             (slot < 2) | last[0] & (axis.ends[0] == "dirichlet") | last[1] & (axis.ends[1] == "dirichlet")
         )
         exists &= ~(last[0] & (slot == 0) & axis.on_ends[0] | last[1] & (slot == 1) & axis.on_ends[1])
+    if grid.symmetry and grid.axes[0].low == 0:
+        exists &= numbers > 0  # The corner that faces the centre has no weight.
     numbers, owners = numbers[exists], tuple(own[exists] for own in owners)
     indices, ways, places = [], [], dict[str, Array]()
     for number, axis, index, slot in zip(dimensions, grid.axes, owners, owners[len(slots) :], strict=False):
@@ -80,8 +82,10 @@ def corners(grid: Grid, nodes: Indices, operators: Iterable[str]) -> Sites:
         for side, (node, outward) in enumerate([(0, -1), (axis.points - 1, 1)]):
             found = (at == node + outward, at == node, (at == node) & (way == outward))
             places |= zip(marks((number, side)), found, strict=True)
-    positions, first = grid.positions(indices), grid.axes[0]
-    weights = grid.areas(0, first.positions(indices[0] + ways[0] / 2)) * first.spacing / 2 ** len(slots)
+    positions, middles = grid.positions(indices), grid.axes[0].positions(indices[0] + ways[0] / 2)
+    weights = grid.areas(0, middles) * grid.axes[0].spacing / 2 ** len(slots)
+    if grid.symmetry:  # Near the centre, q_r / r is right only with the r at which the slope is taken.
+        positions = {"r": middles}
     return Sites(
         numbers,
         weights,

@@ -91,7 +91,7 @@ class Form:
         return sparse.csr_array((sparse.diags_array(sites.weights[some]) @ reads[some]).T), places
 
     def spread(self, space: Space, rows: slice) -> tuple[sparse.csr_array, dict[str, Array]]:
-        """For a sum with one field: the matrix from the profile's values to these rows, and their places."""
+        """The matrix from the profile's values to these rows of a sum with one field, and their places."""
         if self.kind == "sites":
             return self._spread_from_sites(space, rows)
         at = np.arange(height := len(range(space.size)[rows]))
@@ -102,11 +102,8 @@ class Form:
             if self.kind == "tie":
                 weights = weights / (axis.spacing / 2 if axis.ends[side] == "neumann" else axis.spacing)
         else:
-            own = isinstance(space, Grid) or not self.given
-            weights, places = (
-                space.weights(rows) if own else space.given[self.given][rows],
-                space.coordinates(rows),
-            )
+            weights, places = space.weights(rows), space.coordinates(rows)
+            weights = weights if isinstance(space, Grid) or not self.given else space.given[self.given][rows]
         return sparse.csc_array((weights, at, np.arange(len(at) + 1)), (height, len(at))).tocsr(), places
 
     def vector_rows(self, space: Space, rows: slice, point: Mapping[str, Any]) -> Array:

@@ -22,7 +22,10 @@ End = tuple[int, int]
 """An axis by its number, and 0 for its low end or 1 for its high one."""
 Profile = Callable[[dict[str, Array]], Array]
 """A coefficient, from places to values."""
-_DIFFERENCES = {2: ["1"], 4: ["4/3", "-1/12"], 8: ["8/5", "-1/5", "8/315", "-1/560"]}
+_DIFFERENCES = {
+    order: dict(enumerate(map(Fraction, weights.split()), 1))
+    for order, weights in {2: "1", 4: "4/3 -1/12", 8: "8/5 -1/5 8/315 -1/560"}.items()
+}
 """The weights of the central second difference of each order, on the nodes 1, 2, ... spacings away."""
 
 
@@ -32,7 +35,7 @@ def sides_of(ends: Collection[End], axis: int) -> list[int]:
 
 @dataclass(frozen=True)
 class Links:
-    """For each node, its link to another along one axis. Its row of K holds conductance × (q - sign q')."""
+    """The link from each node to another along one axis. Its row of K holds conductance × (q - sign q')."""
 
     places: dict[str, Array]
     """Where a coefficient is taken: halfway along the link."""
@@ -85,7 +88,7 @@ class Grid:
     @property
     def differences(self) -> dict[int, Fraction]:
         """The weight of the links of each span, in spacings."""
-        return dict(enumerate(map(Fraction, _DIFFERENCES[self.order]), 1))
+        return _DIFFERENCES[self.order]
 
     def resized(self, points: Sequence[int]) -> "Grid":
         """The same box with other numbers of nodes, and with the media interpolated to them."""
@@ -165,8 +168,8 @@ class Grid:
     def faces(self, end: End, rows: slice) -> tuple[Indices, Array, dict[str, Array]]:
         """Which of these rows are the last towards an end, and the areas and places of their outer faces."""
         (number, side), axis = end, self.axes[end[0]]
-        at = np.flatnonzero(self._indices(rows)[number] == side * (axis.points - 1))
-        indices = list[Any](index[at] for index in self._indices(rows))
+        at = np.flatnonzero((every := self._indices(rows))[number] == side * (axis.points - 1))
+        indices = list[Any](index[at] for index in every)
         shares = self._shares(indices) / axis.shares(indices[number])
         indices[number] = axis.folded(indices[number] + (0 if axis.on_ends[side] else side - 0.5))[0]
         places = self.positions(indices)

@@ -56,7 +56,7 @@ class _Places:
     space: Space | None
     names: set[str]
     shifted: Mapping[int, tuple[float, int]] = field(default_factory=dict)
-    """For an axis taken between its nodes: the first index, and how many there are."""
+    """The first index and the count along each axis that is not taken just at its nodes."""
     listed: dict[str, Array] | None = None
     """The places themselves, where they are not the nodes."""
 
@@ -166,10 +166,10 @@ def _between(grid: Grid, number: int, reached: Sequence[bool]) -> dict[int, tupl
 
 
 def _of_sites(equation: Equation, space: Space) -> dict[int, tuple[float, int]]:
-    """Where a grid sums derivatives: on its edges, or at its nodes and its Dirichlet ends."""
+    """Where a grid sums derivatives: between its nodes, or at its nodes and its Dirichlet ends."""
     if not isinstance(space, Grid):
         return {}
-    if sites_for(equation, space) == EDGES:
+    if sites_for(equation, space) == EDGES or space.symmetry:
         return _between(space, 0, (False, False))
     return {
         number: (-(axis.ends[0] == "dirichlet"), axis.points + axis.ends.count("dirichlet"))

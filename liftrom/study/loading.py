@@ -1,4 +1,4 @@
-"""From a file, a bundled name or a dict to a checked Study."""
+"""Reading a file, a bundled name or a dict as a checked Study."""
 
 import os
 import re

@@ -52,7 +52,7 @@ def check_component_names(names: Collection[str], scope: Scope) -> None:
 
 
 def check_defined_names(names: Collection[str], scope: Scope) -> None:
-    """Of the definitions only the fields from files are stored, so the rest may differ just in case."""
+    """Check the names in [model.define]. Only those of files must differ in more than letter case."""
     _check(scope.media, {}, "a definition")
     taken = dict.fromkeys(FUNCTIONS, "a function") | {"t": "the time", "pi": "a constant"}
     taken |= dict.fromkeys((*"xyz", *scope.axes), "an axis") | dict.fromkeys(

@@ -57,14 +57,14 @@ class Problem:
     space: Space
     start: Start | None
     runs: list[RunSpec]
-    """With ranges, the first is at their centre, and the rest are the user's test points."""
+    """With ranges, the first run is at their centre, and the rest are the user's test points."""
     reduction: Reduction | None
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     max_runs: int = RUNS_FOR_RANGES
     outputs: tuple[Output, ...] = ()
     keeps_snapshots: bool = True
     measures_step: bool | None = False
-    """None if the study does not say. Then it does, unless that adds runs to a released store."""
+    """Whether to measure the step's error. None means yes, unless that adds runs to a released store."""
     name: str = ""
     origin: str = ""
     """What messages call it."""

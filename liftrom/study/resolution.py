@@ -1,4 +1,4 @@
-"""From a study to its space, its equation, its starts and its outputs."""
+"""The space, the equation, the starts and the outputs that a study states."""
 
 import math
 import re

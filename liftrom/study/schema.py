@@ -262,7 +262,7 @@ class ReduceTable(Table):
     basis: Literal["balanced", "plain"] | None = None
     estimate: Flag = True
     learn: Flag = False
-    """As written; `Study.learns` also knows where it is implied."""
+    """The key as it is written; `Study.learns` also knows where it is implied."""
     seed: Annotated[int, whole(0)] = 0
 
     @model_validator(mode="after")

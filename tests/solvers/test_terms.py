@@ -5,16 +5,20 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sympy
+from scipy import linalg, optimize, sparse, special
 
 from liftrom.equations.discretisation import system_of
 from liftrom.equations.schrodinger import schrodinger
 from liftrom.equations.statement import Condition
 from liftrom.equations.waves import waves
+from liftrom.solvers.derivation import discrete_equation
 from liftrom.solvers.full_order import SCHEMES
+from liftrom.solvers.rates import Rates
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.forms import STIFFNESS, Form
 from liftrom.spaces.grid import Axis, Grid
-from liftrom.spaces.sites import CORNERS
+from liftrom.spaces.mesh import checked_mesh
+from liftrom.spaces.sites import CORNERS, POINTS, Sites
 from liftrom.spaces.space import ALL, owners_of, sites_of
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import symbol
@@ -169,6 +173,29 @@ def test_a_bar_rings_at_its_lowest_frequency_at_steps_far_beyond_its_highest(cla
     timeline = Timeline(2 * np.pi / root**2 / 200, 9, 25)  # The fastest mode turns 900 radians in a step.
     q = solve(wave("q_xx^2/2 + q_x^4", wave_speed=0, ends=ends), grid, timeline, [mode / 1e3, 0 * mode])[0]
     assert relative(q, np.outer(np.cos(root**2 * timeline.times), mode / 1e3)) < 1e-3
+
+
+def test_a_clamped_disc_has_the_frequency_of_its_bessel_functions():
+    root = optimize.brentq(lambda k: special.j0(k) * special.i1(k) + special.i0(k) * special.j1(k), 3, 4)
+    equation, errors = wave("(q_rr + q_r/r)^2/2", wave_speed=0, ends=[end(1, "dirichlet", clamped=True)]), []
+    for points in (40, 80):
+        rates = Rates(discrete_equation(equation, line(0, 1, points, "neumann-dirichlet", "polar")))
+        squares = linalg.eigvalsh(-rates.linear({})[:, :points].toarray(), rates.mass_at({}).toarray())
+        errors.append(squares[0] ** 0.25 - root)
+    assert np.log2(np.divide(*errors)) == pytest.approx(2, abs=0.2)
+
+
+def test_a_mesh_takes_a_new_set_of_sites_as_data():
+    chain = line(0, 21, 20, "dirichlet")
+    differences = sparse.csr_array(np.diff(np.pad(np.eye(20), [(1, 1), (0, 0)]), axis=0))
+    bonds = Sites(np.arange(21), np.ones(21), places={}, operators={"stretch": differences})
+    mesh = replace(checked_mesh(chain.stiffness_rows(ALL)), site_sets={POINTS: bonds})
+    equation, start = (
+        waves(symbol("stretch") ** 4, slopes={"stretch": "q"}),
+        np.sin(np.arange(40)).reshape(2, 20),
+    )
+    runs = (solve(*both, Timeline(0.02, 9, 5), start) for both in [(equation, mesh), (wave("q_x^4"), chain)])
+    assert relative(*runs) < 1e-7
 
 
 def test_a_stiff_plate_swings_far_at_large_steps():

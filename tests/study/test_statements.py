@@ -10,6 +10,7 @@ from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.errors import InputError
 from liftrom.spaces.forms import Form
 from liftrom.spaces.space import ALL
+from liftrom.store.packing import unpack
 from support.full_model import formula, relative
 from support.problems import checked, snapshots
 
@@ -125,6 +126,18 @@ def test_a_parameter_keeps_a_name_that_a_derivative_now_has():
     assert not problem.equation.slopes
 
 
+def test_a_released_energy_on_the_edges_is_read_as_one_on_sites():
+    reading = {"kind of": "Reading", "field": "q", "slope": True}
+    energy = {"expression": "(at_low_end_ + q_x)**4", "symbols": ["at_low_end_", "q_x"]}
+    local = unpack(
+        {"kind of": "Local", "energy": energy, "readings": {"entries": [["q_x", reading]]}, "on_edges": True}
+    )
+    sites = local.on(stated(WAVE).space, ALL)
+    assert sites.numbers[0] == -1
+    found, _ = local.energy_and_gradient(sites.weights, sites.operators, {"q": np.ones(39)}, sites.places)
+    assert found == pytest.approx((11**4 + 10**4) / 10)
+
+
 def test_each_component_keeps_its_norm():
     norms = 'outputs={ a = { integral = "rho_a" }, b = { integral = "n" }, both = { integral = "rho" } }'
     problem = stated(MIXTURE, norms, "model.define.n=re(b)**2 + im(b)**2")
@@ -147,6 +160,23 @@ def test_a_medium_that_the_order_accepts_has_a_positive_stiffness(order):
             assert np.linalg.eigvalsh(stiffness.toarray())[0] > 0
             accepted += 1
     assert 6 <= accepted < 21
+
+
+@pytest.mark.parametrize("order", [4, 8])
+def test_outputs_between_the_nodes_have_the_grids_order(order):
+    at = "at = { from = 0, to = 4, count = 57 }"
+    asked = [f'outputs.of{len(name)}={{ value = "{name}", {at} }}' for name in ("q", "q_x")]
+    asked += [
+        "outputs.off.max=abs(q_x - k*cos(k*x))",
+        'grid.boundary={ low = "dirichlet", high = "neumann" }',
+    ]
+    k, x, errors = 7 * np.pi / 8, np.linspace(0, 4, 57), []
+    for points in (24, 48):
+        grid = f"grid.points={points}", f"grid.order={order}"
+        problem = stated(WAVE, *asked, *grid, "model.define.k=7*pi/8", "model.q0=sin(k*x)")
+        values, slopes, worst = np.split(outputs(problem)[:, 0], [57, 114])
+        errors.append([abs(values - np.sin(k * x)).max(), abs(slopes - k * np.cos(k * x)).max(), *worst])
+    assert np.log2(np.divide(*errors)) == pytest.approx(order, abs=0.3)
 
 
 def test_a_fibre_soliton_on_1024_points_is_within_a_hundredth_at_order_8():
