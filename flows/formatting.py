@@ -31,7 +31,7 @@ def plain_table(rows: Sequence[Row], digits: int = 3) -> str:
 
 
 def _spreadsheet_text(value: Any) -> Any:
-    """A spreadsheet would run text that begins like a formula."""
+    """A cell's value, with a quote before text that a spreadsheet would run as a formula."""
     value = json.dumps(value) if isinstance(value, dict) else value
     return f"'{value}" if isinstance(value, str) and value.lstrip()[:1] in tuple("=+-@") else value
 
@@ -50,7 +50,7 @@ def formatted(rows: Sequence[Row], columns: Sequence[str], form: str, digits: in
 
 
 def _compared(catalog: Catalog) -> list[Row]:
-    """With the errors relative to the motion or, where a store or a run at rest has none, the plain ones."""
+    """The rows that compare the models, with errors relative to the motion wherever there are such."""
     lines = comparison(catalog, result_rows(catalog))
     for line in lines:
         for regime in ("train", "test"):
@@ -60,7 +60,7 @@ def _compared(catalog: Catalog) -> list[Row]:
 
 
 def short_comparison(catalog: Catalog) -> str:
-    """Each kind of ROM at its largest rank."""
+    """A table of each kind of reduced model at its largest rank."""
     lines = _compared(catalog)
     largest = {(line["method"], line["integrator"]): line["rank"] for line in lines}
     return plain_table(
@@ -69,7 +69,7 @@ def short_comparison(catalog: Catalog) -> str:
 
 
 def _markdown_text(text: str) -> str:
-    """With character references, so that nothing in it is Markdown or HTML."""
+    """The text with character references, so that nothing in it is Markdown or HTML."""
     return "".join(c if c.isalnum() or c in " ,.%=" else f"&#{ord(c)};" for c in printable(text))
 
 

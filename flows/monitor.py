@@ -25,6 +25,8 @@ _CANCELLED = "The run was cancelled in Prefect. What is finished is kept: run ag
 
 @dataclass
 class Progress:
+    """How far one stage has come, and the Prefect artifact that shows it."""
+
     stage: str
     percent: float = 0.0
     shown: float | None = None
@@ -32,7 +34,7 @@ class Progress:
 
 
 class Monitor:
-    """`stop` ends the work."""
+    """A run's link to the Prefect server. It calls `stop` to end the work if the run is cancelled."""
 
     def __init__(self, stop: Callable[[], None] = lambda: None) -> None:
         self._stop, self._cancelled, self._lost, self._told = stop, False, False, False
@@ -40,7 +42,7 @@ class Monitor:
         self._stages: list[Progress] = []
 
     def progress(self, stage: str) -> Progress:
-        """To be set by the work, and shown from another thread, so that no work waits for the server."""
+        """A stage's progress, which the work sets and another thread shows, so that no work waits."""
         self._stages.append(progress := Progress(stage))
         return progress
 
@@ -115,7 +117,7 @@ class Monitor:
 
     @contextmanager
     def watching(self) -> Iterator[None]:
-        """Within a flow run. Nothing else acts on the cancelling of one that no Prefect worker started."""
+        """Watch the present flow run for its cancelling, on which nothing else acts without a worker."""
         context, done = FlowRunContext.get(), threading.Event()
 
         def watch(run: FlowRun) -> None:

@@ -45,7 +45,7 @@ def predict_to_zarr(
     check: int = 0,
     all_outputs: bool = False,
 ) -> list[Row]:
-    """A row for each point. The output appears only when it is whole.
+    """Write predictions as a zarr group that appears only when whole, and return a row for each point.
 
     The full model runs at the `check` points whose estimates are largest.
     """
@@ -117,7 +117,7 @@ def predict_to_zarr(
 
 
 def read_starts(settings: Sequence[str], rom: Trained) -> dict[str, Any]:
-    """From FIELD=VALUE, where the value is a file if there is one of that name, or else an expression."""
+    """The starts given as FIELD=VALUE. A value is a file if there is one of that name, or an expression."""
     space, starts = rom.model.space, dict[str, Any]()
     known = {name: low for name, (low, high) in rom.training_range.items() if low == high} | {"t": 0.0}
     for name, equals, value in (setting.partition("=") for setting in settings):

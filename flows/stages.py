@@ -100,7 +100,7 @@ def _log(text: str) -> None:
 
 
 def _template(text: str) -> str:
-    """Prefect formats a run's name, and a user's braces must stay text."""
+    """The text as a run's name. Prefect formats such names, and a user's braces must stay text."""
     return printable(text).replace("{", "{{").replace("}", "}}")
 
 

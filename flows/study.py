@@ -38,7 +38,7 @@ def _default_store(name: str) -> str:
 
 
 def _reading_if_stored(root: Path) -> AbstractContextManager[None]:
-    """Only a store that was there before the run can be to blame for parts that do not fit."""
+    """A context that blames the store for parts that do not fit, but only if it was there before the run."""
     return reading(root) if (root / METADATA).exists() else nullcontext()
 
 

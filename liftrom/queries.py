@@ -289,7 +289,7 @@ def _outputs_dataset(catalog: Catalog, found: Mapping[int, Array]) -> xr.Dataset
 
 
 def _find_basis(catalog: Catalog, name: str, method: str | None) -> tuple[str, int]:
-    """Its item, and how many modes serve the study's models. The rest are a twin's."""
+    """A basis's item, and how many of its modes serve the study's models. The rest are a twin's."""
     entries = {key: entry for key, entry in catalog.methods.items() if method in (None, key)}
     for key, entry in entries.items():
         if name in entry.bases:
@@ -303,7 +303,7 @@ def _find_basis(catalog: Catalog, name: str, method: str | None) -> tuple[str, i
 
 
 def _chunked(dataset: xr.Dataset, space: Space, chunk: int, point: Point) -> xr.Dataset:
-    """In Dask chunks of whole slabs, some stored chunks wide."""
+    """The dataset in Dask chunks of whole slabs, each a few stored chunks wide."""
     slabs = max(1, 4 * node_chunk(space) * space.shape[0] // space.size)
     leading, first_axis, *_ = next(iter(dataset.data_vars.values())).dims
     chunked = dataset.chunk({leading: chunk, first_axis: slabs}, token=os.urandom(8).hex())

@@ -15,12 +15,16 @@ MAX_POINTS = 1_000_000
 
 
 class Format(StrEnum):
+    """The forms in which a command prints rows."""
+
     table = "table"
     csv = "csv"
     json = "json"
 
 
 class Stage(StrEnum):
+    """The stages of a run, in their order."""
+
     sweep = "sweep"
     bases = "bases"
     evaluation = "evaluation"

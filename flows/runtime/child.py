@@ -18,6 +18,8 @@ from typing import IO
 
 @dataclass(frozen=True)
 class Child:
+    """A process that liftrom has started, and the file that takes its output."""
+
     process: subprocess.Popen[bytes]
     log: IO[bytes]
 
@@ -25,18 +27,18 @@ class Child:
         return self.process.poll() is not None
 
     def last_words(self) -> str:
-        """The end of its output, for a message."""
+        """The end of the process's output, for a message."""
         self.log.seek(0)
         return " ".join(self.log.read().decode(errors="replace").strip().splitlines()[-4:])
 
     def stop(self, seconds: float) -> None:
-        """Ask it to end in good order, and wait so long."""
+        """Ask the process to end in good order, and wait for at most so many seconds."""
         self.process.terminate()
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(seconds)
 
     def kill(self) -> None:
-        """With all that it started."""
+        """Kill the process, with all that it started."""
         with suppress(ProcessLookupError, PermissionError):  # macOS refuses a group of zombies.
             os.killpg(self.process.pid, signal.SIGKILL)
 

@@ -33,7 +33,7 @@ _NOISY = ("distributed", "distributed.client", "tornado", "tornado.application",
 
 @dataclass(frozen=True)
 class ClusterChoice:
-    """With a scheduler, `memory_limit` stands in for the limit that its workers report."""
+    """Where the user wants the work done. With a scheduler, `memory_limit` overrides its workers' own."""
 
     workers: int | None = None
     memory_limit: str | None = None
@@ -79,7 +79,7 @@ def _scheduler_options(scheduler: str) -> dict[str, str]:
 
 @contextmanager
 def _quiet_dask() -> Iterator[None]:
-    """Dask logs each lost connection with a traceback. What matters comes back as an error."""
+    """Silence Dask, which logs each lost connection with a traceback. What matters is raised anyway."""
     import distributed  # noqa: F401  Its import sets the levels.
 
     with ExitStack() as stack:
@@ -107,14 +107,14 @@ def _connected(scheduler: str) -> Iterator["Client"]:
 
 
 def _running_workers(scheduler: str) -> list[tuple[int, int]]:
-    """Each one's threads and memory limit."""
+    """The threads and the memory limit of each worker of a running scheduler."""
     with _connected(scheduler) as client:
         workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"].values()
         return [(worker["nthreads"], worker["memory_limit"]) for worker in workers]
 
 
 def worker_count(choice: ClusterChoice) -> int:
-    """Tasks at a time, at most. No cluster is started."""
+    """The most tasks that can run at a time. Finding this starts no cluster."""
     if choice.cluster:
         return _queue(choice.cluster).workers
     if choice.scheduler:
@@ -128,7 +128,7 @@ def worker_count(choice: ClusterChoice) -> int:
 
 
 def worker_memory(choice: ClusterChoice) -> int:
-    """Bytes for each task at a time. No cluster is started."""
+    """The bytes that each running task may use. Finding this starts no cluster."""
     if choice.memory_limit is not None:
         return parse_size(choice.memory_limit, "--memory-limit")
     if choice.cluster:
@@ -141,7 +141,7 @@ def worker_memory(choice: ClusterChoice) -> int:
 
 @contextmanager
 def _tended(client: "Client", tend: Callable[[], None]) -> Iterator[None]:
-    """Dask would wait for ever for workers that cannot come back. If `tend` raises, every wait does."""
+    """Call `tend` often, and if it raises, end every wait. Dask would wait for ever for lost workers."""
     from liftrom.flows.runtime.workers import headway
 
     done = threading.Event()
@@ -164,7 +164,7 @@ def _tended(client: "Client", tend: Callable[[], None]) -> Iterator[None]:
 
 @contextmanager
 def _local_client(choice: ClusterChoice) -> Iterator["Client"]:
-    """The workers come from `dask worker`: each of LocalCluster's own would run the user's script again."""
+    """A client of local workers from `dask worker`. LocalCluster's own would run the user's script again."""
     with ExitStack() as stack:
         folder = stack.enter_context(
             tempfile.TemporaryDirectory(prefix="liftrom-", ignore_cleanup_errors=True)
@@ -236,7 +236,7 @@ def _queue_client(path: Path) -> Iterator["Client"]:
 
 @contextmanager
 def _borrowed_client(scheduler: str) -> Iterator["Client"]:
-    """Its workers do not pause while the run lasts, as ours never do."""
+    """A client of a running scheduler, whose workers are kept from pausing while the run lasts."""
     from distributed import WorkerPlugin
 
     class NoPausing(WorkerPlugin):  # Nested, so that it is sent whole and needs no liftrom.
@@ -261,7 +261,7 @@ def _borrowed_client(scheduler: str) -> Iterator["Client"]:
 
 @contextmanager
 def dask_client(choice: ClusterChoice) -> Iterator["Client"]:
-    """Afterwards, what was started here is stopped, and nothing else."""
+    """A client of the chosen cluster. Afterwards, what was started here is stopped, and nothing else."""
     if choice.scheduler:
         opened = _borrowed_client(choice.scheduler)
     else:

@@ -33,7 +33,7 @@ def quieten_prefect() -> None:
 
 @contextmanager
 def loopback_without_proxy() -> Iterator[None]:
-    """A proxy cannot reach this machine's loopback, and Prefect's clients obey only the environment."""
+    """Exempt loopback from any proxy, through the environment, which alone Prefect's clients obey."""
     before = {name: os.environ.get(name) for name in ("no_proxy", "NO_PROXY")}
     proxies = urllib.request.getproxies()
     exempt = proxies.pop("no", "")

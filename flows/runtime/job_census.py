@@ -12,21 +12,24 @@ from distributed.scheduler import WorkerState
 
 @dataclass(frozen=True)
 class Census:
+    """What the scheduler knows of the jobs at one moment."""
+
     present: set[str]
     """The names of the jobs that have a worker."""
     joined: set[str]
-    """Of those that have gained one since the last census, however briefly."""
+    """The names of the jobs that have gained a worker since the last census, however briefly."""
     busy: set[str]
-    """Of those with a task, or a result that the driver has yet to fetch."""
+    """The names of the jobs with a task, or with a result that the driver has yet to fetch."""
     tasks: int
-    """Unfinished."""
+    """The number of tasks that are not finished."""
     fatal: str | None
     """The key of a task that has killed too many workers."""
 
 
 class JobCensus(SchedulerPlugin):
-    """Dask blames a task for every worker that is lost under it, and so for wall times and dead nodes.
+    """A plugin that counts the jobs' workers, and the deaths that are a task's own fault.
 
+    Dask blames a task for every worker that is lost under it, and so for wall times and dead nodes.
     Here a death counts only if the job outlives it, and starts the worker again.
     """
 
@@ -62,7 +65,7 @@ class JobCensus(SchedulerPlugin):
         )
 
     async def drain(self, job: str) -> bool:
-        """Give it no new task. Returns whether it is done with those it has.
+        """Give the job no new task, and say whether it is done with those that it has.
 
         Dask's own retirement starts a running task elsewhere at once, and both would write one item.
         """
@@ -74,7 +77,7 @@ class JobCensus(SchedulerPlugin):
         return not any(map(_busy, self._workers(job))) and await self.drain(job)
 
     async def forget(self, job: str) -> None:
-        """Those on a dead node never say goodbye."""
+        """Remove the workers of a job that has ended, since those on a dead node never say goodbye."""
         for worker in self._workers(job):
             await self._scheduler.remove_worker(worker.address, stimulus_id="job-ended", expected=True)
         self._joined.discard(job)
@@ -86,5 +89,5 @@ def _busy(worker: WorkerState) -> bool:
 
 
 def _job(worker_name: object) -> str:
-    """A job's name has no hyphen, and Dask numbers its workers after one."""
+    """The job of a worker. A job's name has no hyphen, and Dask numbers its workers after one."""
     return str(worker_name).partition("-")[0]

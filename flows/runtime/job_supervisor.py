@@ -40,7 +40,7 @@ _NO_FAULT_OF_THE_JOB = ("PREEMPTED", "NODE_FAIL", "BOOT_FAIL")
 class _Kept:
     job: Job
     round: int
-    """How many went before it with nothing gained. -1 once something is gained in its own time."""
+    """How many jobs went before it with nothing gained, or -1 once something is gained in its own time."""
     state: State | None = None
     """The state is None until the queue lists the job."""
     started: float | None = None
@@ -58,7 +58,7 @@ class _Kept:
 
 
 class JobSupervisor:
-    """It keeps as many jobs in the queue as the run's tasks need, and says what becomes of them."""
+    """The keeper of as many jobs as the run's tasks need, which also tells the user what becomes of them."""
 
     def __init__(self, queue: Queue, cluster: JobQueueCluster, headway: Headway) -> None:
         async def census() -> JobCensus:
@@ -225,7 +225,7 @@ class JobSupervisor:
             say(news if kept.present else self._last_end)
 
     def _retire_if_due(self, name: str) -> None:
-        """A task that outlasts the margin goes on until the queue ends the job, and resumes in the next."""
+        """Drain a job that nears its wall time. A task that outlasts the job resumes in the next one."""
         kept, walltime = self._jobs[name], self._queue.walltime
         if not (walltime and kept.started and name in self._present):
             return

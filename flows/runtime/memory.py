@@ -18,7 +18,7 @@ def _unescaped(path: str) -> Path:
 
 
 def _limit_files(process: Path) -> Iterator[Path]:
-    """Of the process's control group and all above it, in both versions of the hierarchy."""
+    """The files with the limits of the process's control group and all above it, in both hierarchies."""
     groups = {}
     for line in (process / "cgroup").read_text(errors="surrogateescape").splitlines():
         _, controllers, group = line.split(":", 2)
@@ -47,5 +47,5 @@ def _limits(process: Path) -> Iterator[int]:
 
 
 def memory_limit(process: Path = Path("/proc/self")) -> int:
-    """Bytes."""
+    """The bytes that this process may use: the least of the machine's, its groups' and Slurm's limits."""
     return min(limit for limit in _limits(process) if limit > 0)

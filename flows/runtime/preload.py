@@ -4,7 +4,7 @@ import gc
 
 
 def dask_setup(_worker: object) -> None:
-    """Not on import, since the process that only starts the workers imports this too."""
+    """Load liftrom in a worker. It is not done on import, since the workers' parent imports this too."""
     gc.disable()  # The imports build many lasting objects, and searching them for garbage finds none.
     import liftrom.tasks.plan  # noqa: F401
     from liftrom.kernels.iteration import judge

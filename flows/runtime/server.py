@@ -22,11 +22,13 @@ _STARTUP_SECONDS, _CONNECT_SECONDS, _RECORDING_SECONDS = 180, 5, 20
 
 @dataclass(frozen=True)
 class Server:
+    """A Prefect server, with its process if this run started it."""
+
     url: str
     child: Child | None = None
 
     def wait(self) -> None:
-        """Until flows can be called."""
+        """Wait until flows can be called."""
         if not self.child:
             return
         without_proxy = urllib.request.build_opener(urllib.request.ProxyHandler({}))
@@ -80,7 +82,7 @@ def _users_server() -> Server | None:
 
 
 def _record_and_stop(child: Child) -> None:
-    """Task runs and logs reach the database through queues, first the driver's and then the server's."""
+    """Stop the server once the task runs and logs have left the driver's queue, and then its own."""
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
@@ -93,7 +95,7 @@ def _record_and_stop(child: Child) -> None:
 
 @contextmanager
 def prefect_server() -> Iterator[Server]:
-    """Does not wait for the server, so that it boots beside the cluster. Call `wait` before a flow."""
+    """A server that may still be starting, beside the cluster. Call its `wait` before a flow."""
     quieten_prefect()
     with loopback_without_proxy(), ExitStack() as stack:
         # A profile may name a server too, but only Prefect can tell, and its import is slow.
@@ -113,7 +115,7 @@ def prefect_server() -> Iterator[Server]:
 
 
 def serve_ui(port: int) -> None:
-    """Until Ctrl-C."""
+    """Serve the Prefect UI on this port of loopback, until Ctrl-C."""
     quieten_prefect()
     from prefect.settings import get_current_settings
 

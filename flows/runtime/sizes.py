@@ -6,7 +6,7 @@ from liftrom.errors import InputError
 
 
 def parse_size(text: object, place: str) -> int:
-    """Bytes. A unit is required: a bare 16 is more likely to mean gigabytes than bytes."""
+    """The bytes in a size such as 2GB. A unit is required, since a bare 16 hardly means bytes."""
     from dask.utils import parse_bytes
 
     if isinstance(text, str) and text.strip()[-1:].isalpha() and any(map(str.isdigit, text)):

@@ -34,7 +34,7 @@ class Headway:
     """Why the client is closed, if it is."""
 
     def measure(self) -> tuple[int, int]:
-        """It changes with each result, and each time chunk of a run, which may outlast many jobs."""
+        """A value that changes with each result, and with each time chunk of a run that outlasts its jobs."""
         store = self.store
         runs = [Item(store, f"runs/{path.name}") for path in store.glob("runs/*/")] if store else []
         return self.results, sum(run.attributes.get("progress", {}).get("done", 0) for run in runs)
@@ -57,7 +57,7 @@ def killed_workers(label: str) -> LiftromError:
 
 @dataclass(frozen=True)
 class _Call:
-    """One opaque object, so that Dask does not search the argument for tasks."""
+    """A function and its argument as one opaque object, so that Dask does not search them for tasks."""
 
     function: Callable[[Any], Any]
     argument: Any
@@ -100,7 +100,7 @@ def _outcome(
 
 
 class Pool:
-    """Safe to use from many threads at once. `workers` is how many to expect before they have joined."""
+    """A map over Dask's workers, safe for many threads. `workers` is how many to expect before they join."""
 
     def __init__(self, client: Client, workers: int = 1) -> None:
         self._client = client
@@ -112,7 +112,7 @@ class Pool:
         self._cancelled.set()
 
     def _window(self) -> int:
-        """More than the cluster can run, so that an adaptive one grows. Dask keeps this count at hand."""
+        """How many tasks to keep in flight: more than the cluster can run, so that an adaptive one grows."""
         return 2 * max(self._expected, int(self._client._scheduler_identity.get("total_threads", 0)))
 
     def _submit(self, call: _Call, label: str) -> Future:
@@ -131,7 +131,7 @@ class Pool:
         return value
 
     def map(self, function: Callable[[Any], Value], items: Iterable[Any], label: str) -> Iterator[Value]:
-        """In order, with only a few tasks in flight, so that the driver never holds all the results."""
+        """The results in order, with few tasks in flight, so that the driver never holds all of them."""
         flight: deque[Future] = deque()
         try:
             for item in items:
@@ -146,7 +146,7 @@ class Pool:
 
 
 def check_workers(client: Client, store: Path) -> None:
-    """That a worker has this version of liftrom, and can write to the very folder that the driver sees."""
+    """Check that a worker has this version of liftrom, and can write to the folder that the driver sees."""
 
     def look(path: str) -> tuple[str | None, bool]:  # Nested, so that it is sent whole and needs no liftrom.
         import os

@@ -28,7 +28,7 @@ def _draw(axes: Axes, result: Result, times: Array, values: Array) -> None:
 
 
 def _errors(example: Example, field: str, times: Any) -> Array:
-    """For each result, at these times, over the root mean square of the motion."""
+    """Each result's errors at these times, divided by the root mean square of the motion."""
     full, readers = example.reader(field, times), [example.reader(field, times, r) for r in example.results]
     errors, motion = np.zeros((len(readers), len(times))), 0.0
     for rows in example.blocks:
@@ -39,7 +39,7 @@ def _errors(example: Example, field: str, times: Any) -> Array:
 
 
 def error_over_time(found: Findings) -> Plate | None:
-    """In place of the error against rank, where that would be single dots."""
+    """The errors over time. They stand in for the error against rank, where that would be single dots."""
     example = found.example
     if not (example and example.results) or has_several_ranks(found):
         return None

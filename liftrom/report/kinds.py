@@ -44,7 +44,7 @@ def _name(roms: list[RomEntry], siblings: list[RomEntry]) -> str:
 
 
 def kinds_of(catalog: Catalog) -> list[Kind]:
-    """A method may take fewer sites than its factor allows, so their order tells its kinds apart.
+    """The kinds of model. A method may take fewer sites than it is allowed, so their order tells the kind.
 
     Where a tolerance chose the ranks, each model is a kind.
     """

@@ -32,7 +32,7 @@ _DOTS_PER_INCH, _SHOWN_PER_INCH = 110, 90
 
 
 def _models(found: Findings, method: str) -> Iterator[Row]:
-    """Those that stayed finite, each with the errors of its worst field."""
+    """A method's models that stayed finite, each with the errors of its worst field."""
     for kind in (kind for kind in found.kinds if kind.roms[0].method == method):
         for rank in (rom.rank for rom in kind.roms):
             rows = [row for row in kind.own(found.judged) if row["rank"] == rank]

@@ -32,8 +32,10 @@ _RAISED = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 @dataclass(frozen=True)
 class Plate:
+    """One figure of the report, with its words."""
+
     name: str
-    """Of its files."""
+    """The name that its PNG and PDF files take."""
     title: str
     caption: str
     figure: Figure
@@ -49,12 +51,12 @@ def colours_of(values: Array) -> dict[str, Any]:
 
 
 def shades(count: int) -> Any:
-    """For lines that have an order."""
+    """The colours for so many lines that have an order."""
     return colormaps["viridis"](np.linspace(0.15, 0.9, count))
 
 
 def panels(count: int, columns: int = 3, bars: bool = False, wide: bool = False) -> tuple[Figure, list[Axes]]:
-    """Row by row; with `bars`, each has room for a colour bar."""
+    """A figure and its panels, row by row. With `bars`, each has room for a colour bar."""
     columns = min(columns, count)
     rows, height = -(-count // columns), 3.2
     width = 12 / columns if wide or columns > 2 else 7.0 if columns == 1 else 5.0
@@ -83,7 +85,7 @@ def _power_of_ten(value: float, _position: int | None = None) -> str:
 
 
 def logarithmic(axes: Axes, name: str = "y") -> None:
-    """Of all that is drawn so far, if any of it is positive."""
+    """Make an axis logarithmic, over all that is drawn so far, if any of that is positive."""
     axis = getattr(axes, f"{name}axis")
     low, high = axis.get_minpos(), axis.get_data_interval()[1]
     if not 0 < low <= high < np.inf:
@@ -122,7 +124,7 @@ def add_bar(axes: Axes, drawn: Any) -> None:
 
 
 def add_legend(figure: Figure, handles: Sequence[Any] = ()) -> Figure:
-    """One for all panels, for which the figure grows at its foot."""
+    """Add one legend for all panels, for which the figure grows at its foot."""
     drawn = [*handles, *(handle for axes in figure.axes for handle in axes.get_legend_handles_labels()[0])]
     if not (entries := {shortened(str(handle.get_label())): handle for handle in drawn}):
         return figure

@@ -18,6 +18,8 @@ _MOST_SAVED = 10**8 + 1
 
 @dataclass(frozen=True)
 class RunEntry:
+    """One run of the full model, or one imported run, as the catalog lists it."""
+
     item: str
     point: dict[str, float]
     regime: str
@@ -28,11 +30,13 @@ class RunEntry:
 
 @dataclass(frozen=True)
 class MethodEntry:
+    """What the models of one method share: the packed system, and the items of its bases and operators."""
+
     system: dict[str, Any]
     bases: dict[str, str]
     operators: str
     rank: int | None = None
-    """Of the operators. The bases may go further, for a twin."""
+    """The rank of the operators. The bases may go further, for a twin."""
     learnt: str | None = None
     """If the stiffness is fitted to the snapshots: the item with the sums, whose facts hold the `misfit`."""
     survey: str | None = None
@@ -46,6 +50,8 @@ def twin_of(method: str) -> str:
 
 @dataclass(frozen=True)
 class RomEntry:
+    """One reduced model, and the items that hold its samples and its results."""
+
     method: str
     integrator: str
     rank: int
@@ -57,7 +63,7 @@ class RomEntry:
     """Each item, and the numbers of the runs that it covers."""
     scheme: str = "midpoint"
     twin: dict[str, Any] | None = None
-    """Its `rank`, `deim_points` and `samples`."""
+    """The `rank`, `deim_points` and `samples` of the finer model that estimates this one's error."""
     factor: int | None = None
     """The sites, or the DEIM nodes, for each mode."""
     bound: str | None = None
@@ -72,6 +78,8 @@ class RomEntry:
 
 @dataclass(frozen=True)
 class Catalog:
+    """The study that was last run in a store. It is held to these annotations when it is read back."""
+
     root: Location
     name: str
     study: dict[str, Any]
@@ -79,7 +87,7 @@ class Catalog:
     equation: str
     parameters: list[str]
     space: dict[str, Any]
-    """{"axes": ...} or {"item": ...}"""
+    """A grid has its "axes" here. A mesh, or a grid's fields from files, are in an "item"."""
     start: dict[str, dict[str, str]] | None
     """Each field as {"expression": ...} or {"item": ...}; None if only imported runs have one."""
     lifting: str | None
@@ -89,20 +97,20 @@ class Catalog:
     items: dict[str, str]
     """The label of every item of the study, finished or not."""
     statement: dict[str, Any] | None = None
-    """Of the equation. Format 1 has only its name, and none of what follows."""
+    """The packed equation. Format 1 has only its name, and none of the fields that follow."""
     judged: list[str] = field(default_factory=lambda: ["q", "psi", "phi"])
     """The fields by whose error a ROM is judged."""
     tolerance: float | None = None
     ranges: dict[str, list[float]] = field(default_factory=dict)
     rounds: list[str] = field(default_factory=list)
-    """The finished ones, in order."""
+    """The items of a search's finished rounds, in order."""
     scheme_errors: dict[str, float | None] = field(default_factory=dict)
-    """Where imported runs named no scheme: a ROM's training error with each."""
+    """A model's training error with each scheme, where imported runs named none."""
     outputs: list[dict[str, Any]] = field(default_factory=list)
     keeps_snapshots: bool = True
-    """If not, a run's `item` only names it among the items of outputs."""
+    """Whether the runs have items. If not, a run's `item` only names it among the items of outputs."""
     reduces: bool = True
-    """False for a sweep of the full model alone."""
+    """Whether the study builds reduced models, and is not a sweep of the full model alone."""
     tried: list[str] = field(default_factory=list)
     """The items of the models that were tried on the way to the tolerance. Their cost is part of training."""
     imported: bool = False
@@ -114,7 +122,7 @@ class Catalog:
         return Item(self.root, name)
 
     def finished(self, kind: str) -> list[Item]:
-        """Of the study's items."""
+        """The study's items of this kind that are finished."""
         items = (self.item(name) for name in self.items if name.startswith(f"{kind}/"))
         return [item for item in items if item.finished]
 

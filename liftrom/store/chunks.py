@@ -43,7 +43,7 @@ def _writer(folder: Location) -> Any:
 
 
 def _pieces(key: Any, size: int, chunk: int) -> tuple[int, list[tuple[int, Any, Any]]]:
-    """Along one axis: how many are picked, and each chunk's number, its part, and where that goes."""
+    """How many entries a key picks along one axis, and each chunk's number, its part, and where that goes."""
     if isinstance(key, slice) and key.step in (None, 1):
         picked, pieces = range(size)[key], list[tuple[int, Any, Any]]()
         for number in range(picked.start // chunk, -(-picked.stop // chunk)) if picked else ():

@@ -55,7 +55,10 @@ def _without_i(value: Expr) -> Expr:
 
 
 def _in_real_parts(text: str, names: tuple[str, ...], scope: Scope) -> Expr:
-    """The parts go into the text: symbols are real, so SymPy would turn abs(psi)**2 into psi**2."""
+    """An expression in complex fields, as one in their real and imaginary parts.
+
+    The parts go into the text: symbols are real, so SymPy would turn abs(psi)**2 into psi**2.
+    """
     slopes = [slope for slope, (field, _) in scope.slopes.items() if field in scope.complex_fields]
     parts = {
         name: parts_of(name) for name in (*scope.complex_fields, *slopes) if name not in scope.parameters
