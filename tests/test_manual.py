@@ -32,8 +32,9 @@ def test_readme_and_the_store_page(tmp_path):
 
 def test_tutorial(tmp_path):
     assert "error_estimate" in follow("docs/tutorial.md", tmp_path)
-    study = (REPOSITORY / "examples/double-sine-gordon.toml").read_text().split("\n", 1)[1]
-    assert study in (REPOSITORY / "docs/tutorial.md").read_text()
+    for name in ("double-sine-gordon", "resonator"):
+        study = (REPOSITORY / f"examples/{name}.toml").read_text().split("\n", 1)[1]
+        assert study in (REPOSITORY / "docs/tutorial.md").read_text()
 
 
 @pytest.mark.parametrize(
