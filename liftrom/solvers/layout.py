@@ -11,6 +11,7 @@ from liftrom.kernels.sparse_steps import Model
 from liftrom.solvers.derivation import parameters_of
 from liftrom.solvers.rates import Rates
 from liftrom.solvers.scheme import FullRun, negligible
+from liftrom.spaces.grid import Grid
 from liftrom.symbolic.evaluation import evaluate
 
 
@@ -27,6 +28,15 @@ def sliced_blocks(blocks: list[tuple[Any, Indices, Indices]], height: int) -> Sl
         entries.append((rows[block.row], columns[block.col], block.data))
     all_rows, all_columns, values = map(np.concatenate, zip(*entries, strict=True))
     return sliced(all_rows, all_columns, values, height)
+
+
+def model_doubles(run: FullRun) -> float:
+    """The doubles for each node that laying out a run takes at its peak, as measured on grids."""
+    fields = len(run.equation.fields)
+    if not isinstance(grid := run.space, Grid):
+        return 100 * fields
+    corners = 2 ** len(grid.axes)
+    return (50 + 30 * grid.order) * fields + 55 * corners * len(run.equation.slopes)
 
 
 def model_of(run: FullRun, rates: Rates, state: Array, implicit: bool) -> Model:

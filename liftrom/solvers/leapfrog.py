@@ -15,7 +15,7 @@ from liftrom.arrays import Array, for_point
 from liftrom.errors import InputError
 from liftrom.kernels.sparse_steps import evaluate_residual, leapfrog_steps
 from liftrom.solvers.fused import Fused
-from liftrom.solvers.layout import model_of
+from liftrom.solvers.layout import model_doubles, model_of
 from liftrom.solvers.linear import exact_inverse
 from liftrom.solvers.rates import rates_of
 from liftrom.solvers.scheme import FullRun, FullStepper, Scheme
@@ -115,7 +115,7 @@ def _doubles(run: FullRun) -> float:
     fields = len(run.equation.fields)
     if run.equation.second_order and (stencil := stencil_of(run.discrete)):
         return 2 * fields + sum(source[0] == "constants" for source in stencil.update[0].sources)
-    return 100 * fields
+    return model_doubles(run)
 
 
 LEAPFROG = Scheme(

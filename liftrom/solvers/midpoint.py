@@ -8,7 +8,7 @@ from liftrom.kernels.iteration import HISTORY, MAX_SWEEPS
 from liftrom.kernels.lanes import aligned_zeros
 from liftrom.kernels.sparse import Inverse
 from liftrom.kernels.sparse_steps import Implicit, midpoint_steps
-from liftrom.solvers.layout import model_of
+from liftrom.solvers.layout import model_doubles, model_of
 from liftrom.solvers.linear import near_inverse
 from liftrom.solvers.newton import NewtonStepper, newton_doubles, takes_newton
 from liftrom.solvers.rates import rates_of
@@ -71,7 +71,7 @@ def _doubles(run: FullRun) -> float:
         return newton_doubles(run)
     fields = len(run.equation.fields)
     if not (dynamics := dynamics_of(run)):
-        return 100 * fields
+        return model_doubles(run)
     matrices = 0 if sweeps_suffice(run.space, dynamics.speed_squared, run.dt) else 60
     return fields * (HISTORY + 8) / 2 + matrices
 
