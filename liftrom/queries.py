@@ -205,7 +205,7 @@ class Store:
         states = {
             n: finished_array(catalog, item, n, (len(times), model.size(n)))[index] for n in equation.fields
         }
-        dataset = reconstruct(model, equation, states, times)
+        dataset = reconstruct(model, equation, states, run.point, times)
         return _chunked(dataset, model.space, max(1, CHUNK_ENTRIES // node_chunk(model.space)), run.point)
 
     @_query

@@ -68,7 +68,9 @@ class Rom:
             message = f"The reduced model diverged at t = {attributes['diverged_at']:g}."
             warnings.warn(message, LiftromWarning, stacklevel=2)
         states = {name: state[0] for name, state in batch.own.states.items()}
-        fields = reconstruct(request.model, request.equation, states, request.timeline.times)
+        fields = reconstruct(
+            request.model, request.equation, states, request.points[0], request.timeline.times
+        )
         outputs, lazy = PredictedOutputs(request, everywhere=True), {}
         for name, own in outputs.estimates.items():
             history = cache(partial(outputs.values, name, batch, request.points))

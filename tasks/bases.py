@@ -23,7 +23,7 @@ from liftrom.reduction.projected_forms import project_system
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
-from liftrom.spaces.space import InnerProduct, Space, node_chunk
+from liftrom.spaces.space import InnerProduct, Space, most_modes, node_chunk
 from liftrom.store.catalog import Catalog
 from liftrom.store.chunks import StoredArray, create_array, write_array
 from liftrom.store.items import Item
@@ -102,7 +102,7 @@ def build_basis(
         for name in system.bases[basis]
     )
     matrix, out = SnapshotMatrix(runs, parts, inner), _create_modes(item, inner.space, size)
-    width = min(size + _FURTHER_MODES * by_energy, matrix.columns, inner.space.size)
+    width = min(size + _FURTHER_MODES * by_energy, matrix.columns, most_modes(inner.space))
     svd = randomized_svd(matrix, width, blocking, seed)
     if by_energy:
         wide = {basis: _create_modes(item, inner.space, width, "wide")}

@@ -82,7 +82,9 @@ def predict_batch(
     ):
         for name in request.equation.measured:
             rows = slice(slabs.start * across, slabs.stop * across)
-            fields = request.field_at(found.own.at(times), name, [rows])
+            fields = request.field_at(
+                found.own.at(times), name, [rows], request.points, request.timeline.times[times]
+            )
             StoredArray(out, name)[some, times, slabs] = fields.reshape(
                 *fields.shape[:2], -1, *space.shape[1:]
             )

@@ -15,7 +15,7 @@ from liftrom.reduction.reduced import moment_name
 from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.space import ALL
+from liftrom.spaces.space import ALL, most_modes
 from liftrom.store.catalog import MethodEntry, RomEntry, twin_of
 from liftrom.store.items import digest
 from liftrom.store.packing import pack
@@ -64,7 +64,7 @@ class Reductions:
         return slice(first, first + 1)
 
     def _twin_rank(self, rank: int) -> int:
-        return twin_rank(rank, self.problem.space.size, self._snapshots)
+        return twin_rank(rank, most_modes(self.problem.space), self._snapshots)
 
     def _add_bases(self, method: str) -> dict[str, str]:
         system, nodes, seed = self.reduction.systems[method], self.problem.space.size, self.reduction.seed

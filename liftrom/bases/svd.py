@@ -17,7 +17,8 @@ from scipy.linalg import lapack
 
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.blocking import Blocking, Kept, discard, keep, recall
-from liftrom.spaces.space import InnerProduct, Space
+from liftrom.spaces.mesh import Mesh
+from liftrom.spaces.space import InnerProduct
 
 PROBES = 8
 """Fresh random columns in each sketch. What the other columns miss of them estimates |A - QB|."""
@@ -156,24 +157,25 @@ class _Completed:
     pieces: tuple[RowBlock, ...]
     known: int
     columns: int
-    space: Space
+    inner: InnerProduct
 
     def panels(self, rows: slice) -> Iterator[Array]:
         piece = next(piece for piece in self.pieces if piece.rows == rows)
         if self.known:
             yield (recall(piece.orthonormal) @ piece.transform[:, : self.known]).T
-        nodes, orders = np.arange(rows.start, rows.stop), np.arange(self.columns)
+        space, nodes, orders = self.inner.space, np.arange(rows.start, rows.stop), np.arange(self.columns)
         # Mixed, since a cosine itself may be among the modes.
         mixing = np.random.default_rng(0).standard_normal((self.columns - self.known, self.columns))
-        cosines = np.cos(np.outer(orders, np.pi * (nodes + 0.5) / self.space.size))
-        yield mixing / (1 + orders) ** 2 @ cosines * ~np.isin(nodes, getattr(self.space, "fixed", ()))
+        cosines = np.cos(np.outer(orders, np.pi * (nodes + 0.5) / space.size))
+        free = ~np.isin(nodes, space.fixed) if isinstance(space, Mesh) else 1
+        yield self.inner.to_euclidean(mixing / (1 + orders) ** 2 @ cosines * free, rows)
 
 
-def _without_noise(svd: Svd, size: int, space: Space, blocking: Blocking) -> tuple[RowBlock, ...]:
+def _without_noise(svd: Svd, size: int, inner: InnerProduct, blocking: Blocking) -> tuple[RowBlock, ...]:
     """The modes, with fixed ones in place of any beyond the matrix's rank: those are mere round-off."""
-    if (known := numerical_rank(svd.values, (space.size, len(svd.right)))) >= size:
+    if (known := numerical_rank(svd.values, (inner.space.size, len(svd.right)))) >= size:
         return svd.pieces
-    r, _, steps = _one_pass(_Completed(svd.pieces, known, size, space), np.eye(size), blocking)
+    r, _, steps = _one_pass(_Completed(svd.pieces, known, size, inner), np.eye(size), blocking)
     release(svd.pieces)
     return _unwind(steps, np.diag(np.where(r.diagonal() < 0, -1.0, 1.0)))
 
@@ -185,7 +187,7 @@ def _write_piece(out: Sliceable, inner: InnerProduct, piece: RowBlock) -> None:
 
 def write_modes(svd: Svd, out: Sliceable, inner: InnerProduct, blocking: Blocking) -> None:
     """Fill `out`, (nodes, rank), with the left singular vectors, orthonormal in the inner product."""
-    pieces = _without_noise(svd, out.shape[1], inner.space, blocking)
+    pieces = _without_noise(svd, out.shape[1], inner, blocking)
     for _ in blocking.map(partial(_write_piece, out, inner), pieces):
         pass
     release(pieces)

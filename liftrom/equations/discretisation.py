@@ -8,6 +8,7 @@ from sympy import Expr, S
 
 from liftrom.equations.end_terms import conditions, end_energy, end_supplies
 from liftrom.equations.end_values import held_ends
+from liftrom.equations.mesh_values import pull_of_moving_values
 from liftrom.equations.site_energy import degree, site_energy, steady_part
 from liftrom.equations.statement import Equation, Pair
 from liftrom.equations.system import STATE_BASIS, TIME, Field, Local, Reading, System, Term, spread_terms
@@ -174,7 +175,7 @@ def linear_system(equation: Equation, space: Space) -> System:
 def system_of(equation: Equation, space: Space) -> System:
     """The equation as it stands. Quadratic terms of the potential join the linear part."""
     quadratic, nodal, elsewhere = _split_potential(equation, space)
-    terms, remainder = site_energy(elsewhere, equation, space)
+    terms, remainder = site_energy(elsewhere + pull_of_moving_values(equation, space), equation, space)
     # No force would count the work of a part that holds t but no field.
     idle, nodal = (
         nodal.as_independent(*map(symbol, equation.fields), as_Add=True)

@@ -1,21 +1,24 @@
 """Dirichlet values on a mesh that liftrom assembled.
 
 No operator reads a fixed unknown, so the equation is that of a field which is zero there. The values enter as
-they do at a grid's ends: added to each reading, and as loads. They are written into the snapshots afterwards.
+they do at a grid's ends: added to each reading, and as loads. They are written into the snapshots afterwards,
+and added to a reduced model's fields, whose modes are zero there.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
 from sympy import Add, Expr, S
 
-from liftrom.arrays import Array, Point
+from liftrom.arrays import Array, Indices, Point, columns_of
 from liftrom.equations.statement import Equation, Given, Pair
 from liftrom.equations.system import TIME
 from liftrom.spaces.assembly import COMPONENTS, reading_of
 from liftrom.spaces.forms import Products
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.sites import POINTS, VALUE
+from liftrom.spaces.space import Space
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in, symbol
 
@@ -49,6 +52,19 @@ def _loads_in_time(pair: Pair, equation: Equation, mesh: Mesh) -> Iterator[Given
                 yield Given("load", POINTS, -pull, tuple((c, (a,)) for c, (a, b) in products if b == read))
 
 
+def pull_of_moving_values(equation: Equation, space: Space) -> Expr:
+    """The potential by which a complex field's moving values act on their neighbours, through the mass."""
+    total = S.Zero
+    for pair in equation.pairs:
+        if isinstance(space, Mesh) and not pair.velocity:
+            real, imaginary = (
+                added_by_fixed_values(equation, space, name, VALUE).diff(symbol(TIME))
+                for name in (pair.position, pair.momentum)
+            )
+            total += (imaginary * symbol(pair.position) - real * symbol(pair.momentum)) / pair.scale
+    return total
+
+
 def with_fixed_values(equation: Equation, mesh: Mesh, values: Mapping[str, Expr]) -> Equation:
     """The equation with these values at the fixed unknowns, each a sum of factors times the mesh's media."""
     equation = replace(equation, fixed_values=tuple(values.items()))
@@ -74,10 +90,20 @@ def with_fixed_values(equation: Equation, mesh: Mesh, values: Mapping[str, Expr]
     )
 
 
-def write_fixed_values(equation: Equation, mesh: Mesh, point: Point, times: Array, snapshots: Array) -> None:
-    """Put the values at the fixed unknowns into snapshots that are (fields, times, unknowns)."""
+def stated_values(
+    equation: Equation, space: Space, field: str, points: Sequence[Point], times: Array, rows: slice | Indices
+) -> Array | float:
+    """A field's stated values among these rows, (points, times, rows), with zero at the free unknowns."""
     values = dict(equation.fixed_values)
     values |= {p: values[q].diff(symbol(TIME)) for q, p in equation.velocities.items() if q in values}
-    known = {**point, TIME: times[:, None], **{name: own[mesh.fixed] for name, own in mesh.media.items()}}
+    if field not in values:
+        return 0.0
+    known = {name: own[:, None, None] for name, own in columns_of(points).items()}
+    media = {name: own[rows] for name, own in space.media.items()}
+    return evaluate(values[field], known | media | {TIME: np.tile(times[:, None], (len(points), 1, 1))})
+
+
+def write_fixed_values(equation: Equation, mesh: Mesh, point: Point, times: Array, snapshots: Array) -> None:
+    """Put the values at the fixed unknowns into snapshots that are (fields, times, unknowns)."""
     for field, own in zip(equation.fields, snapshots, strict=True):
-        own[:, mesh.fixed] = evaluate(values[field], known) if field in values else 0
+        own[None, :, mesh.fixed] = stated_values(equation, mesh, field, [point], times, mesh.fixed)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from liftrom.arrays import Array, Point, columns_of, spans
+from liftrom.equations.mesh_values import stated_values
 from liftrom.errors import InputError
 from liftrom.prediction.estimate import Twinned, some_times, squared_motion
 from liftrom.prediction.experience import Neighbours
@@ -240,12 +241,16 @@ class Request(Trained):
             nodes.append(int(((positions - probe[:, None]) ** 2).sum(axis=0).argmin()))
         return nodes
 
-    def field_at(self, run: Trajectories, name: str, places: Sequence[slice]) -> Any:
-        """(points, times, the nodes in these ranges)"""
+    def field_at(
+        self, run: Trajectories, name: str, places: Sequence[slice], points: Sequence[Point], times: Array
+    ) -> Any:
+        """A field over (points, times, the nodes in these ranges), from a run at these points and times."""
+        nodes = np.r_[*places]
 
         def part_at(part: str) -> Array:
             values = run.times(part, np.concatenate([self.model.modes(part, rows) for rows in places]))
             values += np.concatenate([self.model.mean(part, rows) for rows in places])
+            values += stated_values(self.equation, self.model.space, part, points, times, nodes)
             return values
 
         real, *imaginary = map(part_at, self.equation.shown[name])

@@ -10,7 +10,8 @@ import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
-from liftrom.arrays import Array, Sliceable
+from liftrom.arrays import Array, Point, Sliceable
+from liftrom.equations.mesh_values import stated_values
 from liftrom.equations.statement import Equation
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.spaces.grid import Grid
@@ -41,11 +42,17 @@ class Reconstructed:
     coordinates: Array
     model: ReducedModel
     field: str
+    equation: Equation
+    point: Point
+    times: Array
 
     def __call__(self, times: Any, rows: slice) -> Array:
-        return self.coordinates[times] @ self.model.modes(self.field, rows).T + self.model.mean(
-            self.field, rows
+        model, field = self.model, self.field
+        values = self.coordinates[times] @ model.modes(field, rows).T + model.mean(field, rows)
+        stated = stated_values(
+            self.equation, model.space, field, [self.point], np.ravel(self.times[times]), rows
         )
+        return values + stated.reshape(values.shape) if isinstance(stated, np.ndarray) else values
 
 
 class _LazyField(BackendArray):
@@ -113,11 +120,11 @@ def lazy_dataset(
 
 
 def reconstruct(
-    model: ReducedModel, equation: Equation, states: Mapping[str, Array], times: Array
+    model: ReducedModel, equation: Equation, states: Mapping[str, Array], point: Point, times: Array
 ) -> xr.Dataset:
     """From one point's reduced fields, each (times, size)."""
     fields = {
-        name: [Reconstructed(states[part], model, part) for part in parts]
+        name: [Reconstructed(states[part], model, part, equation, point, times) for part in parts]
         for name, parts in equation.shown.items()
     }
     return lazy_dataset(fields, model.space, "time", times)

@@ -133,7 +133,9 @@ class PredictedOutputs:
         batch, count = request.run(points), request.components
         places = [slice(node * count, (node + 1) * count) for node in nodes]
         probed = {
-            name: request.field_at(batch.own, name, places) for name in request.equation.measured if nodes
+            name: request.field_at(batch.own, name, places, points, request.timeline.times)
+            for name in request.equation.measured
+            if nodes
         }
         if count > 1:
             probed = {name: values.reshape(*values.shape[:2], -1, count) for name, values in probed.items()}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import Array, Point, columns_of
+from liftrom.equations.mesh_values import stated_values
 from liftrom.equations.output_evaluator import OutputEvaluator, Reader, Values, values_of
 from liftrom.equations.outputs import Output
 from liftrom.equations.patches import evaluated
@@ -69,13 +70,15 @@ class ReducedOutputs:
     """
 
     def __init__(self, model: ReducedModel, equation: Equation, outputs: Sequence[Output]) -> None:
-        self._model, self._count = model, len(outputs)
+        self._model, self._equation, self._count = model, equation, len(outputs)
+        # A mesh's stated values lie outside the modes, and only the evaluator adds them.
+        projectable = () if equation.fixed_values else outputs
         linear = [
-            own for values in values_of(equation, model.space, outputs) if (own := _linear(model, values))
+            own for values in values_of(equation, model.space, projectable) if (own := _linear(model, values))
         ]
         forms = {
             row: form
-            for row, output in enumerate(outputs)
+            for row, output in enumerate(projectable)
             if output.kind == "integral" and (form := integral_form(model, equation, output))
         }
         self._projected = linear, forms
@@ -120,17 +123,28 @@ class ReducedOutputs:
     def _evaluated(
         self, coordinates: Mapping[str, Array], points: Sequence[Point], times: Array, rotations: Any
     ) -> Array:
-        def reader(field: str, shapes: Array) -> Reader:
+        def reader(field: str, nodes: Any, shapes: Array, matrix: Any = None) -> Reader:
             modes = shapes[:, :-1] @ rotations[field] if field in rotations else shapes[:, :-1]
-            return lambda some, when: coordinates[field][some, when] @ modes.T + shapes[:, -1]
+
+            def values(some: slice, when: slice) -> Array:
+                found = coordinates[field][some, when] @ modes.T + shapes[:, -1]
+                stated = stated_values(
+                    self._equation, self._model.space, field, points[some], times[when], nodes
+                )
+                if isinstance(stated, np.ndarray) and matrix is not None:
+                    stated = (stated.reshape(-1, matrix.shape[1]) @ matrix.T).reshape(found.shape)
+                found += stated
+                return found
+
+            return values
 
         def sampled(operator: Sampling) -> Reader:
             if operator not in self._sampled:
                 shapes = modes_and_mean(self._model, operator.field, operator.nodes)
                 self._sampled[operator] = operator.matrix @ shapes
-            return reader(operator.field, self._sampled[operator])
+            return reader(operator.field, operator.nodes, self._sampled[operator], operator.matrix)
 
         def fields(field: str, nodes: Any) -> Reader:
-            return reader(field, modes_and_mean(self._model, field, nodes))
+            return reader(field, nodes, modes_and_mean(self._model, field, nodes))
 
         return self._evaluator.read(fields, points, times, sampled=sampled)

@@ -9,6 +9,7 @@ import numpy as np
 from liftrom.arrays import Array, for_point, spans
 from liftrom.diagnosis.verdict import verdict
 from liftrom.equations.statement import Equation
+from liftrom.prediction.datasets import Reconstructed
 from liftrom.report.kinds import Kind, kinds_of
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
@@ -110,11 +111,13 @@ class Example:
         parts = self.equation.shown[field]
         if result:
             model = read_projected(self.catalog, result.rom.method, result.rom.rank)
-            states = {n: finished_array(self.catalog, result.item, n)[result.place][times] for n in parts}
+            states = {n: finished_array(self.catalog, result.item, n)[result.place] for n in parts}
 
         def read(rows: slice) -> Any:
             real, *imaginary = (
-                states[part] @ model.modes(part, rows).T + model.mean(part, rows)
+                Reconstructed(states[part], model, part, self.equation, self.run.point, self.times)(
+                    times, rows
+                )
                 if result
                 else finished_array(self.catalog, self.run.item, part)[times, rows]
                 for part in parts

@@ -122,7 +122,8 @@ class Stencil:
             # All multiples of q join in one. Its rounding would act as a force of eps q / dt², even on a
             # constant field. So it is rounded beforehand, and one coupling makes up the difference.
             counts, rounded = {f: -f.coeff(q) for f in sums}, symbol(f"{position} rounded")
-            linear = parts.pop(q) if q in parts and not self._varies(parts[q]) else 0
+            steady = q in parts and not self._varies(parts[q]) and TIME not in names_in(parts[q])
+            linear = parts.pop(q) if steady else 0
             rest = sum(counts[f] * parts[f] for f in sums[1:]) - linear
             self.rounded[rounded.name] = counts[sums[0]] * parts[sums[0]] + rest
             parts[sums[0]] = (rounded - rest) / counts[sums[0]]

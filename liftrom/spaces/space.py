@@ -67,7 +67,8 @@ def owners_of(space: Space, name: str, numbers: Indices) -> Indices:
 class InnerProduct:
     """u·v = (Cu)ᵀ(Cv), for CᵀC the mass matrix or diag(m). Fields run along the last axis.
 
-    Under a mass matrix that is not diagonal, `rows` must be all rows.
+    Under a mass matrix that is not diagonal, `rows` must be all rows. The fixed unknowns of an assembled mesh
+    do not count, since the equation states their values. So every mode is zero there.
     """
 
     space: Space
@@ -78,6 +79,10 @@ class InnerProduct:
             return self.space
         return None
 
+    def _counted(self, fields: Array, rows: slice) -> Array:
+        stated = isinstance(self.space, Mesh) and self.space.assembled and len(self.space.fixed)
+        return fields * (self.space.weights(rows) > 0) if stated else fields
+
     def _root(self, rows: slice) -> Array:
         if self.form == "mass" and isinstance(self.space, Mesh):
             return np.sqrt(self.space.mass.diagonal()[rows])
@@ -85,12 +90,14 @@ class InnerProduct:
 
     def weighted(self, fields: Array, rows: slice) -> Array:
         """Returns CᵀC × fields."""
+        fields = self._counted(fields, rows)
         if mesh := self._coupled():
             return (mesh.mass @ fields.T).T
         return fields * self._root(rows) ** 2
 
     def to_euclidean(self, fields: Array, rows: slice) -> Array:
         """Returns C × fields. It may overwrite them."""
+        fields = self._counted(fields, rows)
         if mesh := self._coupled():
             return (mesh.mass_factors[0] @ fields.T).T
         fields *= self._root(rows)
@@ -100,9 +107,14 @@ class InnerProduct:
         """Returns C⁻¹ × fields."""
         if mesh := self._coupled():
             root, factors = mesh.mass_factors
-            return factors.solve(root.T @ fields.T).T
+            return self._counted(factors.solve(root.T @ fields.T).T, rows)
         root = self._root(rows)
-        return fields / np.where(root > 0, root, np.inf)  # Fixed nodes have no weight.
+        return self._counted(fields, rows) / np.where(root > 0, root, np.inf)  # Fixed nodes have no weight.
+
+
+def most_modes(space: Space) -> int:
+    """The most modes that a basis can have."""
+    return space.size - len(space.fixed) if isinstance(space, Mesh) and space.assembled else space.size
 
 
 def node_chunk(space: Space) -> int:

@@ -211,6 +211,10 @@ def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
         given[name][fixed] = 0.0
     weights = read_on_unknowns(files.weights, positions, components) if files.weights else None
     mesh = assembled_mesh(stiffness, mass, fixed, weights, positions, describe)
+    for name in masses if len(fixed) else ():  # Or a mode that holds a fixed value would have no inertia.
+        given[name] = sparse.csr_array(
+            given[name] + sparse.diags_array(mesh.mass.diagonal() * np.isin(np.arange(size), fixed))
+        )
     couplings = {name: coupling_of(saved[name], fixed, mesh.positions) for name in terms if len(fixed)}
     return replace(
         mesh, given=given, cells=cells, couplings=couplings or mesh.couplings, components=components

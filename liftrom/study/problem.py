@@ -18,7 +18,7 @@ from liftrom.reduction.methods import UNIVERSAL
 from liftrom.solvers.full_order import SCHEMES, check_scheme
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
-from liftrom.spaces.space import ALL, Space
+from liftrom.spaces.space import ALL, Space, most_modes
 from liftrom.study.coefficients import check_coefficients
 from liftrom.study.consistency import check_ranks
 from liftrom.study.imported import doubts_about, open_run
@@ -104,8 +104,8 @@ def _reduction(
     if (table := study.reduce) is None:
         return None
     snapshots = sum(run.train_count for run in runs)
-    check_ranks(study, space.size, np.inf if study.ranges else snapshots)
-    usual = min(RANKS_FOR_RANGES if study.ranges else min(SEARCHED_RANKS, snapshots), space.size)
+    check_ranks(study, most_modes(space), np.inf if study.ranges else snapshots)
+    usual = min(RANKS_FOR_RANGES if study.ranges else min(SEARCHED_RANKS, snapshots), most_modes(space))
     if study.ranges:
         table = table.model_copy(
             update={"methods": table.methods or (UNIVERSAL,), "basis": table.basis or "balanced"}

@@ -15,12 +15,14 @@ _NODE = 3
 
 
 def _completed(tables, equation, first):
-    """The study with its rank, which is that of all nodes, and with what its outputs read."""
+    """The study at full rank, with what its outputs read. A mesh has no modes for its fixed unknowns."""
     node = [float(values[_NODE]) for values in equation.space.places.values()]
     start = equation.shown(equation.start)[first]
     size = "ux**2" if start.ndim > 1 else f"{first}**2" if np.isrealobj(start) else f"abs({first})**2"
+    stated = sum(len(equation.space.held(name)) for name in list(equation.start)[: start[0].size])
+    stated *= "mesh" in tables
     tables = json.loads(json.dumps(tables).replace('"NODE"', str(node)).replace("SIZE", size))
-    return tables | {"reduce": tables["reduce"] | {"ranks": [start.size]}}
+    return tables | {"reduce": tables["reduce"] | {"ranks": [start.size - stated]}}
 
 
 def _used(store, use, method, point, space, folder):

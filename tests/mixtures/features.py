@@ -168,8 +168,8 @@ FEATURES = {
         "bending": _term("a*Q_XX**2/20", "box waves", "flux absorbing half_open", "unliftable sloped"),
         "crossed": _term(
             "u_x*v_x/4  +  u_xx*v_x/9",
-            "box two_fields",
-            "neumann unlike flux moving absorbing half_open own_ends",
+            "two_fields",
+            "radial matrices mesh neumann unlike flux moving absorbing half_open own_ends",
             "unliftable sloped",
             8,
         ),
@@ -263,32 +263,36 @@ def _write_files(folder):
     np.save(folder / "weights.npy", weights)
 
 
-def choose(number):
-    """The features of the study with this number, by group."""
-    generator, chosen, have = random.Random(number), {}, set()
+def choose(key):
+    """A study's features, by group. A number draws them. A text names some, and the rest are the first."""
+    generator, chosen, have = random.Random(key), {}, set()
     for group, rows in FEATURES.items():
         suited = [
             n
             for n, row in rows.items()
             if set(row.needs.split()) <= have and not set(row.bars.split()) & have
         ]
-        (chosen[group],) = generator.choices(suited, [rows[name].weight for name in suited])
+        if isinstance(key, str):
+            chosen[group] = next((name for name in suited if name in key.split()), suited[0])
+        else:
+            (chosen[group],) = generator.choices(suited, [rows[name].weight for name in suited])
         have |= {chosen[group], *rows[chosen[group]].marks.split()}
+    assert not isinstance(key, str) or set(key.split()) <= have, f"Some of {key} do not suit the others."
     return chosen
 
 
-def draw(number, folder):
-    """The study with this number. Its files are written into the folder."""
+def draw(key, folder):
+    """The study that `choose` gives for this key. Its files are written into the folder."""
     tables = {
         "time": {"step": 0.001, "end": 1.5, "save_every": 50, "step_error": False},
         "parameters": {"train": {"a": [0.8, 1.2]}, "test": {"a": [1.05]}},
     }
-    features, terms = choose(number), []
+    features, terms = choose(key), []
     for group, name in features.items():
         for path, value in json.loads(json.dumps(FEATURES[group][name].keys)).items():
-            *within, key = path.split(".")
+            *within, last = path.split(".")
             if within:
-                reduce(lambda table, part: table.setdefault(part, {}), within, tables)[key] = value
+                reduce(lambda table, part: table.setdefault(part, {}), within, tables)[last] = value
             else:
                 terms.append(value)
     if terms:  # The wide spaces let the reference tell the terms apart.
@@ -296,7 +300,7 @@ def draw(number, folder):
     if "grid" in tables:
         tables["grid"]["grid_error"] = False
     if features["space"] == "plane":
-        other = random.Random(number).choice(["periodic", "neumann"])
+        other = random.Random(key).choice(["periodic", "neumann"])
         tables["grid"]["boundary"] = [tables["grid"]["boundary"], other]
     text = json.dumps(tables).replace("Q", "u" if "fields" in tables["model"] else "q")
     if features["space"] in ("plane", "quadrilaterals", "biquadratic"):
