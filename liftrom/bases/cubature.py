@@ -5,7 +5,7 @@ weighted derivative and z that reading's row of the basis. The chosen sites' sum
 These Jacobian snapshots are never formed: their Gram matrix is a sum of (F Fᵀ)∘(Z Zᵀ).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations_with_replacement
@@ -22,6 +22,8 @@ _MOST_DIRECTIONS = 96
 _MOST_FAILURES = 8
 """After so many best columns that add nothing but round-off, the choice is as good as it gets."""
 _CANCELLED = 0.1
+_BATCH_SHARE, _MOST_IN_BATCH, _SHORTLIST = 16, 32, 8
+"""A batch has one site for every so many that are chosen, from a shortlist so many times as long."""
 _TIE = 1e-7
 """Symmetric grids give columns that differ only by round-off. Of those, the first is taken."""
 
@@ -43,9 +45,12 @@ class Contributions:
         """The product of each site's column with a target that is shaped like the total."""
         return np.einsum("aim,aim->i", self.forces.swapaxes(1, 2) @ target, self.rows)
 
-    def products(self, site: int) -> Array:
-        """The product of each site's column with this one's."""
-        return np.einsum("abi,aib->i", self.forces[..., site] @ self.forces, self.rows @ self.rows[:, site].T)
+    def products(self, sites: Indices, among: Indices | slice = slice(None)) -> Array:
+        """The products of these sites' columns with those of some or all: (sites, among)."""
+        forces, rows = self.forces[..., among], self.rows[:, among].swapaxes(1, 2)
+        own_forces = self.forces[..., sites].swapaxes(1, 2).reshape(-1, forces.shape[1])
+        each = (own_forces @ forces) * (self.rows[:, sites].reshape(len(own_forces), -1) @ rows)
+        return each.reshape(-1, len(sites), each.shape[-1]).sum(axis=0)
 
     @cached_property
     def squares(self) -> Array:
@@ -137,10 +142,29 @@ class _ActiveSet:
         )
 
 
+def _batch(gains: Array, size: int, products: Callable[[Indices, Indices], Array]) -> Indices:
+    """Up to `size` sites of high gain, the best first, each of which still gains after those before it.
+
+    One by one, each site would cost a pass over all columns, and such a pass is bound by the memory.
+    """
+    levels = np.floor(gains / gains.max() * (1 - _TIE / 2) / _TIE)
+    length = min(1 + _SHORTLIST * (size - 1), int((gains > 0).sum()))
+    short = np.flatnonzero((levels >= np.partition(levels, -length)[-length]) & (gains > 0))
+    short = short[np.argsort(-levels[short], kind="stable")[:length]]
+    picked, left, gram = [0], gains[short], products(short, short)
+    while len(picked) < size:
+        left = left - left[picked[-1]] * gram[picked[-1]]
+        left[picked] = 0
+        if left.max() < gains[short[-1]] / 2 or left.max() <= 0:
+            break
+        picked.append(int(np.argmax(left >= (1 - _TIE) * left.max())))
+    return short[picked]
+
+
 def choose_sites(
     fields: Sequence[Contributions], targets: Sequence[Array], count: int
 ) -> tuple[Indices, Array]:
-    """At most `count` sites in order, and their factors. Each new one best matches the residual."""
+    """At most `count` sites in order, and their factors. New ones are those that best match the residual."""
     size = min(2 * max(target.shape[1] for target in targets) + 24, _MOST_DIRECTIONS)
     live = [pair for pair in zip(fields, targets, strict=True) if np.linalg.norm(pair[1])]
     if not live:
@@ -150,17 +174,25 @@ def choose_sites(
     scale = np.divide(1, norms, out=np.zeros_like(norms), where=norms > _NEGLIGIBLE * norms.max(initial=0))
     wanted = scale * sum(field.correlations(target) for field, target in zip(fields, targets, strict=True))
     active, open_sites = _ActiveSet(wanted, count), scale > 0
-    failures = 0
-    for _ in range(3 * count if open_sites.any() else 0):
+
+    def products(sites: Indices, among: Indices | slice = slice(None)) -> Array:
+        return scale[sites, None] * scale[among] * sum(field.products(sites, among) for field in fields)
+
+    failures = tries = 0
+    while tries < 3 * count and len(active.sites) < count and failures <= _MOST_FAILURES:
         gains = np.where(open_sites, active.residual, 0)
         gains[active.sites] = 0
-        if len(active.sites) == count or failures > _MOST_FAILURES or gains.max() <= 1e-15 * wanted.max():
+        if gains.max() <= 1e-15 * wanted.max():
             break
-        site = int(np.argmax(gains >= (1 - _TIE) * gains.max()))
-        open_sites[site] = active.add(
-            site, scale * scale[site] * sum(field.products(site) for field in fields)
+        batch = _batch(
+            gains,
+            min(1 + len(active.sites) // _BATCH_SHARE, count - len(active.sites), _MOST_IN_BATCH),
+            products,
         )
-        failures += not open_sites[site]
+        for site, own in zip(batch, products(batch), strict=True):
+            if site == batch[0] or wanted[site] > active.factors @ own[active.sites]:
+                open_sites[site] = active.add(site, own)
+                failures, tries = failures + (not open_sites[site]), tries + 1
     order = np.argsort(active.sites)
     sites = active.sites[order]
     return sites, active.factors[order] * scale[sites]
