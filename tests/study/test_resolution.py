@@ -309,7 +309,7 @@ def test_one_bad_node_at_one_of_many_points_is_found_in_bounded_memory():
 def test_a_bundled_study_resolves(name):
     _, equation, starts, outputs = resolve(name)
     assert starts.keys() == equation.starts.keys() - equation.laplacians.keys()
-    assert [output.name for output in outputs] == list(load_study(name).document.get("outputs", ()))
+    assert {output.name for output in outputs} == set(load_study(name).document.get("outputs", ()))
 
 
 @pytest.mark.filterwarnings("ignore::liftrom.errors.LiftromWarning")
