@@ -2,7 +2,7 @@
 
 import shutil
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,14 +12,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 import liftrom
-from benchmarks.stepping import full_run, in_turns
-from benchmarks.timing import Row, against, relative, timed
+from benchmarks.stepping import Clock, full_run, in_turns
+from benchmarks.timing import Row, against, relative
 from liftrom.arrays import Array
 from liftrom.flows import run_study
 from liftrom.kernels.newton_steps import TOLERANCE
 from liftrom.solvers.full_order import solve_in_chunks
 from liftrom.solvers.timeline import Timeline
-from liftrom.spaces.elements import cell_quadrature
+from liftrom.spaces.elements import Quadrature, cell_quadrature
 from liftrom.spaces.mesh import Mesh
 
 _YOUNG, _DENSITY = 210e9, 7800
@@ -46,12 +46,15 @@ _PANEL = {
 }
 """A clamped panel with 10,701 free unknowns, which a sudden load bends by about its thickness."""
 _KEPT_WHILE = 0.5
-"""The plain loop keeps its factors while each correction is below this share of the last."""
+"""The plain loop keeps its factors while each correction is below this share of the last.
+
+On the panel that is quicker than 0.2, and on the beam no slower.
+"""
 
 
-def plain_newton(mesh: Mesh, poisson: float, a: float, timeline: Timeline) -> Array:
+def plain_newton(mesh: Mesh, points: Quadrature, poisson: float, a: float, timeline: Timeline) -> Array:
     """The last displacement of a Saint Venant-Kirchhoff body under its weight, on the same elements."""
-    points, free, d = cell_quadrature(mesh.body), mesh.nodal_weights[:: mesh.components] > 0, mesh.components
+    free, d = mesh.nodal_weights[:: mesh.components] > 0, mesh.components
     shear, w, h = _YOUNG / (2 + 2 * poisson), points.weights, timeline.step / 2
     lame, eye = 2 * shear * poisson / (1 - 2 * poisson), np.eye(d)
     values = points.operators["value"][:, free]
@@ -93,9 +96,7 @@ def plain_newton(mesh: Mesh, poisson: float, a: float, timeline: Timeline) -> Ar
     return whole.ravel()
 
 
-def _rows(
-    store: liftrom.Store, name: str, must: float, poisson: float, steps: int, repeats: int
-) -> Iterator[Row]:
+def _rows(store: liftrom.Store, name: str, must: float, poisson: float, repeats: int) -> Iterator[Row]:
     verdict = store.verdict()
     rom = store.rom(**verdict["model"])
     trained, (low, high) = rom._trained, rom.training_range["a"]
@@ -117,22 +118,26 @@ def _rows(
         must=must,
         agree=verdict["worst_error"] <= 1e-2,
     )
-    timeline, a = replace(trained.timeline, count=2, save_every=steps), (low + high) / 2
-    rest = np.zeros((2, mesh.size))
-    (ours, found), (peer, expected) = timed(
-        lambda: next(solve_in_chunks(trained.equation, mesh, {"a": a}, timeline, rest, 2))[0, -1],
-        lambda: plain_newton(mesh, poisson, a, timeline),
+    steps, a = (trained.timeline.count - 1) * trained.timeline.save_every, (low + high) / 2
+    timeline, rest = replace(trained.timeline, count=2, save_every=steps), np.zeros((2, mesh.size))
+    quadrature, ends = cell_quadrature(mesh.body), []
+
+    def clock(run: Callable[[], Array]) -> Clock:
+        def seconds() -> float:
+            began = time.perf_counter()
+            ends.append(run())
+            return time.perf_counter() - began
+
+        return seconds
+
+    ours, peer = in_turns(
+        clock(lambda: next(solve_in_chunks(trained.equation, mesh, {"a": a}, timeline, rest, 2))[0, -1]),
+        clock(lambda: plain_newton(mesh, quadrature, poisson, a, timeline)),
         repeats=repeats,
     )
-    note = f"{steps} steps, {relative(found, expected):.0e} apart"
-    yield against(
-        f"{name}, our full model: plain SciPy Newton",
-        ours,
-        peer,
-        note,
-        must=2,
-        agree=relative(found, expected) < 1e-6,
-    )
+    apart = relative(*ends[:2])
+    note = f"whole runs of {steps} steps, {apart:.0e} apart"
+    yield against(f"{name}, our full model: plain SciPy Newton", ours, peer, note, must=2, agree=apart < 1e-6)
 
 
 def _store(study: Any, path: Path) -> liftrom.Store:
@@ -141,5 +146,5 @@ def _store(study: Any, path: Path) -> liftrom.Store:
 
 
 def rows(folder: Path) -> Iterator[Row]:
-    yield from _rows(_store("steel-beam", folder / "beam.zarr"), "steel beam", 100, 0, steps=800, repeats=5)
-    yield from _rows(_store(_PANEL, folder / "panel.zarr"), "3D steel panel", 3000, 0.3, steps=40, repeats=1)
+    yield from _rows(_store("steel-beam", folder / "beam.zarr"), "steel beam", 100, 0, repeats=5)
+    yield from _rows(_store(_PANEL, folder / "panel.zarr"), "3D steel panel", 3000, 0.3, repeats=1)

@@ -29,7 +29,7 @@ from liftrom.kernels.subnormals import flush_subnormals, restore_subnormals
 SWEEPS = 24
 """The most corrections with one set of factors in one step."""
 TOLERANCE, _NOISE = 1e-12, 1e-7
-"""A step ends when a correction is this share of |v| + |q|/dt; or the second, if round-off stalls it."""
+"""A step ends when its error is this share of |v| + |q|/dt; or the second share, if round-off stalls it."""
 GOING, STALE, UNSETTLED, INADMISSIBLE = range(4)
 """Why `newton_steps` has returned."""
 ADDRESS, INPUTS, OUTPUTS, STRIDE, SITES, PARAMETERS, CLOCK, GUARD = range(8)
@@ -143,7 +143,7 @@ def _accelerate(s: Newton, depth: int) -> int:
 def _settle(s: Newton, factors: SymmetricFactors, reach: float) -> int:
     """The sweeps that V took to converge; or 0, with V at the best iterate after the first."""
     size, v, move, best = len(s.constant), _row(s.vectors, V), _row(s.vectors, MOVE), _row(s.vectors, BEST)
-    depth, least, stalled = np.int64(-1), math.inf, 0
+    depth, least, last, stalled = np.int64(-1), math.inf, 0.0, 0
     _combine(best, 1.0, v, 0.0, v, size)
     for sweep in range(SWEEPS):
         _residual(s)
@@ -154,7 +154,9 @@ def _settle(s: Newton, factors: SymmetricFactors, reach: float) -> int:
             depth = np.int64(-1)
             continue
         stalled = 0 if change < 0.8 * least else stalled + 1
-        if change <= TOLERANCE * scale or (stalled > 2 and change <= _NOISE * scale + s.floor):
+        # What is left after this correction is about as much smaller as this one is than the last.
+        left, last = change * min(1.0, 4 * change / last) if sweep > 0 else change, change
+        if left <= TOLERANCE * scale or (stalled > 2 and change <= _NOISE * scale + s.floor):
             _combine(v, 1.0, v, 1.0, move, size)
             return sweep + 1
         if sweep > 0 and change < least:

@@ -7,13 +7,27 @@ panel holds one vector for each column that any of its rows uses, so every opera
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite import ir
+from numba import types
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU
 
 from liftrom.arrays import Array, Indices
-from liftrom.kernels.cache import inlined, kernel, part
-from liftrom.kernels.lanes import LANES, Pointer, aligned_zeros, at, first, load, padded, splat, store, total
+from liftrom.kernels.cache import inlined, intrinsic, kernel, part
+from liftrom.kernels.lanes import (
+    _LANES,
+    LANES,
+    Pointer,
+    aligned_zeros,
+    at,
+    first,
+    load,
+    padded,
+    splat,
+    store,
+    total,
+)
 
 
 class Panels(NamedTuple):
@@ -64,17 +78,30 @@ def panels_of(matrix: sparse.csr_array, stacked: int = 1) -> Panels:
     return Panels(rows, starts, columns.astype(np.uint32), blocks, values)
 
 
+@intrinsic
+def _vector(_typing: Any, values: Any, index: Any) -> Any:
+    """Row `index` of a panel's values as a vector of doubles, whether they are kept as doubles or singles."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kept = ir.VectorType(context.get_value_type(values.dtype), LANES)
+        rows = builder.bitcast(context.make_array(values)(context, builder, args[0]).data, kept.as_pointer())
+        row = builder.load(builder.gep(rows, [args[1]]), align=4)
+        return builder.fpext(row, context.get_value_type(signature.return_type))
+
+    return _LANES(values, types.int64), generate
+
+
 @inlined
 def _product(matrix: Panels, panel: Any, x: Pointer) -> Any:
     k, stop = matrix.starts[np.uint64(panel)], matrix.starts[np.uint64(panel + 1)]
-    values = at(first(matrix.values), (matrix.blocks[np.uint64(panel)] - k) * LANES)
+    values, shift = matrix.values, matrix.blocks[np.uint64(panel)] - k
     even = odd = splat(0.0)
     while k + 1 < stop:
-        even += load(values, k * LANES) * splat(x[matrix.columns[np.uint64(k)]])
-        odd += load(values, k * LANES + LANES) * splat(x[matrix.columns[np.uint64(k + 1)]])
+        even += _vector(values, shift + k) * splat(x[matrix.columns[np.uint64(k)]])
+        odd += _vector(values, shift + k + 1) * splat(x[matrix.columns[np.uint64(k + 1)]])
         k += 2
     if k < stop:
-        even += load(values, k * LANES) * splat(x[matrix.columns[np.uint64(k)]])
+        even += _vector(values, shift + k) * splat(x[matrix.columns[np.uint64(k)]])
     return even + odd
 
 
@@ -82,10 +109,10 @@ def _product(matrix: Panels, panel: Any, x: Pointer) -> Any:
 def _scatter(matrix: Panels, panel: Any, x: Any, sums: Pointer) -> None:
     """Add panelᵀ x to `sums`, which has a vector for each column. Their lanes are added up once, later."""
     start, stop = matrix.starts[np.uint64(panel)], matrix.starts[np.uint64(panel + 1)]
-    values = at(first(matrix.values), (matrix.blocks[np.uint64(panel)] - start) * LANES)
+    values, shift = matrix.values, matrix.blocks[np.uint64(panel)] - start
     for k in range(start, stop):
         place = np.int64(matrix.columns[np.uint64(k)]) * LANES
-        store(sums, place, load(sums, place) + load(values, k * LANES) * x)
+        store(sums, place, load(sums, place) + _vector(values, shift + k) * x)
 
 
 @inlined
@@ -114,13 +141,17 @@ def add_transposed_product(matrix: Panels, x: Pointer, sums: Array, out: Pointer
 
 
 class SymmetricFactors(NamedTuple):
-    """A = Uᵀ D⁻¹ U in a fill-reducing order, with U upper triangular and D its diagonal."""
+    """A = Uᵀ D U in a fill-reducing order, with U upper triangular with a unit diagonal, and D diagonal."""
 
     upper: Panels
-    """U without its diagonal blocks of LANES rows."""
+    """U without its diagonal blocks of LANES rows, in single precision: a solve waits on the memory.
+
+    That changes A by 1e-7 of the root of its condition number, which the iteration around the solve mends.
+    """
     inverses: Array
     """(panels, 2, LANES, LANES): the inverse of each diagonal block, and the transpose of that."""
     pivots: Array
+    """The reciprocals of the diagonal of D."""
     order: Indices
     """The row of A that each row of U stands for."""
 
@@ -129,7 +160,8 @@ def panel_factors(lu: SuperLU) -> SymmetricFactors:
     """The factors that SuperLU found for a symmetric matrix without pivoting, of which one half suffices."""
     upper, size = sparse.csr_array(lu.U), padded(lu.shape[0])
     rows, pivots = np.repeat(np.arange(lu.shape[0]), np.diff(upper.indptr)), np.ones(size)
-    pivots[: lu.shape[0]] = upper.diagonal()
+    pivots[: lu.shape[0]] = 1 / upper.diagonal()
+    upper.data *= pivots[rows]
     inside, blocks = rows // LANES == upper.indices // LANES, np.tile(np.eye(LANES), (size // LANES, 1))
     blocks[rows[inside], upper.indices[inside] % LANES] = upper.data[inside]
     upper.data[inside] = 0
@@ -138,7 +170,8 @@ def panel_factors(lu: SuperLU) -> SymmetricFactors:
     inverses[:, 0] = np.linalg.inv(blocks.reshape(-1, LANES, LANES))
     inverses[:, 1] = inverses[:, 0].swapaxes(1, 2)
     order = np.r_[np.argsort(lu.perm_c), lu.shape[0] : size]
-    return SymmetricFactors(panels_of(upper), inverses, pivots, order)
+    panels = panels_of(upper)
+    return SymmetricFactors(panels._replace(values=panels.values.astype(np.float32)), inverses, pivots, order)
 
 
 @inlined

@@ -18,7 +18,7 @@ from liftrom.symbolic.expressions import symbol
 COMPONENTS = ("ux", "uy", "uz")
 """The operators that read the value of each component of a solid. Those of its slopes are ux_x and so on."""
 _FIXED_MASS = 1e-8
-"""The share of its mass that a fixed unknown keeps. Its values ride along in the modes, but move nothing."""
+"""The share of its mass that a fixed unknown keeps, so that its value counts for nothing in any norm."""
 
 
 def marker(component: int) -> str:

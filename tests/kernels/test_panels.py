@@ -34,7 +34,8 @@ def test_panels_multiply_and_solve_as_dense_matrices_do(size):
     expected = product, x[:size] + matrix.T @ product, np.linalg.solve(system.toarray(), b[:size])
     panels = panels_of(matrix, stacked=3)
     _apply(panels, panel_factors(symmetric_factors(system)), x, y, b, np.zeros(width), sums)
-    for found, wanted in zip((y, x[:size], b[:size]), expected, strict=True):
-        assert found == pytest.approx(wanted, abs=1e-12)
+    # The factors are kept in single precision.
+    for found, wanted, error in zip((y, x[:size], b[:size]), expected, (1e-12, 1e-12, 1e-8), strict=True):
+        assert found == pytest.approx(wanted, abs=error)
     assert not sums.any()
     assert (panels.blocks[::3] == panels.blocks[2::3]).all()
