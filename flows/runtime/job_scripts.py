@@ -28,6 +28,8 @@ def with_quoted_paths(job: type[Job]) -> type[Job]:
     """The same kind of job, for paths that may hold spaces and other characters of the shell."""
 
     class QuotingJob(job):  # type: ignore[valid-type, misc]
+        job_header: str
+
         def __init__(self, *arguments: Any, **options: Any) -> None:
             if security := options.get("security"):
                 options["security"] = _quoted_keys(security)

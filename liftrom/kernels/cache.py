@@ -101,7 +101,7 @@ def generated_loop(source: str, signature: Any) -> Any:
     name = f"liftrom_generated_{hashlib.sha256(source.encode()).hexdigest()[:20]}"
     module = sys.modules[name] = ModuleType(name)  # numba looks the module up when it loads the code.
     exec(compile(source, f"<{name}>", "exec"), vars(module))
-    loop = ccallback.CFunc(module.loop, (signature.args, signature.return_type), {}, dict(OPTIONS))
+    loop: Any = ccallback.CFunc(module.loop, (signature.args, signature.return_type), {}, dict(OPTIONS))
     loop._cache = _CodeCache(module.loop, source.encode())
     loop.compile()
     return loop

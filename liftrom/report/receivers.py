@@ -21,7 +21,7 @@ def _along(output: NamedOutput, axis_names: Sequence[str]) -> tuple[str, Array]:
     for name in sorted(columns, key=lambda name: -np.ptp(columns[name])):
         if abs(np.sign(np.diff(columns[name])).sum()) == len(output.members) - 1:
             return name, columns[name]
-    return "number of the position", np.arange(len(output.members))
+    return "number of the position", np.arange(len(output.members), dtype=float)
 
 
 def _colours(values: Array, signed: bool = False) -> dict[str, object]:

@@ -174,7 +174,7 @@ def _template(dtype: Any) -> dict[str, Any]:
     return dict(json.loads(files[METADATA].to_bytes()))
 
 
-def _metadata(layout: _Layout) -> dict[str, Any]:
+def _metadata(layout: _Layout) -> Any:
     grid = {"name": "regular", "configuration": {"chunk_shape": list(layout.chunks)}}
     own = {"shape": list(layout.shape), "chunk_grid": grid, "dimension_names": layout.dimensions}
     return _template(layout.dtype) | own

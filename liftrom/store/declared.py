@@ -75,7 +75,7 @@ def conformed(kind: Any, value: Any, where: str) -> Any:
     if origin in (Union, UnionType):
         return _one_of(arguments, value, where)
     if is_dataclass(type(value)) and (kind is Any or (is_dataclass(origin) and isinstance(value, origin))):  # type: ignore[arg-type]
-        for name, hint in _declaration(type(value))[0].items():
+        for name, hint in _declaration(value.__class__)[0].items():
             conformed(hint, getattr(value, name), f"{where}.{name}")
         return value
     if kind is Any or not (type(value) in _PLAIN or is_dataclass(value)):

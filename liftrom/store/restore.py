@@ -52,7 +52,7 @@ def read_space(catalog: Catalog) -> Space:
     item = catalog.item(catalog.space["item"]) if "item" in catalog.space else None
     if item and "axes" not in catalog.space:
         return _read_mesh(item)
-    check_space(grid := unpack_grid(catalog.space, item and _read_media(item)))
+    check_space(grid := unpack_grid(catalog.space, _read_media(item) if item else None))
     # A grid is a few numbers, which could claim any size. The first run's start shows the true one.
     for first in (catalog.item(run.item) for run in catalog.runs[:1]):
         if first.finished and (nodes := StoredArray(first, "start").shape[1]) != grid.size:
