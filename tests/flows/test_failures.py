@@ -113,7 +113,8 @@ def test_damage_is_named_and_just_that_is_rebuilt(damage, small_study, small_sto
     assert name in liftrom("verify", store, code=1).stdout
     run_here(small_study, "--store", store)
     rebuilt = [item for item, written in items(store).items() if written != before[item]]
-    assert sorted(item.split("/")[0] for item in rebuilt) == ["projections", *["results"] * 8, "runs"]
+    kinds = ["checks", "projections", *["results"] * 8, "runs"]  # The checks read the stored runs too.
+    assert sorted(item.split("/")[0] for item in rebuilt) == kinds
     liftrom("verify", store)
     assert_same_errors(store, small_store)
 
