@@ -73,8 +73,10 @@ def _stiffness(coefficient: Expr, position: str, equation: Equation, space: Spac
     return Form("sites", given=equation.sites, products=tuple((1.0, (x, x)) for x in space.axis_names))
 
 
-def _given(pair: Pair, role: str, factor: Expr, fields: tuple[str, ...], space: Space) -> Iterator[Term]:
-    for part in (part for part in pair.given if part.role == role):
+def _given(
+    pair: Pair, role: str, factor: Expr, fields: tuple[str, ...], space: Space, on_position: bool = False
+) -> Iterator[Term]:
+    for part in (part for part in pair.given if (part.role, part.on_position) == (role, on_position)):
         if part.products:
             form = Form("sites", given=part.name, products=part.products)
             yield from spread_terms(factor * part.coefficient, fields, form, space)
@@ -142,7 +144,8 @@ def _free_motion(equation: Equation, space: Space) -> System:
     rates = dict[str, tuple[Term, ...]]()
     for pair in equation.pairs:
         own = Term(S.One, (pair.momentum,), MASS)
-        rates[pair.position] = (own,) if pair.velocity else ()
+        loads = _given(pair, "load", S.One, (), space, on_position=True)
+        rates[pair.position] = (own,) if pair.velocity else tuple(replace(t, supplies=True) for t in loads)
         rates[pair.momentum] = tuple(replace(t, supplies=True) for t in _supplies(pair, equation, space))
         if pair.velocity:
             terms = _inertia(pair, S.One, equation, space)

@@ -21,6 +21,8 @@ class Given:
     """The factor, in the parameters; for a load also in t; and for a sum over sites also in their places."""
     products: Products = ()
     """If there are any, `name` is that of a set of sites, and these are summed over it."""
+    on_position: bool = False
+    """Whether a load adds to the rate of the position, as it can only in a pair without a velocity."""
 
 
 @dataclass(frozen=True)

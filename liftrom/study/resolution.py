@@ -17,6 +17,7 @@ from liftrom.equations.waves import WaveField, waves
 from liftrom.errors import InputError
 from liftrom.imports.placement import read_nodal, read_start
 from liftrom.readers.source import Source
+from liftrom.spaces.assembly import as_one_field
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space
@@ -40,7 +41,7 @@ from liftrom.study.settings import (
     starts,
 )
 from liftrom.study.solid_table import SolidModel
-from liftrom.study.solids import as_one_field, components_read, solid_of
+from liftrom.study.solids import components_read, solid_of
 from liftrom.study.user_sites import count_unknowns, on_nodes_only, site_readings, with_user_sites
 from liftrom.symbolic.expressions import names_in, symbol
 
