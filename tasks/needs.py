@@ -32,7 +32,8 @@ def _disk(plan: Plan, jobs: list[Job]) -> float:
 
 def describe(plan: Plan, jobs: list[Job], workers: int) -> str:
     problem, budget, lines = plan.problem, plan.budget, []
-    lines.append(f"Study:   {problem.name}, {problem.space.size:,} nodes, {len(plan.runs):,} runs")
+    counted = "unknowns" if isinstance(problem.space, Mesh) and problem.space.components > 1 else "nodes"
+    lines.append(f"Study:   {problem.name}, {problem.space.size:,} {counted}, {len(plan.runs):,} runs")
     lines.append(f"Store:   {plan.catalog.root}")
     lines.append("Tasks:")
     for stage in STAGES:

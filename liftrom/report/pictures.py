@@ -102,7 +102,7 @@ def _deformed(example: Example, mesh: Mesh) -> Plate:
     factor = max(1, int(float(f"{_VISIBLE * np.ptp(mesh.positions, axis=0).max() / largest:.1g}")))
     views = [deformed_view(mesh, factor * shape) for shape in shapes]
     figure, grid = panels(len(views), bars=True)
-    drawn, box = np.vstack([np.c_[view.x, view.y] for view in views]), grid[0].bbox.size
+    drawn, box = np.vstack([np.c_[view.x, view.y] for view in views]), np.array(grid[0].bbox.size)
     middle, reach = (
         (drawn.min(axis=0) + drawn.max(axis=0)) / 2,
         0.52 * box * (np.ptp(drawn, axis=0) / box).max(),

@@ -103,10 +103,10 @@ class ForceLayout:
             slopes[:, reading] = (ahead - behind) / (2e-5 * size)
         if self.force.read is not None:  # It has an output for each reading, and their slopes are symmetric.
             slopes = (slopes + slopes.swapaxes(0, 1)) / 2
-        output, reading, site = np.nonzero(np.isfinite(slopes) & (slopes != 0))
-        places = (output * self.stride + site, reading * self.stride + site)
+        output, read, site = np.nonzero(np.isfinite(slopes) & (slopes != 0))
+        places = (output * self.stride + site, read * self.stride + site)
         pointwise = sparse.csr_array(
-            (slopes[output, reading, site], places), (self.spread.shape[0], self.read.shape[0])
+            (slopes[output, read, site], places), (self.spread.shape[0], self.read.shape[0])
         )
         return self._spread_rows @ pointwise @ self.read
 

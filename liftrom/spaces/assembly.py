@@ -91,7 +91,8 @@ def assemble(
     def sites(quadrature: Quadrature, more: Mapping[str, Array]) -> Sites:
         count, keep = len(quadrature.weights), sparse.diags_array(1.0 * free)
         places = dict(zip("xyz", quadrature.positions.T, strict=False))
-        places |= {name: quadrature.operators[VALUE] @ values for name, values in media.items()} | more
+        places |= {name: quadrature.operators[VALUE] @ values for name, values in media.items()}
+        places |= more
         operators = {
             name: (own @ keep).sorted_indices() for name, own in _operators(quadrature, components).items()
         }

@@ -4,7 +4,7 @@ scikit-fem supplies the shape functions and the quadrature rules. Its meshes are
 would renumber the nodes of a user's file, and cannot mix triangles with quadrilaterals.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from itertools import count
@@ -145,7 +145,7 @@ def facet_quadrature(body: Body, facets: NDArray[np.bool_]) -> Quadrature:
     return Quadrature(whole.weights, whole.positions, {VALUE: values})
 
 
-def describe_place(position: Array) -> str:
+def describe_place(position: Iterable[float]) -> str:
     return describe_point({axis: float(f"{x:.4g}") for axis, x in zip("xyz", position, strict=False)})
 
 
@@ -173,7 +173,7 @@ def check_cells(body: Body) -> None:
                 [np.linalg.det(j / np.linalg.norm(j, axis=2, keepdims=True)) for j in for_cells]
             )
         sound = (shares > 1e-10).all(axis=1) | (shares < -1e-10).all(axis=1)
-        refuse("is inverted or flat: its volume is zero or changes sign", kind, ~sound)
+        refuse("is inverted or flat: its volume is zero or changes sign", kind, np.asarray(~sound))
     normals = []
     for kind, corners, _ in body.sides:
         nodes = SHAPES[family(kind)].nodes(8)

@@ -1,6 +1,5 @@
 """A space given by matrices, M q'' = -K q - m∘g'(q): a user's own, or those of liftrom's elements."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -11,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from liftrom.arrays import Array, Indices
-from liftrom.errors import InputError, LiftromWarning
+from liftrom.errors import InputError, warn
 from liftrom.spaces.cells import Body
 from liftrom.spaces.fixed import Coupling, decoupled
 from liftrom.spaces.sites import Sites
@@ -137,16 +136,16 @@ def symmetrised(matrix: sparse.csr_array, where: str) -> sparse.csr_array:
     return sparse.csr_array((matrix + matrix.T) / 2)
 
 
-def _default_weights(mass: sparse.csr_array, where: str) -> Array:
+def _default_weights(mass: sparse.csr_array, where: str | None) -> Array:
+    """The nodal weights from a mass. With `where`, which names that, a choice among several is a warning."""
     row_sums, diagonal = mass.sum(axis=1), mass.diagonal()
     if (row_sums > _ROUNDING * diagonal).all():
         return row_sums
-    warnings.warn(
-        f"{where} has row sums that are not positive, as higher-order elements do. The nodal weights are "
-        "its diagonal, scaled to the total mass. Give `weights` to choose others.",
-        LiftromWarning,
-        stacklevel=2,
-    )
+    if where:
+        warn(
+            f"{where} has row sums that are not positive, as higher-order elements do. The nodal weights are "
+            "its diagonal, scaled to the total mass. Give `weights` to choose others."
+        )
     return diagonal * (row_sums.sum() / diagonal.sum())
 
 
@@ -158,6 +157,7 @@ def checked_mesh(
     *,
     fixed: Indices | None = None,
     describe: Callable[[str], str] = "the {}".format,
+    weights_matter: bool = True,
 ) -> Mesh:
     """A Mesh, or the reason why these matrices have no conserved energy.
 
@@ -189,7 +189,8 @@ def checked_mesh(
         )
     if weights is None:
         weights = np.zeros(size)
-        weights[free] = _default_weights(mass[free][:, free] if len(fixed) else mass, describe("mass"))
+        own = mass[free][:, free] if len(fixed) else mass
+        weights[free] = _default_weights(own, describe("mass") if weights_matter else None)
     if (bad := (weights < 0) & free).any():
         raise InputError(f"{describe('weights')}: entry {bad.argmax() + 1} is not positive, nor zero.")
     if not weights[free].any():

@@ -15,7 +15,7 @@ from sympy import Expr
 
 from liftrom.arrays import Array
 from liftrom.equations.mesh_values import with_fixed_values
-from liftrom.equations.statement import Equation, Given
+from liftrom.equations.statement import Equation, Given, Pair
 from liftrom.errors import InputError
 from liftrom.readers.bodies import read_mesh_file
 from liftrom.spaces.assembly import COMPONENTS, assemble
@@ -203,23 +203,24 @@ def assembled_space(study: Study, read_media: Callable[[Study, Mesh], Mapping[st
     )
 
 
+def _load(target: _Target, pair: Pair, equation: Equation) -> Given:
+    """The load of a traction or a slope. That of a complex field's imaginary part moves its real part."""
+    surface, imaginary = _surface(target.boundary), target.field == pair.momentum
+    if target.kind == "traction":
+        return Given("load", surface, target.value, ((1.0, (COMPONENTS[target.component],)),))
+    flux = pair.scale * equation.gradients[target.field] * target.value
+    return Given("load", surface, -flux if imaginary else flux, ((1.0, (VALUE,)),), on_position=imaginary)
+
+
 def on_mesh(study: Study, equation: Equation, mesh: Mesh) -> Equation:
     """The equation on the mesh's quadrature points, with the conditions at its boundaries."""
-    targets, pairs = _targets(study, len(mesh.axis_names)), {pair.position: pair for pair in equation.pairs}
-    for target in (target for target in targets if target.kind != "dirichlet" and target.value != 0):
-        if target.kind == "traction":
-            operator, force = COMPONENTS[target.component], target.value
-        elif target.field in pairs:
-            operator, force = (
-                VALUE,
-                pairs[target.field].scale * equation.gradients[target.field] * target.value,
-            )
-        else:
-            raise _error(study, target.boundary, "neumann", "it must be real. Turn the phase of the field.")
-        load = Given("load", _surface(target.boundary), force, ((1.0, (operator,)),))
-        pairs[target.field] = replace(pairs[target.field], given=(*pairs[target.field].given, load))
+    targets, pairs = _targets(study, len(mesh.axis_names)), []
+    for pair in equation.pairs:
+        own = [t for t in targets if t.field in (pair.position, pair.momentum) and t.kind != "dirichlet"]
+        loads = [_load(target, pair, equation) for target in own if target.value != 0]
+        pairs.append(replace(pair, given=(*pair.given, *loads)))
     values = dict[str, Expr]()
     for number, (field, factor) in enumerate(_shapes(study, targets)):
         values[field] = values.get(field, 0) + factor * symbol(_fixed_medium(number))
-    equation = replace(equation, pairs=tuple(pairs.values()), sites=POINTS, identity=None)
+    equation = replace(equation, pairs=tuple(pairs), sites=POINTS, identity=None)
     return with_fixed_values(equation, mesh, values) if values else equation

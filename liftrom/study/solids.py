@@ -2,18 +2,17 @@
 
 from collections.abc import Collection
 
-from sympy import Add, Expr
+from sympy import Expr
 
 from liftrom.equations.mesh_sampling import component_names
 from liftrom.equations.solid import energy_in_slopes, material_energy, solid
 from liftrom.equations.statement import Equation
 from liftrom.errors import InputError
-from liftrom.spaces.assembly import marker
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space, places_of
 from liftrom.study.schema import Study
-from liftrom.study.solid_table import SolidModel, Vector
-from liftrom.symbolic.expressions import names_in, symbol
+from liftrom.study.solid_table import SolidModel
+from liftrom.symbolic.expressions import names_in
 
 
 def solid_of(study: Study, model: SolidModel, space: Space) -> Equation:
@@ -38,11 +37,6 @@ def solid_of(study: Study, model: SolidModel, space: Space) -> Equation:
         may_invert=model.material == "linear",
         places=places_of(space),
     )
-
-
-def as_one_field(vector: Vector) -> Expr:
-    """The expression that gives each unknown its own component of a vector."""
-    return Add(*(symbol(marker(component)) * value for component, value in enumerate(vector)))
 
 
 def components_read(

@@ -12,7 +12,7 @@ from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.sites import POINTS, VALUE, Sites
 from liftrom.study.models import WaveModel
 from liftrom.study.schema import Study
-from liftrom.study.settings import field_names
+from liftrom.study.settings import expressions, field_names
 from liftrom.study.sites_table import SitesTable, site_symbols
 from liftrom.symbolic.expressions import names_in
 from liftrom.symbolic.separation import summands
@@ -38,6 +38,18 @@ def on_nodes_only(study: Study, potential: Expr) -> Expr:
         return potential
     terms = summands(potential, [*field_names(study), *readings])
     return Add(*(c * function for c, function in terms if not names_in(function) & readings.keys()))
+
+
+def weighs_nodes(study: Study) -> bool:
+    """Whether anything is summed over the nodes, so that their weights matter."""
+    if not site_readings(study):
+        return True
+    return any(
+        on_nodes_only(study, each.value) != 0
+        if each.key == "potential"
+        else each.key.endswith(".integral") or (each.key in ("source", "damping") and each.value != 0)
+        for each in expressions(study)
+    )
 
 
 def count_unknowns(study: Study) -> int:

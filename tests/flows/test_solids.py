@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import liftrom as library
-from liftrom.errors import InputError, LiftromWarning
+from liftrom.errors import InputError
 from liftrom.flows import run_study
 from support.command import liftrom, run_here
 from support.full_model import relative
@@ -52,10 +52,7 @@ def test_a_prediction_takes_probes_and_a_start_by_components(store, tmp_path):
     liftrom("predict", store.path, "-p", "f=0.15", "-p", "m=1", "--probe", "2,1", "-o", tmp_path / "p.zarr")
     assert xr.open_zarr(tmp_path / "p.zarr").u[0, 40, 0].values == pytest.approx(tip[-1], rel=1e-2)
     x = store.snapshots(POINT).x.values
-    with pytest.warns(LiftromWarning):
-        listed, given = (
-            rom.predict(POINT, u0=u0).u.values for u0 in ([0, "x**2 / 50"], np.c_[0 * x, x**2 / 50])
-        )
+    listed, given = (rom.predict(POINT, u0=u0).u.values for u0 in ([0, "x**2 / 50"], np.c_[0 * x, x**2 / 50]))
     assert listed == pytest.approx(given, abs=1e-10) and listed[0, -1, 1] > 0.07
     with pytest.raises(InputError, match="it has 2 components"):
         rom.predict(POINT, u0="x")
