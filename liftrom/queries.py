@@ -17,7 +17,7 @@ from liftrom.diagnosis.verdict import verdict
 from liftrom.equations.outputs import named_outputs
 from liftrom.equations.system import STATE_BASIS
 from liftrom.errors import InputError
-from liftrom.prediction.datasets import Modes, Stored, lazy_dataset, reconstruct
+from liftrom.prediction.datasets import Modes, Stored, field_readers, lazy_dataset
 from liftrom.rom import Rom
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import Space, node_chunk
@@ -205,7 +205,8 @@ class Store:
         states = {
             n: finished_array(catalog, item, n, (len(times), model.size(n)))[index] for n in equation.fields
         }
-        dataset = reconstruct(model, equation, states, run.point, times)
+        readers = field_readers(model, equation, states.__getitem__, run.point, times)
+        dataset = lazy_dataset(readers, model.space, "time", times)
         return _chunked(dataset, model.space, max(1, CHUNK_ENTRIES // node_chunk(model.space)), run.point)
 
     @_query

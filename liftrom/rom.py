@@ -4,7 +4,6 @@ import math
 import os
 import warnings
 from collections.abc import Sequence
-from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +13,11 @@ import xarray as xr
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.batches import MISSED, SCORES
-from liftrom.prediction.datasets import lazy_history, reconstruct
 from liftrom.prediction.doubts import warn_of_doubts
+from liftrom.prediction.function import OutputFunction
 from liftrom.prediction.outputs import PredictedOutputs
 from liftrom.prediction.requests import prepare
+from liftrom.prediction.single import single_dataset
 from liftrom.prediction.trained import Trained
 from liftrom.store.exported import model_bytes, read_model_file
 from liftrom.store.location import write_atomically
@@ -67,19 +67,9 @@ class Rom:
         if diverged := not math.isnan(attributes["diverged_at"]):
             message = f"The reduced model diverged at t = {attributes['diverged_at']:g}."
             warnings.warn(message, LiftromWarning, stacklevel=2)
-        states = {name: state[0] for name, state in batch.own.states.items()}
-        fields = reconstruct(
-            request.model, request.equation, states, request.points[0], request.timeline.times
-        )
-        outputs, lazy = PredictedOutputs(request, everywhere=True), {}
-        for name, own in outputs.estimates.items():
-            history = cache(partial(outputs.values, name, batch, request.points))
-            lazy[name] = lazy_history(history, outputs.sizes(name))
-            lazy[own] = lazy_history(
-                lambda n=name, h=history: outputs.estimate(n, h(), batch, request.points), {}
-            )
-        fields = fields.assign(lazy).assign_coords(outputs.coordinates)
-        return fields.assign_attrs(attributes, status="diverged" if diverged else "ok")
+        dataset = single_dataset(request, batch)
+        dataset.attrs = attributes | {"status": "diverged" if diverged else "ok"}
+        return dataset
 
     def predict_many(
         self,
@@ -109,6 +99,23 @@ class Rom:
         del joined[MISSED]
         variables = {name: (outputs.dimensions(name), values) for name, values in joined.items()}
         return xr.Dataset(variables, request.coordinates(nodes) | outputs.coordinates)
+
+    def function(
+        self,
+        output: str,
+        *,
+        end: float | None = None,
+        step: float | None = None,
+        save_every: int | None = None,
+    ) -> OutputFunction:
+        """One of the study's outputs as a plain function of the parameters, for optimisers and samplers.
+
+        `f.parameters` is the order of the names. `f(x)` takes one point as a sequence, or many as rows, and
+        returns the output over time as a NumPy array. It gives no estimate, and it can be pickled.
+        """
+        return OutputFunction(
+            prepare(self._trained, self._trained.training[:1], {}, end, step, save_every, False), output
+        )
 
     def export(self, file: str | os.PathLike[str]) -> None:
         """Write one file for `liftrom.load_rom` or, if its name ends in .mat, the operators for MATLAB."""

@@ -17,7 +17,7 @@ from liftrom.diagnosis.search import corners, spread_points
 from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.equations.outputs import Output, named_outputs
 from liftrom.prediction.batches import Request
-from liftrom.prediction.missed_forces import shaping_parameters
+from liftrom.prediction.missed_forces import measure_missed, shaping_parameters
 from liftrom.prediction.outputs import output_errors, variations
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.measures import finite, regimes
@@ -28,8 +28,9 @@ from liftrom.store.restore import read_rom_outputs
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.ledger import Ledger
 
-_ENOUGH_SECONDS, _MOST_POINTS = 0.04, 128
-"""A batch is timed with enough points to take about so long."""
+_ENOUGH_SECONDS, _LONG_SECONDS = 0.02, 2.0
+_FEW, _MOST_POINTS = 4, 128
+"""The points of a first batch that is timed, and the most of a second."""
 _SURVEY_WORK, _FEWEST_SURVEYED, _SURVEYED_ON_AN_AXIS = 4e9, 12, 24
 """A survey may take about so many multiplications, but has at least so many points."""
 _STEADY = 0.01
@@ -53,14 +54,14 @@ def _survey(catalog: Catalog, rom: RomEntry, fits: bool, item: Item, label: str)
     item.begin(label)
     began, points, missed = time.thread_time(), list[Any](), list[float]()
     if fits:
-        trained = read_experienced(catalog, rom).in_memory()
+        trained = read_experienced(catalog, replace(rom, windows=None)).in_memory()
         ranges, first = _varied(trained), dict(trained.training[0])
         shaping = shaping_parameters(trained.equation, trained.model.space, list(ranges))
         count = affordable_points(trained, _SURVEYED_ON_AN_AXIS * min(len(shaping), 4), 3000 + 20 * rom.rank)
         points = [*spread_points(ranges, first, count, 0), *corners(ranges, first)[:count]]
         points = [point for point in points if point not in trained.training]
         request = Request(**vars(trained), points=points)
-        missed = request.measure_missed(points, request.run_twin(points)).tolist()
+        missed = measure_missed(trained, points, request.run_twin(points)).tolist()
     item.finish(points=points, missed=missed, seconds=time.thread_time() - began)
 
 
@@ -114,9 +115,11 @@ def _call_seconds(trained: Trained) -> dict[str, float]:
     with warnings.catch_warnings(action="ignore"):
         single(float(trained.timeline.times[1]))  # It compiles, and prepares what all calls share.
         one = _seconds(single)
-        count = int(np.clip(8 * _ENOUGH_SECONDS / one, 2 if one > 1 else 4, _MOST_POINTS))
-        count = count if one < 1e-2 else max(2, count // 4)
-        return {"single": one, "batch": _seconds(lambda: rom.predict_many(points(count))) / count}
+        few = _seconds(lambda: rom.predict_many(points(_FEW))) / _FEW if one < 1 else one
+        # What a call costs once may be most of that, so a batch is as large as is affordable.
+        count = int(min(_MOST_POINTS, _LONG_SECONDS / few, 24 * (one / few - 1)))
+        batch = _seconds(lambda: rom.predict_many(points(count))) / count if count > 2 * _FEW else few
+    return {"single": one, "batch": batch}
 
 
 def _reading_seconds(trained: Trained, outputs: Sequence[Output], chunk: int) -> float:

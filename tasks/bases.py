@@ -11,6 +11,7 @@ import numpy as np
 from liftrom.arrays import Array, Point, columns_of
 from liftrom.bases.blocking import Blocking, discard, keep
 from liftrom.bases.coordinates import project_snapshots
+from liftrom.bases.families import Box
 from liftrom.bases.scatter import write_mean
 from liftrom.bases.snapshots import Columns, RunSnapshots, SnapshotMatrix
 from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, write_modes
@@ -21,7 +22,6 @@ from liftrom.reduction.methods import METHODS
 from liftrom.reduction.methods.method import Training
 from liftrom.reduction.projected_forms import project_system
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import InnerProduct, Space, most_modes, node_chunk
 from liftrom.store.catalog import Catalog
@@ -126,8 +126,10 @@ def _write_all(item: Item, arrays: Mapping[str, Any]) -> Facts:
     return {}
 
 
-def build_operators(catalog: Catalog, method: str, box: Box, item: Item, blocking: Blocking) -> Facts:
-    return _write_all(item, project_system(read_projected(catalog, method), box, blocking))
+def build_operators(
+    catalog: Catalog, method: str, box: Box, accuracy: float, item: Item, blocking: Blocking
+) -> Facts:
+    return _write_all(item, project_system(read_projected(catalog, method), box, blocking, accuracy))
 
 
 def learn_stiffness(

@@ -12,8 +12,8 @@ import numpy as np
 from liftrom.arrays import Array, Sliceable
 from liftrom.bases.coordinates import Projection
 from liftrom.equations.statement import Equation
-from liftrom.prediction.batches import reduced_starts
 from liftrom.prediction.estimate import Twinned
+from liftrom.prediction.starts import reduced_starts
 from liftrom.reduction.energies import energies
 from liftrom.reduction.expansion import as_samples, truncated
 from liftrom.reduction.measures import distance, finite, measure, regimes, sizes
@@ -107,7 +107,7 @@ class _Trials:
 
     def _with_more_sites(self, model: ReducedModel, twin: ReducedModel | None) -> ReducedModel | None:
         """The model on all sites or, where those would cost too much, on its twin's."""
-        if not model.choices:
+        if not model.choices or self.rom.windows:
             return None
         size = model.space.size * model.rank * sum(len(part.readings) ** 2 for part in model.system.forces)
         if size < _HELD_ENTRIES and size * self.timeline.count * self.timeline.save_every < _TRIAL_WORK:

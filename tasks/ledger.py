@@ -12,6 +12,7 @@ _PLACES: dict[str, tuple[str, Where]] = {
     "inputs": ("sweep", "driver"),
     "runs": ("sweep", "worker"),
     "outputs": ("sweep", "worker"),
+    "windows": ("bases", "worker"),
     "checks": ("evaluation", "worker"),
     "results": ("evaluation", "worker"),
     "appraisals": ("evaluation", "worker"),

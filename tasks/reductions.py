@@ -2,17 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import partial
 
 from liftrom.arrays import Array, columns_of, spans
+from liftrom.bases.families import ROUND_OFF, Box
 from liftrom.equations.system import STATE_BASIS, TIME, System, norm_of
 from liftrom.prediction.estimate import twin_rank
 from liftrom.reduction.energy_order import orders_by_energy, own_terms
 from liftrom.reduction.methods import METHODS, UNIVERSAL
 from liftrom.reduction.projected_forms import moments_of
 from liftrom.reduction.reduced import moment_name
-from liftrom.reduction.sources import Box
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import ALL, most_modes
@@ -22,9 +22,12 @@ from liftrom.store.packing import pack
 from liftrom.study.problem import Problem
 from liftrom.study.reduction import Reduction, Variant
 from liftrom.symbolic.expressions import format_expression
-from liftrom.tasks import bases, evaluation
+from liftrom.tasks import bases, evaluation, windows
 from liftrom.tasks.budget import batch_size
 from liftrom.tasks.ledger import Ledger
+
+_SHAPE_SHARE = 1e-5
+"""A shape that changes with the parameters is interpolated to this share of the tolerance."""
 
 
 class Reductions:
@@ -126,7 +129,7 @@ class Reductions:
         items = self._bases[method]
         own = {basis: items[basis] for basis in (*system.bases, *system.means.values())}
         moments, space, box = moments_of(system), self.problem.space, {}
-        if any(TIME in form.varies_with(space) for form, _ in moments):
+        if any(form.varies_with(space) for form, _ in moments):
             times = [
                 time for run in self.catalog.runs for time in Timeline(**run.timeline).times[[0, -1]].tolist()
             ]
@@ -134,8 +137,9 @@ class Reductions:
             box = {key: (float(min(v)), float(max(v))) for key, v in columns.items()} | dict(
                 self.problem.ranges
             )
-        work = partial(bases.build_operators, self.catalog, name, box)
-        key = [[moment_name(*moment) for moment in moments], list(own), rank, box]
+        accuracy = max(_SHAPE_SHARE * (self.reduction.tolerance or 0), ROUND_OFF)
+        work = partial(bases.build_operators, self.catalog, name, box, accuracy)
+        key = [[moment_name(*moment) for moment in moments], list(own), rank, box and [box, accuracy]]
         item = self.ledger.add("operators", key, f"operators of {name}", own.values(), work)
         learnt = self._learn(method, box) if self.reduction.learning else None
         self.catalog.methods[name] = MethodEntry(pack(system), own, item, rank, learnt)
@@ -192,7 +196,25 @@ class Reductions:
         label = f"sites of {method}" + f", r={rank}, m={most}" * sampling.by_rank
         return self.ledger.add("samples", key, label, inputs, work, group=f"sites, r={rank}"), wanted
 
+    def add_windows(self, rom: RomEntry, count: int | None, accuracy: float) -> str:
+        """Plan a model's windows in time. Without a `count`, it has them only if they pay."""
+        finer, entry = self.catalog.methods.get(twin_of(rom.method)), self.catalog.methods[rom.method]
+        inputs = [
+            *rom.offline,
+            *entry.bases.values(),
+            *filter(None, [finer and finer.operators, (rom.twin or {}).get("samples")]),
+        ]
+        key = [count, accuracy, rom.rank, rom.scheme, rom.twin, entry.system, self.catalog.ranges]
+        catalog = replace(self.ledger.light, methods=dict(self.catalog.methods), runs=self._training)
+        work = partial(windows.build_windows, catalog, rom, count, accuracy)
+        return self.ledger.add("windows", key, f"windows in time, r={rom.rank}", inputs, work)
+
     def rom(self, variant: Variant, rank: int, batches: slice = slice(None)) -> RomEntry:
+        """Plan a model in one basis, and its results for these batches of runs."""
+        return self.evaluated(self.model(variant, rank), batches)
+
+    def model(self, variant: Variant, rank: int) -> RomEntry:
+        """Plan a model's sites and its twin's."""
         entry, (samples, points) = (
             self.catalog.methods[variant.method],
             self._samples(variant, rank, twin=False),
@@ -206,12 +228,11 @@ class Reductions:
             entry.operators,
             *filter(None, [entry.learnt, samples]),
         ]
-        twin, needed, methods = None, list(offline), {variant.method: entry}
-        if finer := self.catalog.methods.get(name := twin_of(variant.method)):
+        twin = None
+        if twin_of(variant.method) in self.catalog.methods:
             own_samples, own_points = self._samples(variant, self._twin_rank(rank), twin=True)
             twin = {"rank": self._twin_rank(rank), "deim_points": own_points, "samples": own_samples}
-            needed, methods[name] = [*needed, finer.operators, *filter(None, [own_samples])], finer
-        rom = RomEntry(
+        return RomEntry(
             variant.method,
             variant.integrator,
             rank,
@@ -223,28 +244,40 @@ class Reductions:
             twin,
             variant.factor,
         )
-        light, results = replace(self.ledger.light, methods=methods), {}
-        key = digest(
-            variant.method,
-            entry.system,
-            variant.integrator,
-            variant.scheme,
-            rank,
-            points,
-            twin,
-            light.statement,
-            "with trials",
+
+    def evaluated(self, rom: RomEntry, batches: slice = slice(None)) -> RomEntry:
+        """The model with its results for these batches of runs, which are planned."""
+        methods = {
+            name: self.catalog.methods[name]
+            for name in (rom.method, twin_of(rom.method))[: 1 + bool(rom.twin)]
+        }
+        needed = [
+            *rom.offline,
+            *(entry.operators for entry in methods.values()),
+            *filter(None, [(rom.twin or {}).get("samples")]),
+        ]
+        light, results, kind = (
+            replace(self.ledger.light, methods=methods),
+            {},
+            Variant(rom.method, rom.integrator, rom.scheme, rom.factor),
         )
-        for numbers, projections in list(zip(self._batches, self._projections[variant.method], strict=True))[
+        key = digest(asdict(replace(rom, bound=None)), methods[rom.method].system, light.statement)
+        for numbers, projections in list(zip(self._batches, self._projections[rom.method], strict=True))[
             batches
         ]:
             runs = [self.catalog.runs[number] for number in numbers]
             work = partial(evaluation.evaluate_rom, light, rom, runs, projections)
             size = (
-                8.0 * len(runs) * runs[0].timeline["count"] * (3 + rank * len(self.problem.equation.fields))
+                8.0
+                * len(runs)
+                * runs[0].timeline["count"]
+                * (3 + rom.rank * len(self.problem.equation.fields))
             )
-            inputs, label = [*needed, *dict.fromkeys(projections.values())], f"{rom}, {runs[0].regime} points"
-            results[self.ledger.add("results", key, label, inputs, work, bytes=size, group=str(variant))] = (
+            inputs, label = (
+                list(dict.fromkeys([*needed, *projections.values()])),
+                f"{rom}, {runs[0].regime} points",
+            )
+            results[self.ledger.add("results", key, label, inputs, work, bytes=size, group=str(kind))] = (
                 numbers
             )
         return replace(rom, results=results)

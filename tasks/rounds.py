@@ -125,7 +125,14 @@ class Search:
         """Add this round's model, and then the round itself; or, at the end, each kind of model."""
         ledger, state, (first, *others) = self._ledger, self._state, self._variants
         sizing, tolerance = Sizing(ledger, self._budget, failed, state.modes), self._terms.tolerance
-        aim = Aim(search.ON_TRAINING * tolerance, state.margin * tolerance, state.rank, each=True)
+        # Until fresh runs are to judge it, a model need only be good enough to show where runs are lacking.
+        aim = Aim(
+            (search.ON_TRAINING if state.fresh else 1) * tolerance,
+            state.margin * tolerance,
+            state.rank,
+            not state.fresh,
+            each=True,
+        )
         sizing.plan([replace(first, factor=state.factor), *others * self.ended], aim)
         if not self.ended and not ledger.pending():
             add_surveys(ledger, sizing.budget)

@@ -14,6 +14,9 @@ from liftrom.arrays import Array
 from liftrom.diagnosis.estimates import numerical_ranks
 from liftrom.diagnosis.limits import limit_of
 from liftrom.diagnosis.ranking import Standing, standing_of
+from liftrom.reduction.methods import UNIVERSAL
+from liftrom.reduction.window_choice import may_pay
+from liftrom.solvers.timeline import Timeline
 from liftrom.store.catalog import RomEntry
 from liftrom.study.reduction import Variant
 from liftrom.tasks.budget import Budget
@@ -21,6 +24,8 @@ from liftrom.tasks.ledger import Ledger
 from liftrom.tasks.reductions import Reductions
 
 _MOST_FACTOR = 64
+_WINDOW_SHARES, _WINDOWED_SHARE = (0.4, 0.12), 0.7
+"""The shares of the tolerance that windows may add, in turn; and that which a search's may then be off by."""
 _CLEARLY_BETTER = 0.8
 """A try counts as a gain, and a later scheme beats the first, only if its error is below this share."""
 
@@ -33,6 +38,8 @@ class Aim:
     projection: float
     """The first try has the least rank whose projection error is this, and at least `rank`."""
     rank: int = 1
+    one_basis: bool = False
+    """Whether the model is only to guide a search, so that windows in time would be wasted on it."""
     each: bool = False
     """Whether each run is to reach it, and not their mean. Then few tries count for more than a low rank."""
 
@@ -84,7 +91,7 @@ class Sizing:
             self._ledger, self.budget.problem, self.budget.problem.reduction, self._failed
         )
 
-    def _drop_since(self, kept: dict[str, object]) -> None:
+    def _drop_since(self, kept: Collection[str]) -> None:
         jobs, tried = self._ledger.jobs, self._ledger.catalog.tried
         tried += [name for name in jobs if name not in kept and name not in tried]
         self._ledger.jobs = {name: job for name, job in jobs.items() if name in kept}
@@ -156,6 +163,54 @@ class Sizing:
             rank = self._least(variant, missing, model, aim.error).rom.rank
         return replace(self.reductions.rom(variant, rank), bound=bound if rank >= ceiling else None)
 
+    def _in_windows(self, rom: RomEntry, accuracy: float) -> RomEntry | None:
+        """The model with the study's number of windows or, without one, with any that pay."""
+        item = self.reductions.add_windows(rom, self._reduction.windows, accuracy)
+        if not self._ledger.has_finished([item]):
+            raise _Pending
+        if not self._ledger.catalog.item(item).facts["ranks"]:
+            return None
+        return self.reductions.evaluated(replace(rom, windows=item, offline=[*rom.offline, item], results={}))
+
+    def _listed(self, variant: Variant, rank: int) -> RomEntry:
+        """A model of a stated rank. Any windows add half as much error as its basis leaves."""
+        if variant.method != UNIVERSAL or (self._reduction.windows or 1) == 1:
+            return self.reductions.rom(variant, rank)
+        accuracy = float(self._projection_errors(variant.method, False)[rank]) / 2
+        return self._in_windows(self.reductions.model(variant, rank), accuracy) or self.reductions.rom(
+            variant, rank
+        )
+
+    def _fitted(self, variant: Variant, aim: Aim) -> RomEntry:
+        """A model for the aim, in windows if they are asked for or pay, and leave it as good as need be."""
+        rom, reduction, catalog = self._fit(variant, aim), self._reduction, self._ledger.catalog
+        forces, timeline = reduction.systems[variant.method].forces, Timeline(**catalog.runs[0].timeline)
+        readings = max((len(part.readings) for part in forces), default=0)
+        wanted = (
+            reduction.windows > 1
+            if reduction.windows
+            else may_pay(rom.rank, rom.deim_points or 0, readings, timeline)
+        )
+        if variant.method != UNIVERSAL or aim.one_basis or not wanted:
+            return rom
+        tolerance, error = reduction.tolerance or 0.0, standing_of(catalog, rom).training_error(aim.each)
+        most = max(tolerance * (_WINDOWED_SHARE if aim.each else 1), 1.1 * error * (error > tolerance))
+        plain = dict(self._ledger.jobs)
+        for share in _WINDOW_SHARES:
+            self._drop_since(plain)
+            if not (windowed := self._in_windows(rom, share * tolerance)):
+                break
+            if not self._ledger.has_finished(windowed.results):
+                raise _Pending(windowed)
+            last = bool(reduction.windows) and share == _WINDOW_SHARES[-1]
+            if last or standing_of(catalog, windowed).training_error(aim.each) <= most:
+                self._drop_since(
+                    {name: job for name, job in self._ledger.jobs.items() if name not in rom.results}
+                )
+                return windowed
+        self._drop_since(plain)
+        return rom
+
     def _variants(self) -> list[Variant]:
         """Where the snapshots' scheme is unknown, each is tried on one batch of training runs."""
         first, *others = choices = list(self._reduction.variants.values())
@@ -178,8 +233,10 @@ class Sizing:
             self.reductions.prepare(method)
         for variant in variants or self._variants():
             try:
-                listed = [self.reductions.rom(variant, rank) for rank in self._reduction.ranks]
-                roms += listed or [self._fit(variant, aim)]
+                if ranks := self._reduction.ranks:
+                    roms += [self._listed(variant, rank) for rank in ranks]
+                else:
+                    roms.append(self._fitted(variant, aim))
             except _Pending as pending:
                 roms += [pending.rom] if pending.rom else []
         return roms
@@ -190,7 +247,9 @@ class Sizing:
         try:
             self._ledger.catalog.roms.extend(self._models(variants, aim or Aim(tolerance, tolerance)))
         except _Outgrown as outgrown:
-            wanted = max(math.ceil(1.2 * outgrown.rank), 3 * self.reductions.largest // 2)
+            wanted = max(
+                math.ceil((1.5 if variants else 1.2) * outgrown.rank), 3 * self.reductions.largest // 2
+            )
             self._start(min(wanted, self._ceiling(outgrown.method)[0]))
             self.plan(variants, aim)
         except _Pending:

@@ -157,6 +157,10 @@ def _sentences(
         yield f"This is a sweep of the full model alone. The store has the {kept} of {runs}."
     elif model:
         yield _choice(catalog, model)
+        if model.rom.windows and (ranks := catalog.item(model.rom.windows).facts["ranks"]):
+            sizes = f"{min(ranks)} to {max(ranks)}" if min(ranks) < max(ranks) else ranks[0]
+            windows = counted(len(ranks), "window")
+            yield f"It cuts a run into {windows} in time, each of which steps only {sizes} modes."
         yield from _errors(catalog, models, model)
         yield _speed(catalog, model, found)
         if other := passed_over(catalog, models, model):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal, TypeAlias
 
 from sympy import Expr, S
@@ -97,7 +98,7 @@ class Equation:
     positive: Expr = S.One
     """What is positive at every site unless an element has turned inside out. It is in the `slopes`."""
 
-    @property
+    @cached_property
     def fields(self) -> tuple[str, ...]:
         return (*(pair.position for pair in self.pairs), *(pair.momentum for pair in self.pairs))
 
@@ -105,16 +106,16 @@ class Equation:
         """The operator by which one of the `slopes` reads its field."""
         return slope.removeprefix(f"{self.slopes[slope]}_")
 
-    @property
+    @cached_property
     def velocities(self) -> dict[str, str]:
         """The velocity of each position that has one."""
         return {pair.position: pair.momentum for pair in self.pairs if pair.velocity}
 
-    @property
+    @cached_property
     def second_order(self) -> bool:
         return all(pair.velocity for pair in self.pairs)
 
-    @property
+    @cached_property
     def shown(self) -> dict[str, tuple[str, ...]]:
         """What users see: a real field, or the two parts of a complex one."""
         owners = {part: name for name, parts in self.complex_fields.items() for part in parts}
@@ -122,16 +123,16 @@ class Equation:
             owners.get(n, n): self.complex_fields[owners[n]] if n in owners else (n,) for n in self.fields
         }
 
-    @property
+    @cached_property
     def measured(self) -> dict[str, tuple[str, ...]]:
         return {name: parts for name, parts in self.shown.items() if name not in self.unmeasured}
 
-    @property
+    @cached_property
     def judged(self) -> dict[str, tuple[str, ...]]:
         """The fields by whose error a reduced model is judged."""
         return {n: parts for n, parts in self.measured.items() if parts[0] not in self.velocities.values()}
 
-    @property
+    @cached_property
     def starts(self) -> dict[str, type]:
         """The names of the starting fields, such as q0, each with float or complex."""
         own: dict[str, type] = {

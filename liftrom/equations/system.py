@@ -171,7 +171,7 @@ class System:
     def sampled(self) -> tuple[str, ...]:
         return tuple(name for name, field in self.fields.items() if field.sampled)
 
-    @property
+    @cached_property
     def velocities(self) -> dict[str, str]:
         """The velocity of each position that has one."""
         return {pair.position: pair.momentum for pair in self.pairs if pair.velocity}

@@ -68,7 +68,7 @@ class Cubature(NamedTuple):
 
 
 @inlined
-def _operator(c: Cubature, operators: Pointer, number: int) -> Pointer:
+def operator_at(c: Cubature, operators: Pointer, number: int) -> Pointer:
     return at(operators, number * c.size * (c.size // 2 if c.halved else c.size if c.dense else 2))
 
 
@@ -107,7 +107,7 @@ def _call(table: Indices, row: int, slot: Pointer, time: float, count: int) -> P
 
 
 @inlined
-def _vector(c: Cubature, slot: Pointer, number: int) -> Pointer:
+def vector_at(c: Cubature, slot: Pointer, number: int) -> Pointer:
     return at(slot, LANES + number * c.size)
 
 
@@ -118,25 +118,35 @@ def _add(out: Pointer, base: Pointer, scale: float, x: Pointer, size: int) -> No
 
 
 @inlined
+def loads_at(c: Cubature, slot: Pointer, time: float) -> None:
+    """The part of f that changes in time."""
+    force = vector_at(c, slot, FORCE)
+    copy(force, vector_at(c, slot, ZERO), c.loaded)
+    for row in range(len(c.drives)):
+        values, operator = (
+            _call(c.drives, row, slot, time, c.drives[row, COUNT]),
+            at(slot, c.drives[row, DATA]),
+        )
+        add_combination(force, force, 1.0, operator, values, c.drives[row, COUNT], c.loaded)
+
+
+@inlined
 def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
     """The move without V, and where V is to be taken: at the midpoint, with its force extrapolated."""
-    y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
-    force, zero, half = _vector(c, slot, FORCE), _vector(c, slot, ZERO), c.size // 2
-    _apply(c, d, _vector(c, slot, CONSTANT), operators, y, c.size)
+    y, ahead, d = vector_at(c, slot, STATE), vector_at(c, slot, AHEAD), vector_at(c, slot, MOVE)
+    force, zero, half = vector_at(c, slot, FORCE), vector_at(c, slot, ZERO), c.size // 2
+    _apply(c, d, vector_at(c, slot, CONSTANT), operators, y, c.size)
     if len(c.drives):
-        copy(force, zero, c.loaded)
-        for row in range(len(c.drives)):
-            values, operator = (
-                _call(c.drives, row, slot, c.start + step * c.dt, c.drives[row, COUNT]),
-                at(slot, c.drives[row, DATA]),
-            )
-            add_combination(force, force, 1.0, operator, values, c.drives[row, COUNT], c.loaded)
-        _apply(c, d, d, _operator(c, operators, 1), force, c.loaded)
-    last, before = _vector(c, slot, RESPONSES + (step + 2) % 3), _vector(c, slot, RESPONSES + (step + 1) % 3)
-    oldest, gradient = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, GRADIENT)
+        loads_at(c, slot, c.start + step * c.dt)
+        _apply(c, d, d, operator_at(c, operators, 1), force, c.loaded)
+    last, before = (
+        vector_at(c, slot, RESPONSES + (step + 2) % 3),
+        vector_at(c, slot, RESPONSES + (step + 1) % 3),
+    )
+    oldest, gradient = vector_at(c, slot, RESPONSES + step % 3), vector_at(c, slot, GRADIENT)
     if c.coupled:
-        add_combination(gradient, zero, 1.0, _operator(c, operators, 3), y, half, half)
-        _apply(c, d, d, _operator(c, operators, 1), gradient, half)
+        add_combination(gradient, zero, 1.0, operator_at(c, operators, 3), y, half, half)
+        _apply(c, d, d, operator_at(c, operators, 1), gradient, half)
     for j in range(0, half if c.halved else 0, LANES):
         store(d, j, splat(c.dt / 2) * (load(y, half + j) + load(d, half + j)))
     a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
@@ -174,7 +184,7 @@ def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
     )
     if c.sums[row, TAYLOR] >= 0:
         _take_off_expansion(c, slot, row)
-    numbers = _vector(c, slot, NUMBERS)
+    numbers = vector_at(c, slot, NUMBERS)
     numbers[POTENTIAL] += dot(at(out, c.sums[row, READINGS] * width), weights, width)
     if c.sums[row, CLOCK] >= 0:
         numbers[RATE] += dot(at(out, (c.sums[row, READINGS] + 1) * width), weights, width)
@@ -184,21 +194,21 @@ def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
 
 
 @inlined
-def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: float) -> None:
+def potential_at(c: Cubature, slots: Pointer, points: int, stride: int, time: float) -> None:
     """V and ∇V for one point, or for TOGETHER points as matrix products."""
     keep_loops_rolled()
     constants, field_width = first(c.constants), -(-c.modes // LANES) * LANES
     for point in range(points):
         slot = at(slots, point * stride)
-        copy(_vector(c, slot, GRADIENT), _vector(c, slot, ZERO), c.reach)
-        numbers = _vector(c, slot, NUMBERS)
+        copy(vector_at(c, slot, GRADIENT), vector_at(c, slot, ZERO), c.reach)
+        numbers = vector_at(c, slot, NUMBERS)
         numbers[POTENTIAL] = numbers[RATE] = 0.0
     for row in range(len(c.sums)):
         width, lead = c.sums[row, WIDTH], c.sums[row, FIRST_READING]
         for k in range(c.sums[row, READINGS]):
             values, field = (
                 at(slots, c.sums[row, VALUES] + k * width),
-                at(_vector(c, slots, STATE if c.staggered else AHEAD), c.readings[lead + k, 0]),
+                at(vector_at(c, slots, STATE if c.staggered else AHEAD), c.readings[lead + k, 0]),
             )
             offsets, columns = at(constants, c.readings[lead + k, 1]), at(constants, c.readings[lead + k, 2])
             if points == 1:
@@ -210,7 +220,7 @@ def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: floa
         for k in range(c.sums[row, READINGS]):
             forces, field = (
                 at(slots, c.sums[row, OUTPUTS] + k * width),
-                at(_vector(c, slots, GRADIENT), c.readings[lead + k, 0]),
+                at(vector_at(c, slots, GRADIENT), c.readings[lead + k, 0]),
             )
             columns, rows = at(constants, c.readings[lead + k, 2]), at(constants, c.readings[lead + k, 3])
             if points > 1:
@@ -224,11 +234,11 @@ def _potential(c: Cubature, slots: Pointer, points: int, stride: int, time: floa
 @inlined
 def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -> tuple[float, float]:
     """response = H ∇V. Returns the products of ∇V with d and with that."""
-    gradient, d, half = _vector(c, slot, GRADIENT), _vector(c, slot, MOVE), c.size // 2
+    gradient, d, half = vector_at(c, slot, GRADIENT), vector_at(c, slot, MOVE), c.size // 2
     if c.dense or c.reach > half:
-        _apply(c, response, _vector(c, slot, ZERO), operator, gradient, c.reach)
+        _apply(c, response, vector_at(c, slot, ZERO), operator, gradient, c.reach)
         if c.halved:
-            _add(response, _vector(c, slot, ZERO), c.dt / 2, at(response, half), half)
+            _add(response, vector_at(c, slot, ZERO), c.dt / 2, at(response, half), half)
         return dot(gradient, d, c.reach), dot(gradient, response, c.reach)
     pull = own = splat(0.0)
     for j in range(0, half, LANES):
@@ -247,9 +257,9 @@ def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: b
 
     Aitken's rule sets how far, since whole corrections diverge where V stiffens a mode enough.
     """
-    y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
-    response, last = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, MISS)
-    _respond(c, slot, response, _operator(c, operators, 1))
+    y, ahead, d = vector_at(c, slot, STATE), vector_at(c, slot, AHEAD), vector_at(c, slot, MOVE)
+    response, last = vector_at(c, slot, RESPONSES + step % 3), vector_at(c, slot, MISS)
+    _respond(c, slot, response, operator_at(c, operators, 1))
     squares = along = changes = splat(0.0)
     for j in range(0, c.reach, LANES):
         miss = load(y, j) + load(d, j) + load(response, j) - load(ahead, j)
@@ -262,7 +272,7 @@ def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: b
         ahead, ahead, c.reach
     ):
         return False
-    numbers = _vector(c, slot, NUMBERS)
+    numbers = vector_at(c, slot, NUMBERS)
     share = numbers[RELAXATION] * total(along) / total(changes) if again and total(changes) > 0 else 1.0
     numbers[RELAXATION] = min(max(share, 0.02), 2.0)
     _add(ahead, ahead, numbers[RELAXATION], last, c.reach)
@@ -272,20 +282,20 @@ def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: b
 @inlined
 def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: Pointer, due: bool) -> bool:
     """Whether the state is still in bounds. It writes a record, if one is `due`."""
-    y, ahead, d = _vector(c, slot, STATE), _vector(c, slot, AHEAD), _vector(c, slot, MOVE)
-    response, numbers = _vector(c, slot, RESPONSES + step % 3), _vector(c, slot, NUMBERS)
+    y, ahead, d = vector_at(c, slot, STATE), vector_at(c, slot, AHEAD), vector_at(c, slot, MOVE)
+    response, numbers = vector_at(c, slot, RESPONSES + step % 3), vector_at(c, slot, NUMBERS)
     size, half = c.size, c.size // 2
     root_0, sigma, gained = numbers[ROOT], numbers[SIGMA], numbers[POTENTIAL] - numbers[FIRST_POTENTIAL]
     square = root_0 * root_0 + 2 * gained
     root = math.sqrt(square)
-    pull, own = _respond(c, slot, response, _operator(c, operators, 1))
+    pull, own = _respond(c, slot, response, operator_at(c, operators, 1))
     pull += c.dt / 2 * numbers[RATE]
     ratio = (root * (root_0 + sigma) + pull) / (square - own)  # s̄ over the root: 1 where s is exact.
     middle = sigma + (pull + ratio * own) / root
     numbers[SIGMA] = sigma + 2 * (pull + ratio * own) / root
     slot[GAP] = max(slot[GAP], abs(middle * (root_0 + middle / 2) - gained))
     slot[AUXILIARY] = numbers[SIGMA] * (root_0 + numbers[SIGMA] / 2)
-    steady, force = _vector(c, slot, STEADY), _vector(c, slot, FORCE)
+    steady, force = vector_at(c, slot, STEADY), vector_at(c, slot, FORCE)
     squares = against = splat(0.0)
     for j in range(0, half, LANES):
         q, p = load(y, j), load(y, half + j)
@@ -313,7 +323,7 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
         store(y, half + j, p)
         squares += q * q + p * p
     if c.exchanges:
-        _apply(c, d, _vector(c, slot, ZERO), _operator(c, operators, 2), ahead, size)
+        _apply(c, d, vector_at(c, slot, ZERO), operator_at(c, operators, 2), ahead, size)
         lost = dot(at(ahead, half), at(d, half), half)
         slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost) - 2 * total(against)
         slot[SUPPLIED] += slot[LAST_SUPPLIED]
@@ -340,7 +350,7 @@ def _march(
         for point in range(lead, lead + points):
             _predict(c, at(first(slots), point * stride), at(first(c.operators), point * own_operators), step)
         for correction in range(_MOST_CORRECTIONS + 1):
-            _potential(c, group, points, stride, c.start + step * c.dt)
+            potential_at(c, group, points, stride, c.start + step * c.dt)
             moved = False
             for point in range(lead, lead + points * (c.allowed_miss > 0 and correction < _MOST_CORRECTIONS)):
                 slot, operators = (

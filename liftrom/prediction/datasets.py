@@ -39,7 +39,7 @@ class Modes:
 
 @dataclass(frozen=True)
 class Reconstructed:
-    coordinates: Array
+    states: Callable[[str], Array]
     model: ReducedModel
     field: str
     equation: Equation
@@ -48,7 +48,7 @@ class Reconstructed:
 
     def __call__(self, times: Any, rows: slice) -> Array:
         model, field = self.model, self.field
-        values = self.coordinates[times] @ model.modes(field, rows).T + model.mean(field, rows)
+        values = self.states(field)[times] @ model.modes(field, rows).T + model.mean(field, rows)
         stated = stated_values(
             self.equation, model.space, field, [self.point], np.ravel(self.times[times]), rows
         )
@@ -91,9 +91,14 @@ class _LazyHistory(BackendArray):
         )
 
 
-def lazy_history(compute: Callable[[], Array], sizes: Mapping[str, int]) -> xr.Variable:
-    """A variable with dimensions of these sizes, which is computed when it is first read."""
-    return xr.Variable(tuple(sizes), indexing.LazilyIndexedArray(_LazyHistory(compute, (*sizes.values(),))))
+def lazy_history(compute: Callable[[], Array], shape: tuple[int, ...]) -> Any:
+    """The data of a variable of this shape, which are computed when they are first read."""
+    return indexing.LazilyIndexedArray(_LazyHistory(compute, shape))
+
+
+def lazy_field(parts: Sequence[Reader], count: int, space: Space) -> Any:
+    """The data of a field with so many times or modes, of which only what is read is computed."""
+    return indexing.LazilyIndexedArray(_LazyField(parts, (count, *space.shape)))
 
 
 def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
@@ -111,20 +116,18 @@ def lazy_dataset(
 ) -> xr.Dataset:
     """Each field over (leading, x, y, z) or (leading, node, component). Two parts are complex."""
     dimensions, coordinates = spatial_coordinates(space)
-    shape = (len(values), *space.shape)
     variables = {
-        name: xr.Variable((leading, *dimensions), indexing.LazilyIndexedArray(_LazyField(parts, shape)))
+        name: xr.Variable((leading, *dimensions), lazy_field(parts, len(values), space))
         for name, parts in fields.items()
     }
     return xr.Dataset(variables, {leading: values} | coordinates)
 
 
-def reconstruct(
-    model: ReducedModel, equation: Equation, states: Mapping[str, Array], point: Point, times: Array
-) -> xr.Dataset:
-    """From one point's reduced fields, each (times, size)."""
-    fields = {
-        name: [Reconstructed(states[part], model, part, equation, point, times) for part in parts]
+def field_readers(
+    model: ReducedModel, equation: Equation, states: Callable[[str], Array], point: Point, times: Array
+) -> dict[str, list[Reader]]:
+    """The readers of one point's fields, from what gives each reduced field as (times, size)."""
+    return {
+        name: [Reconstructed(states, model, part, equation, point, times) for part in parts]
         for name, parts in equation.shown.items()
     }
-    return lazy_dataset(fields, model.space, "time", times)

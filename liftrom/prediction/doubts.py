@@ -33,15 +33,21 @@ def _of_the_model(request: Request) -> Iterator[str]:
 
 def _of_the_points(request: Request, scores: Mapping[str, Array]) -> Iterator[str]:
     estimates, limit = scores["error_estimate"], request.tolerance or POOR
-    columns, beyond = columns_of(request.points), request.timeline.times[-1] > request.trained_until
-    for name, (low, high) in request.training_range.items():
-        beyond = beyond | (columns[name] < low) | (columns[name] > high)
+    if (estimates <= min(limit / 2, POOR / _BEYOND_TRAINING)).all():
+        return
+    beyond = request.surroundings.beyond(columns_of(request.points), len(estimates))
+    beyond |= request.timeline.times[-1] > request.trained_until
     # A missed force may be in resonance, and then its error is several times what is estimated.
-    forced = (scores[MISSED] >= estimates) & (estimates > limit / 3)
+    forced = scores[MISSED] > limit / 2
     met = estimates <= limit
+    usual = (
+        "Mend the imported runs first."
+        if request.experience.doubts
+        else "Train nearer to it, or raise the rank."
+    )
     checks = (
-        ("error estimate", np.where(forced, 0, estimates), limit, "Train nearer to it, or raise the rank."),
-        ("error estimate", np.where(forced, estimates, 0), limit / 3, None),
+        ("error estimate", np.where(forced, 0, estimates), limit, usual),
+        ("error estimate", np.where(forced, estimates, 0), limit / 2, None),
         (
             "error estimate",
             np.where(beyond & met & ~forced, estimates, 0),

@@ -53,10 +53,16 @@ class Twinned:
     def _squares(self, name: str, times: Indices) -> tuple[Array, Array, Array, Array]:
         """The mean squares of the distance, the motion and the coordinates; and that of the missed start."""
         own, theirs = self.own.coordinates[name][:, times], self.finer.coordinates[name][:, times]
-        rank, turn = own.shape[-1], self.finer.rotations[name]
-        turn = self.own.rotations[name].T @ turn[:rank] if name in self.own.rotations else turn[:rank]
-        distance = (own.reshape(-1, rank) @ turn).reshape(theirs.shape)
-        distance -= theirs
+        rank, turn = own.shape[-1], self.own.rotations[name].T if name in self.own.rotations else None
+        if name in self.finer.rotations:
+            turn = (
+                self.finer.rotations[name][:rank]
+                if turn is None
+                else turn @ self.finer.rotations[name][:rank]
+            )
+        turned = own if turn is None else (own.reshape(-1, rank) @ turn).reshape(*own.shape[:2], -1)
+        distance = theirs.copy()
+        distance[..., : turned.shape[-1]] -= turned
         missed = (self.starts[name][:, rank:] ** 2).sum(axis=1)
         return _mean_square(distance), squared_motion(theirs), _mean_square(theirs), missed
 

@@ -2,33 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
-import numpy as np
-
-from liftrom.arrays import Array, Indices, Point, columns_of
-
-NEAR_SHARE = 0.5
-"""An estimate is at least this share of the error on the nearest training run."""
-
-
-class Neighbours:
-    """Parameter points, among which the nearest to others is found. Each parameter's span counts as 1."""
-
-    def __init__(self, points: Sequence[Point], spans: Mapping[str, float]) -> None:
-        self._scales = {name: 1 / span for name, span in spans.items() if span}
-        self._places = self._placed(columns_of(points), len(points))
-
-    def _placed(self, columns: Mapping[str, Array], count: int) -> Array:
-        return np.array([columns[name] * scale for name, scale in self._scales.items()]).reshape(-1, count).T
-
-    def nearest(self, columns: Mapping[str, Array], count: int) -> tuple[Indices, Array]:
-        """For each of so many points, given as columns, the number of its nearest and the distance to it."""
-        places = self._placed(columns, count)
-        centre = self._places[0]  # Squares of large offsets would drown the distances.
-        known, places = self._places - centre, places - centre
-        numbers = ((known**2).sum(axis=1) - 2 * places @ known.T).argmin(axis=1)
-        return numbers, np.sqrt(((places - known[numbers]) ** 2).sum(axis=1))
+from liftrom.arrays import Point
 
 
 @dataclass(frozen=True)
@@ -52,9 +27,3 @@ class Experience:
     """For each of those points, the error that such a force would cause."""
     doubts: Sequence[str] = ()
     """Why the imported runs seem not to solve the study's equation."""
-
-    @cached_property
-    def least_estimates(self) -> dict[str, Array]:
-        """By the output's name, or "" for the fields: the least estimate near each training point."""
-        known = {"": self.errors, **self.output_errors}
-        return {name: NEAR_SHARE * np.array(errors, dtype=float) for name, errors in known.items() if errors}

@@ -7,6 +7,7 @@ That response is taken on a few random test vectors, so it is solved for only on
 2019).
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
@@ -20,13 +21,16 @@ from liftrom.arrays import Array, Indices, Point
 from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.prediction.estimate import some_times, squared_motion
+from liftrom.prediction.trained import Trained
 from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.trajectories import Trajectories
 from liftrom.solvers.derivation import discrete_equation
 from liftrom.solvers.rates import Rates
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL, Space, places_of
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import names_in
+from liftrom.yardsticks import yardstick
 
 _TESTS, _TIMES, _LOAD_SITES = 6, 4, 256
 _FACTORED_UP_TO = 20_000
@@ -62,7 +66,7 @@ def shaping_parameters(equation: Equation, space: Space, varied: Sequence[str]) 
     return {name: words for name, words in named.items() if words}
 
 
-class MissedForces:
+class _MissedForces:
     """The error that a model's run has from the forces outside its bases. Its bases must be in memory."""
 
     def __init__(self, equation: Equation, model: ReducedModel, centre: Point, frequency: float) -> None:
@@ -131,7 +135,7 @@ class MissedForces:
         return np.nan_to_num(_BUILD_UP * np.sqrt((responses**2).sum(axis=2).mean(axis=0)), posinf=0)
 
 
-def typical_frequency(equation: Equation, states: dict[str, Array], times: Array) -> float:
+def _typical_frequency(equation: Equation, states: dict[str, Array], times: Array) -> float:
     """The root mean square frequency of some runs, whose states are (points, times, modes)."""
     parts = [part for names in equation.judged.values() for part in names]
     finite = {name: np.nan_to_num(values) for name, values in states.items()}
@@ -144,3 +148,19 @@ def typical_frequency(equation: Equation, states: dict[str, Array], times: Array
     speed = sum((values**2).sum(axis=2).mean() for values in speeds)
     motion = sum(squared_motion(finite[name]).mean() for name in parts)
     return max(float(np.sqrt(speed / motion)) if motion else 0.0, 2 / float(np.ptp(times)))
+
+
+def measure_missed(rom: Trained, points: Sequence[Point], finer: Trajectories) -> Array:
+    """For each point, the error that forces outside the twin's bases cause in its run. It takes all nodes."""
+    assert rom.twin
+    equation, times, states, found = rom.equation, rom.timeline.times, finer.states, np.zeros(len(points))
+    forces = _MissedForces(equation, rom.twin, rom.training[0], _typical_frequency(equation, states, times))
+    for index in np.flatnonzero(np.isnan(finer.diverged_at)):
+        own = {name: values[index] for name, values in states.items()}
+        distances = forces.distances(points[index], own, times)
+        for (field, names), distance in zip(equation.judged.items(), distances, strict=True):
+            motion = math.sqrt(sum(squared_motion(own[name][None])[0] for name in names))
+            whole = math.sqrt(motion**2 + sum(rom.twin.mean_norms[name] for name in names))
+            size = math.hypot(yardstick(whole, motion, rom.experience.motions.get(field, 0.0)), distance)
+            found[index] = max(found[index], distance / size if distance > 1e-8 * whole else 0.0)
+    return found

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from liftrom.arrays import Array, Point
+from liftrom.arrays import Array, Point, columns_of
 from liftrom.equations.outputs import NamedOutput, named_outputs
 from liftrom.prediction.batches import MISSED, SCORES, Batch, Request
 from liftrom.prediction.estimate import some_times
@@ -47,7 +47,7 @@ class PredictedOutputs:
     """Whether to take integrals and extremes too."""
 
     @cached_property
-    def _stored_names(self) -> dict[str, str]:
+    def stored_names(self) -> dict[str, str]:
         """Each output's name in the study, by the name that it has beside a prediction's other variables."""
         request = self.request
         taken = {"probe", "node", "motion_error", *SCORES, *request.equation.shown}
@@ -59,7 +59,7 @@ class PredictedOutputs:
     def named(self) -> dict[str, NamedOutput]:
         """The outputs, by the names that they have in a prediction."""
         stored = named_outputs(self.request.outputs)
-        return {name: replace(stored[own], name=name) for name, own in self._stored_names.items()}
+        return {name: replace(stored[own], name=name) for name, own in self.stored_names.items()}
 
     @property
     def coordinates(self) -> dict[str, tuple[str, Array]]:
@@ -91,19 +91,18 @@ class PredictedOutputs:
     ) -> Array:
         """One output over (points, rows, times). The operators that read it are prepared once for a model."""
         members = self.named[name].members
-        key = (
-            "outputs",
-            *((own.kind, own.expression, own.at) for own in members[:: max(1, len(members) - 1)]),
-            len(members),
-        )
+        key = ("output", members[0].name)
         reduced = model.prepared.get(key, lambda: ReducedOutputs(model, self.request.equation, members))
-        coordinates = {field: values[:, when] for field, values in run.coordinates.items()}
-        return reduced.read(coordinates, points, self.request.timeline.times[when], run.rotations)
+        times = self.request.timeline.times
+        if reduced.cheap or when is None:  # Picking the times would cost more than reading them all.
+            found = reduced.read(run.coordinates, points, times, run.rotations)
+            return found if when is None else found[..., when]
+        return reduced.read(run.at(when).coordinates, points, times[when], run.rotations)
 
     def values(self, name: str, batch: Batch, points: Sequence[Point]) -> Array:
         """One output over (point, time), or over (point, time, position) if it lists positions."""
-        found = self._read(name, self.request.model, batch.own, points, slice(None))
-        return replace(self.named[name], rows=slice(None)).of(found)
+        found = self._read(name, self.request.model, batch.own, points, None)
+        return found.swapaxes(1, 2) if self.named[name].listed else found[:, 0]
 
     @np.errstate(all="ignore")
     def estimate(self, name: str, values: Array, batch: Batch, points: Sequence[Point]) -> Array:
@@ -111,13 +110,18 @@ class PredictedOutputs:
         request, count = self.request, len(points)
         if not request.twin or not batch.finer:
             return np.full(count, np.nan)
-        when, stored = some_times(0, request.timeline.count, _MOST_TIMES), self._stored_names[name]
+        when, stored = some_times(0, request.timeline.count, _MOST_TIMES), self.stored_names[name]
         theirs = self._read(name, request.twin, batch.finer, points, when).swapaxes(1, 2)
         values = values.reshape(count, request.timeline.count, -1)
         found = output_errors(
             values[:, when] - theirs, values, request.experience.variations.get(stored, 0.0)
         )
-        found = np.maximum(found, np.maximum(request.least_estimate(points, stored), batch.scores[MISSED]))
+        found = np.maximum(
+            found,
+            np.maximum(
+                request.surroundings.least_estimate(columns_of(points), count, stored), batch.scores[MISSED]
+            ),
+        )
         return np.where(np.isinf(batch.scores["error_estimate"]), np.inf, found)
 
     def of(self, batch: Batch, points: Sequence[Point]) -> dict[str, Array]:

@@ -13,8 +13,10 @@ from liftrom.equations.system import TIME
 from liftrom.errors import InputError, LiftromWarning, warn
 from liftrom.prediction.batches import Request
 from liftrom.prediction.fixed_values import check_fixed_nodes
+from liftrom.prediction.surroundings import surroundings_of
 from liftrom.prediction.trained import Trained
 from liftrom.reduction.sources import LOAD_DOUBT, miss_name
+from liftrom.reduction.windows import in_one_basis
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.assembly import as_one_field, marker
 from liftrom.spaces.space import places_of
@@ -67,6 +69,8 @@ def _checked_points(points: Sequence[Point], ranges: dict[str, tuple[float, floa
 def checked_timeline(
     usual: Timeline, end: float | None, step: float | None, save_every: int | None
 ) -> Timeline:
+    if end is None and step is None and save_every is None and usual.count > 1:
+        return usual
     dt = usual.step if step is None else _number("step", step)
     if dt <= 0:
         raise InputError(f"step: {step} must be above zero.")
@@ -181,12 +185,15 @@ def prepare(
     estimate: bool = True,
 ) -> Request:
     fields = {name: _checked_field(rom, name, value) for name, value in starts.items()}
-    changes = {
-        "starts": tuple(start.with_fields(fields) for start in rom.starts),
+    changes: dict[str, Any] = {
         "timeline": checked_timeline(rom.timeline, end, step, save_every),
         "twin": rom.twin if estimate else None,
     }
-    request = Request(**vars(rom) | changes, points=_checked_points(points, rom.training_range))
+    if fields:  # Windows in time serve only the motions that follow from the study's own start.
+        twin, own = changes["twin"], tuple(start.with_fields(fields) for start in rom.starts)
+        changes |= {"model": in_one_basis(rom.model), "twin": twin and in_one_basis(twin)}
+        changes |= {"starts": own, "given_starts": True}
+    request = Request(**vars(rom) | changes, points=_checked_points(points, surroundings_of(rom).ranges))
     if len(rom.starts) > 1 and next(iter(rom.equation.starts)) not in fields:
         _warn_of_borrowed_starts(request)
     if fields:

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftrom.arrays import Array, spans
-from liftrom.equations.system import TIME
+from liftrom.equations.system import TIME, System, Term
 from liftrom.kernels.cubature import AUXILIARY, GAP, LAST_SUPPLIED, SUPPLIED
 from liftrom.reduction.operators import Operators, Piece
 from liftrom.reduction.trajectories import Trajectories
+from liftrom.reduction.windows import has_windows
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.evaluation import evaluate
 
@@ -41,28 +42,40 @@ def _sum(pieces: Iterable[Piece], states: States, degrees: tuple[int, ...] = (0,
     return total
 
 
+def _motion_terms(system: System) -> list[Term]:
+    pairs = (term for term in system.energy if len(term.fields) == 2 and not term.timed)
+    return [
+        term for term in pairs if term.form.kind != "weights" or term.fields[0] in system.velocities.values()
+    ]
+
+
 def motion_energy(operators: Operators, states: States) -> Array:
     """For each point, the most that its velocities, and the gradients about its mean in time, ever hold.
 
     Unlike the energy itself, it does not change with a constant in the potential, or a standing kink.
     """
-    system = operators.model.system
-    terms = [
-        term
-        for term in system.energy
-        if len(term.fields) == 2
-        and (term.form.kind != "weights" or term.fields[0] in system.velocities.values())
-    ]
-    finite = np.isfinite(next(iter(states.values()))[..., :1])
-    shares = finite.swapaxes(1, 2) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
-    moving, lost = {}, ~finite[..., 0]
-    for name in {name for term in terms for name in term.fields}:
-        moving[name] = values = states[name].copy()
-        values[lost] = 0
-        if name not in system.velocities.values():
-            values -= shares @ values
-            values[lost] = 0
-    return abs(_sum(operators.pieces(terms), moving or states, (2,))).max(axis=1)
+    model, total, moving = operators.model, _zeros(states), dict[str, Array]()
+    for term in model.prepared.get("terms of the motion", lambda: _motion_terms(model.system)):
+        for name in (name for name in term.fields if name not in moving):
+            values, moved = states[name], name not in model.system.velocities.values()
+            if (finite := np.isfinite(values[..., :1])).all():
+                moving[name] = values - values.mean(axis=1, keepdims=True) if moved else values
+            else:  # Up to where the run diverged.
+                values = np.where(finite, values, 0)
+                mean = values.sum(axis=1, keepdims=True) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
+                moving[name] = finite * (values - moved * mean)
+        left, right = (moving[name] for name in term.fields)
+        if term.form.kind != "mass":
+            moment = operators.moment(
+                term.form, tuple(model.system.fields[name].basis for name in term.fields)
+            )
+            left = (
+                left @ moment
+                if len(moment) > 1
+                else (left.reshape(total.size, -1) @ moment[0]).reshape(right.shape)
+            )
+        total += operators.coefficient(term.coefficient)[:, None] * np.einsum("ptk,ptk->pt", left, right)
+    return abs(total).max(axis=1)
 
 
 def _settings(operators: Operators, times: Array) -> dict[str, Array]:
@@ -118,7 +131,8 @@ def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) 
         return None
     pieces = [
         *operators.pieces([*system.energy, *(system.lifted_energy or ())]),
-        *operators.expansion_energy(),
+        # Each window has an expansion of its own, whose energy is in the ledger.
+        *(() if has_windows(operators.model.samples) else operators.expansion_energy()),
     ]
     balance = -run.energy_ledger[..., SUPPLIED] + (
         run.energy_ledger[..., AUXILIARY] if system.scalar_lifted else 0

@@ -2,22 +2,25 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import lru_cache
 
 import numpy as np
 from sympy import Expr
 
-from liftrom.arrays import Array, Point, columns_of
+from liftrom.arrays import Array, Indices, Point, columns_of
 from liftrom.bases.blocking import Blocking
 from liftrom.equations.system import TIME, Term
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.reduction.expansion import blocks_of
 from liftrom.reduction.projected_forms import expansions, project_forms
 from liftrom.reduction.reduced import ReducedModel, kept_order
+from liftrom.reduction.shapes import interpolated
 from liftrom.reduction.sources import places_name
 from liftrom.spaces.forms import Form
 from liftrom.symbolic.evaluation import evaluate
 from liftrom.symbolic.expressions import symbol
+
+_number = lru_cache(maxsize=256)(float)
 
 
 @dataclass(frozen=True)
@@ -49,30 +52,53 @@ class Drive:
 
 
 class Operators:
+    """A model at some parameter points."""
+
     def __init__(self, model: ReducedModel, points: Sequence[Point]) -> None:
-        self.model, self.count, self.columns = model, len(points), columns_of(points)
-        self._points = points
-        self.moment = cache(self._moment)
+        self.model, self.points, self.count, self.columns = model, points, len(points), columns_of(points)
+        self._moments = dict[tuple[Form, tuple[str, ...]], Array]()
 
     def coefficient(self, expression: Expr) -> Array:
         """The value for each point, or a single one if it is the same for all."""
         if expression.is_Number:
-            return np.array([float(expression)])
+            return np.array([_number(expression)])
         values = np.atleast_1d(evaluate(expression, self.columns))
         return values[:1] if (values == values[0]).all() else values
 
+    def distinct(self, form: Form) -> tuple[list[Point], Indices]:
+        """The points that give a form different shapes, and for each point which of those it has."""
+        names = sorted(form.varies_with(self.model.space))
+        shapes, order = np.unique([self.columns[name] for name in names], axis=1, return_inverse=True)
+        return [dict(zip(names, values, strict=True)) for values in shapes.T.tolist()], order.ravel()
+
+    def projected(self, form: Form, bases: tuple[str, ...]) -> tuple[Array, Indices]:
+        """A form for each of its `distinct` points, from a pass over all nodes; and each point's number."""
+        model, wanted, (points, order) = self.model, [(form, kept_order(form, bases))], self.distinct(form)
+        found = (project_forms(wanted, model, point, Blocking(model.blocks)) for point in points)
+        return np.stack([model.moment(form, bases, own) for own in found]), order
+
     def _moment(self, form: Form, bases: tuple[str, ...]) -> Array:
-        model, names = self.model, sorted(form.varies_with(self.model.space))
+        model, names = self.model, form.varies_with(self.model.space)
         if not names or TIME in names:
-            return model.moment(form, bases)[None]
+            return model.prepared.get((form, bases), lambda: model.moment(form, bases)[None])
+        if not (known := model.prepared.get(form, lambda: interpolated(form, model.space, model.moments))):
+            return np.take(*self.projected(form, bases), axis=0)
+        with np.errstate(all="ignore"):
+            coefficients = known.coefficients(self.columns, served := np.ones(self.count, bool))
+        terms = model.prepared.get(
+            (form, bases), lambda: np.moveaxis(model.moment(form, bases), -1, 0).copy()
+        )
+        moments = (coefficients @ terms.reshape(len(terms), -1)).reshape(self.count, *terms.shape[1:])
+        if not served.all():
+            rest = Operators(model, [self.points[index] for index in np.flatnonzero(~served)])
+            moments[~served] = np.take(*rest.projected(form, bases), axis=0)
+        return moments
 
-        @cache
-        def projected(*values: float) -> Array:
-            point = dict(zip(names, values, strict=True))
-            found = project_forms([(form, kept_order(form, bases))], model, point, Blocking(model.blocks))
-            return model.moment(form, bases, found)
-
-        return np.stack([projected(*(point[name] for name in names)) for point in self._points])
+    def moment(self, form: Form, bases: tuple[str, ...]) -> Array:
+        """A form on these bases, for each point or for all."""
+        if (form, bases) not in self._moments:
+            self._moments[form, bases] = self._moment(form, bases)
+        return self._moments[form, bases]
 
     def pieces(self, terms: Iterable[Term], target: str | None = None) -> Iterator[Piece]:
         """The pieces of the terms that are free of t, but for products of two fields in a rate."""
@@ -99,31 +125,14 @@ class Operators:
         values = [piece.value for piece in self.pieces(terms, target)]
         return sum(values[1:], values[0]) if values else None
 
-    def _expansion(self) -> Iterator[tuple[Expr, str, tuple[str, ...], Array]]:
-        model = self.model
-        for term in model.expansions:
-            for block in blocks_of(model.system.forces[term.part], term.projected):
-                yield term.coefficient, *block
-
-    def _piece(self, coefficient: Expr, fields: tuple[str, ...], moment: Array) -> Piece:
-        return Piece(Term(coefficient, fields), fields, self.coefficient(coefficient), moment[None])
-
-    def expansion_rates(self) -> Iterator[tuple[str, Piece]]:
-        """What the potential's expansion adds to the rates, each piece with its target."""
-        for coefficient, name, sources, block in self._expansion():
-            target, factor = self.model.system.conjugate(name)
-            yield target, self._piece(coefficient, sources, float(factor) * block)
-
     def expansion_energy(self) -> Iterator[Piece]:
         """The energy of the potential's expansion."""
-        for coefficient, name, sources, block in self._expansion():
-            yield self._piece(coefficient, (name, *sources), block / (1 + len(sources)))
-
-    def expansion_at_sites(self, part: int) -> Array | None:
-        """One part's b and H at its chosen sites, if any: (readings, 1 + readings, points or 1, sites)."""
-        terms = [term for term in self.model.expansions if term.part == part]
-        shapes = [self.coefficient(term.coefficient)[:, None] * term.at_sites[:, :, None] for term in terms]
-        return sum(shapes[1:], shapes[0]) if shapes else None
+        for term in self.model.expansions:
+            for name, sources, block in blocks_of(self.model.system.forces[term.part], term.projected):
+                fields, moment = (name, *sources), block[None] / (1 + len(sources))
+                yield Piece(
+                    Term(term.coefficient, fields), fields, self.coefficient(term.coefficient), moment
+                )
 
     def drives(self) -> list[Drive]:
         model, drives = self.model, []

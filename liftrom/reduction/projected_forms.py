@@ -10,11 +10,13 @@ from scipy.linalg import blas
 
 from liftrom.arrays import Array, Indices, Point, spans
 from liftrom.bases.blocking import Blocking, sparse_times
+from liftrom.bases.families import ROUND_OFF, Box
 from liftrom.equations.system import TIME, System, Term
 from liftrom.kernels.cache import kernel
 from liftrom.kernels.lanes import LANES, aligned_zeros, at, first, load, padded, store
 from liftrom.reduction.reduced import ReducedModel, kept_order, moment_name
-from liftrom.reduction.sources import Box, interpolate_load, miss_name, places_name
+from liftrom.reduction.shapes import interpolate_form
+from liftrom.reduction.sources import interpolate_load, miss_name, places_name
 from liftrom.spaces.forms import Form
 
 _NODES, _PAIRS = 80, 192
@@ -126,8 +128,13 @@ def project_forms(
     return moments
 
 
-def project_system(model: ReducedModel, box: Box, blocking: Blocking) -> dict[str, Array]:
-    """The moments that serve all points, by name. Those of a smaller rank are their leading slices."""
+def project_system(
+    model: ReducedModel, box: Box, blocking: Blocking, accuracy: float = ROUND_OFF
+) -> dict[str, Array]:
+    """The moments that serve all points, by name. Those of a smaller rank are their leading slices.
+
+    A form whose shape holds parameters is interpolated in the box, to this relative accuracy.
+    """
     space, wanted = model.space, moments_of(model.system)
     moments = project_forms([m for m in wanted if not m[0].varies_with(space)], model, {}, blocking)
     for form, bases in wanted:
@@ -135,4 +142,10 @@ def project_system(model: ReducedModel, box: Box, blocking: Blocking) -> dict[st
             places, operator, miss = interpolate_load(form, space, box, model.bases[bases[0]], blocking)
             moments |= {places_name(form): places, moment_name(form, bases): operator}
             moments[miss_name(form)] = np.array([miss])
+    for form in dict.fromkeys(form for form, _ in wanted):
+        if (names := form.varies_with(space)) and TIME not in names and names <= box.keys():
+            own = [moment for moment in wanted if moment[0] == form]
+            project = partial(project_forms, own, model, blocking=blocking)
+            matrix = form.kind != "weights" and any(len(bases) == 2 for _, bases in own)
+            moments |= interpolate_form(form, space, matrix, box, accuracy, project)
     return moments

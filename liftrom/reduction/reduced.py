@@ -100,6 +100,12 @@ class ReducedModel:
         )
         return replace(self, space=space, bases=bases, moments=moments)
 
+    def with_samples(self, samples: Mapping[str, Array]) -> Self:
+        """The same model with other samples, which must choose the same sites."""
+        model = replace(self, samples=samples)
+        vars(model)["chosen_sites"] = self.chosen_sites
+        return model
+
     def _cut(self, moment: Array, bases: Sequence[str]) -> Array:
         return moment[tuple(slice(self.sizes[basis]) for basis in bases)]
 

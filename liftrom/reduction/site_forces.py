@@ -18,6 +18,18 @@ Candidates = list[ReducedSites]
 """Some sites of each part of the forces."""
 
 
+def over_frequency(stiffness: Array, states: Array) -> Array:
+    """The matrix that divides each mode's force by that mode's frequency.
+
+    Otherwise stiff modes, which a force barely moves, would take all the sites. The mean square frequency of
+    the states' own motion is added to each, so that a mode without stiffness does not take them either.
+    """
+    squares, modes = np.linalg.eigh(stiffness)
+    shares = (states @ modes).var(axis=0)
+    squares = abs(squares) + abs(squares) @ shares / (shares.sum() or 1)
+    return modes / np.sqrt(squares) @ modes.T if squares.all() else np.eye(len(modes))
+
+
 @dataclass(frozen=True)
 class SiteForces:
     """Some of the training snapshots, on which the forces are matched."""

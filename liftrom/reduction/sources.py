@@ -5,7 +5,6 @@ samples over the study's times and parameters. So no step of a reduced model tou
 samples check the result, and a load that fails the check is given more places.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,13 +13,12 @@ from scipy import linalg
 
 from liftrom.arrays import Array, Sliceable, spans
 from liftrom.bases.blocking import Blocking
+from liftrom.bases.families import Box
 from liftrom.errors import warn
 from liftrom.spaces.forms import Form
 from liftrom.spaces.space import Space
 from liftrom.symbolic.expressions import format_expression
 
-Box = Mapping[str, tuple[float, float]]
-"""The least and the largest value of t and of each parameter."""
 _PLACES = (384, 768, 1536)
 """The most places in each attempt."""
 _CHECKS, _POOL, _CUT = 256, 4096, 1e-9

@@ -105,12 +105,13 @@ def record(
     """Run a time loop on a copy of the slots. Gives its records, the times of divergence and seconds."""
     own, out = aligned_empty(*slots.shape), aligned_empty(len(slots), timeline.count, size)
     own[:], survived = slots, np.zeros(len(slots), np.int64)
-    # An empty call first, as for the full model, so that compiling and loading are no part of the time.
-    kernel(table, own[:0], 1, out[:0], survived[:0])
+    if not kernel.overloads:  # An empty call first, so that compiling and loading are no part of the time.
+        kernel(table, own[:0], 1, out[:0], survived[:0])
     began = time.thread_time()
     kernel(table, own, timeline.save_every, out, survived)
-    seconds, reached = time.thread_time() - began, survived - timeline.staggered
-    diverged = reached < (timeline.count - 1) * timeline.save_every
-    for point in np.flatnonzero(diverged):
-        out[point, reached[point] // timeline.save_every + 1 :] = np.nan
-    return out, np.where(diverged, timeline.start + (reached + 1) * timeline.step, np.nan), seconds
+    seconds, diverged_at = time.thread_time() - began, np.full(len(slots), np.nan)
+    for point in np.nonzero(survived < (timeline.count - 1) * timeline.save_every + timeline.staggered)[0]:
+        reached = survived[point] - timeline.staggered
+        out[point, reached // timeline.save_every + 1 :] = np.nan
+        diverged_at[point] = timeline.start + (reached + 1) * timeline.step
+    return out, diverged_at, seconds

@@ -21,6 +21,7 @@ from liftrom.report.outputs import output_plates
 from liftrom.report.pictures import field_pictures
 from liftrom.report.search import search_rounds
 from liftrom.report.style import SETTINGS, Plate
+from liftrom.report.windows import window_ranks
 from liftrom.store.catalog import REPORT, read_catalog
 from liftrom.store.declared import reading
 from liftrom.store.health import unfinished
@@ -66,6 +67,7 @@ def _plates(found: Findings) -> Iterator[Plate | None]:
     yield from field_pictures(found)
     for draw in (
         search_rounds,
+        window_ranks,
         curves.error_against_rank,
         histories.error_over_time,
         curves.error_against_parameters,

@@ -2,11 +2,20 @@
 
 import math
 from dataclasses import asdict, dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from liftrom.arrays import Array
+
+
+def _times(start: float, spacing: float, count: int) -> Array:
+    """The times are rounded, so that selecting time=0.3 finds 3 × 0.1."""
+    return np.round(start + spacing * np.arange(count), min(12 - math.floor(math.log10(spacing)), 300))
+
+
+_cached_times = lru_cache(maxsize=16)(_times)
 
 
 @dataclass(frozen=True)
@@ -30,9 +39,8 @@ class Timeline:
 
     @property
     def times(self) -> Array:
-        # Rounded, so that selecting time=0.3 finds 3 × 0.1.
-        digits = min(12 - math.floor(math.log10(self.spacing)), 300)
-        return np.round(self.start + self.spacing * np.arange(self.count), digits)
+        rounded = _cached_times if self.count <= 10**5 else _times
+        return rounded(self.start, self.spacing, self.count).copy()
 
     def to_json(self) -> dict[str, Any]:
         """The timeline as JSON. The default scheme is left out, since this keys the runs of older stores."""

@@ -66,6 +66,8 @@ class RomEntry:
     """The `rank`, `deim_points` and `samples` of the finer model that estimates this one's error."""
     factor: int | None = None
     """The sites, or the DEIM nodes, for each mode."""
+    windows: str | None = None
+    """The item with its windows in time, and with its twin's, if it has any."""
     bound: str | None = None
     """If the model was to meet a tolerance and did not: what kept it from growing."""
     appraisal: str | None = None
@@ -73,7 +75,8 @@ class RomEntry:
 
     def __str__(self) -> str:
         points = f", m={self.deim_points}" if self.deim_points else ""
-        return f"{self.method} with {self.integrator}, r={self.rank}{points}"
+        windows = ", in windows" * bool(self.windows)
+        return f"{self.method} with {self.integrator}, r={self.rank}{points}{windows}"
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ KINDS = (
     "operators",
     "projections",
     "samples",
+    "windows",
     "results",
     "appraisals",
     "surveys",

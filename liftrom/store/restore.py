@@ -4,6 +4,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from sympy import Expr
 
 from liftrom.arrays import Array
@@ -132,12 +133,26 @@ def _read_model(
     return with_choices(method, model)
 
 
+def _with_windows(catalog: Catalog, rom: RomEntry, model: ReducedModel, prefix: str) -> ReducedModel:
+    if not rom.windows:
+        return model
+    item = catalog.item(rom.windows)
+    names = (name for name in item.facts and item.arrays if name.startswith(prefix))
+    own = {f"window{name.removeprefix(prefix)}": np.asarray(StoredArray(item, name)[...]) for name in names}
+    return replace(model, samples={**model.samples, **own})
+
+
 def read_model(catalog: Catalog, rom: RomEntry) -> ReducedModel:
-    return _read_model(catalog, rom.method, rom.method, rom.rank, rom.samples, rom.deim_points)
+    model = _read_model(catalog, rom.method, rom.method, rom.rank, rom.samples, rom.deim_points)
+    return _with_windows(catalog, rom, model, "window")
 
 
 def read_twin(catalog: Catalog, rom: RomEntry) -> ReducedModel | None:
-    return _read_model(catalog, twin_of(rom.method), UNIVERSAL, **rom.twin) if rom.twin else None
+    if not rom.twin:
+        return None
+    return _with_windows(
+        catalog, rom, _read_model(catalog, twin_of(rom.method), UNIVERSAL, **rom.twin), "twin_window"
+    )
 
 
 def read_trained(catalog: Catalog, rom: RomEntry) -> Trained:

@@ -114,6 +114,11 @@ def _reduction(
             raise study.error(
                 "reduce", "estimate", "[parameters.range] chooses its runs by it. Remove this key."
             )
+    if (table.windows or 1) > max(
+        1, most := (min(run.train_count for run in runs if run.train_count) - 1) // 2
+    ):
+        cause = f"{table.windows} windows need two saved intervals each, and a training run allows {most}."
+        raise study.error("reduce", "windows", f"{cause} Use fewer, or lower [time] save_every.")
     if offset and not table.basis:
         table = table.model_copy(update={"basis": "balanced"})
     if study.learns:

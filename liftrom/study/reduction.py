@@ -58,6 +58,8 @@ class Reduction:
     max_rank: int | None = None
     """The user's own limit. Without one, a tolerance may take the rank beyond `largest_rank`."""
     stated_factors: bool = False
+    windows: int | None = None
+    """The number of windows in time, if the user chose it."""
 
     def frees_sites(self, variant: Variant) -> bool:
         """Whether liftrom chooses how many sites a model of this kind has."""
@@ -87,7 +89,12 @@ def plan_reduction(
     largest_rank: int,
     schemes: Sequence[str],
 ) -> Reduction:
-    found = _systems(equation, space, points, table.methods)
+    windowed = (table.windows or 1) > 1
+    found = _systems(equation, space, points, table.methods or ([UNIVERSAL] if windowed else None))
+    if windowed and UNIVERSAL not in found:
+        raise CannotReduce(
+            "windows", f"only {UNIVERSAL} has windows in time. Add it to methods, or remove this key."
+        )
     balanced = (
         table.basis == "balanced" if table.basis else any(METHODS[name].prefers_balanced for name in found)
     )
@@ -124,4 +131,5 @@ def plan_reduction(
         learning,
         table.max_rank,
         "cubature_factors" in table.model_fields_set,
+        table.windows,
     )

@@ -254,6 +254,7 @@ class ReduceTable(Table):
     ranks: Ascending = ()
     tolerance: Positive | None = None
     max_rank: Count | None = None
+    windows: Count | None = None
     max_runs: Annotated[int, whole(2)] | None = None
     methods: Distinct[Literal["cubature", "lifted", "standard-lifted", "psd", "spdeim"]] | None = None
     integrators: Distinct[Literal["conserving", "kahan", "midpoint"]] = ("conserving",)

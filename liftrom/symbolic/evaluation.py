@@ -10,6 +10,8 @@ import sympy
 from sympy import Expr
 from sympy.printing.numpy import NumPyPrinter
 
+from liftrom.arrays import Array
+
 
 def _whole_power(x: Any, exponent: int) -> Any:
     """NumPy's own is many times slower beyond the square."""
@@ -49,6 +51,21 @@ def _function(expression: Expr) -> tuple[list[str], Callable[..., Any]]:
     body = expression.xreplace(floats | renamed)
     function = sympy.lambdify(list(renamed.values()), body, [_OWN_FUNCTIONS, "numpy"], _Printer())
     return [s.name for s in symbols], function
+
+
+def at_points(expression: Expr, places: Mapping[str, Array]) -> Callable[[Mapping[str, Array]], Any]:
+    """The function from parameters, each (points,), to the values (points, places), with no more overhead.
+
+    It leaves NumPy's warnings to its caller, and the expression must hold a parameter.
+    """
+    names, function = _function(expression)
+    ones = None if places.keys() & names else np.ones(len(next(iter(places.values()), [0])))
+
+    def values(columns: Mapping[str, Array]) -> Any:
+        found = function(*[places[name] if name in places else columns[name][:, None] for name in names])
+        return np.ascontiguousarray(found if ones is None else found * ones)
+
+    return values
 
 
 def evaluate(expression: Expr, values: Mapping[str, Any]) -> Any:

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import sympy
@@ -40,8 +41,13 @@ def symbol(name: str) -> sympy.Symbol:
     return sympy.Symbol(name, real=True)
 
 
+@lru_cache(maxsize=4096)
+def _names(expression: Expr) -> frozenset[str]:
+    return frozenset(each.name for each in expression.free_symbols)
+
+
 def names_in(*expressions: Expr) -> set[str]:
-    return {each.name for expression in expressions for each in expression.free_symbols}
+    return set[str]().union(*map(_names, expressions))
 
 
 def check_parameter_name(name: str) -> None:
@@ -247,6 +253,7 @@ class _Printer(StrPrinter):
         return "1j"
 
 
+@lru_cache(maxsize=1024)
 def format_expression(expression: Expr) -> str:
     """Text that parse_expression reads back."""
     return str(_Printer().doprint(expression))

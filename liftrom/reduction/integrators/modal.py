@@ -6,200 +6,164 @@ matrices are (points or 1, blocks, rows, columns). A staggered step only multipl
 there a dense stiffness stays apart, as the `coupling`, and the rest keeps its 2 × 2 matrices.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-
 import numpy as np
 
 from liftrom.arrays import Array
-from liftrom.kernels.lanes import aligned_zeros, padded
-from liftrom.reduction.operators import Operators, Piece
+from liftrom.kernels.cubature_start import LinearPart
+from liftrom.kernels.lanes import aligned_empty, padded
+from liftrom.reduction.separated import Affine, Block, Blocks, Terms, add_to
 
 
-def _count(entries: Sequence[tuple[str, Piece, Array]]) -> int:
-    """The number of points, or 1 if these blocks are the same for all."""
-    return max((max(len(piece.coefficient), len(block)) for _, piece, block in entries), default=1)
+class _Sum:
+    """An Affine, ready to be taken at many θ."""
+
+    def __init__(self, parts: Affine, shape: tuple[int, ...]) -> None:
+        parts = parts or {0: np.zeros(shape)}
+        self._numbers, self._shape, self.fixed = np.array(list(parts)), shape, list(parts) == [0]
+        self.rows = np.reshape(list(parts.values()), (len(parts), -1))
+
+    def factors(self, theta: Array) -> Array:
+        """What multiplies the rows: for each point, or once if that is the same for all."""
+        own = theta[:, self._numbers]
+        return own[:1] if len(own) > 1 and (own == own[0]).all() else own
+
+    def at(self, theta: Array) -> Array:
+        return (self.rows if self.fixed else self.factors(theta) @ self.rows).reshape(-1, *self._shape)
 
 
-def _with_expansion(operators: Operators, pieces: list[tuple[str, Piece]]) -> list[tuple[str, Piece]]:
-    """The pieces, and those of the potential's expansion.
-
-    Stiffnesses that are free of parameters join the expansion's own, since their sum has modes of its own.
-    """
-
-    def fixed(target: str, piece: Piece) -> tuple[str, tuple[str, ...]] | None:
-        term = piece.term
-        free = term.coefficient.is_Number and not term.form.varies_with(operators.model.space)
-        return (target, piece.fields) if free and not term.supplies else None
-
-    for target, piece in operators.expansion_rates():
-        if key := fixed(target, piece):
-            moment = sum((own.value for name, own in pieces if fixed(name, own) == key), piece.value)
-            pieces = [entry for entry in pieces if fixed(*entry) != key]
-            piece = replace(piece, coefficient=np.ones(1), moment=moment)
-        pieces = [*pieces, (target, piece)]
-    return pieces
+def _with_expansion(terms: Terms) -> Blocks:
+    """The rates, with those of the potential's expansion. A sum of stiffnesses has modes of its own."""
+    rates = {block: dict(parts) for block, parts in terms.rates.items()}
+    for (name, sources, _), parts in terms.expansion.items():
+        target, factor = terms.system.conjugate(name)
+        for number, values in parts.items():
+            add_to(rates.setdefault(Block(target, sources), {}), number, float(factor) * values)
+    return rates
 
 
 class Modal:
-    def __init__(self, operators: Operators, staggered: bool) -> None:
-        system, rank = operators.model.system, operators.model.rank
+    """All of the linear part that does not depend on the point, for a step of 2h."""
+
+    def __init__(self, terms: Terms, h: float, staggered: bool) -> None:
+        system, rank = terms.system, terms.rank
         names = [pair.position for pair in system.pairs] + [pair.momentum for pair in system.pairs]
-        self._system, self._operators, self._rank = system, operators, rank
-        self._staggered = staggered
+        self._system, self._rank, self._h, self._staggered = system, rank, h, staggered
         self.size = len(names) * padded(rank)
         self.half = self.size // 2
         self.places = {name: slice(i * padded(rank), i * padded(rank) + rank) for i, name in enumerate(names)}
-        pieces = _with_expansion(
-            operators, [(name, piece) for name in names for piece in operators.rate(name)]
+        rates = _with_expansion(terms)
+        self.rotations = self._modes(rates)
+        linear, inertia = (self._rotated(blocks) for blocks in (rates, terms.inertia))
+        full = [entry for entry in (*linear, *inertia) if not self._is_diagonal(entry[0], entry[2])]
+        self.coupled = (
+            staggered and bool(full) and all(block.fields[0] in system.velocities for block, *_ in full)
         )
-        self.rotations = dict[str, Array]()
-        for pair in system.pairs:
-            own = {pair.position, pair.momentum}
-            conserving = [(t, p) for t, p in pieces if not p.term.supplies and p.term.form.kind != "mass"]
-            blocks = [p.value[0] for t, p in conserving if t in own and p.fields == (system.conjugate(t)[0],)]
+        self.dense = bool(full) and not self.coupled
+        self.halved = self.dense and len(system.velocities) == len(system.pairs)
+        """Whether the solved matrices have only the velocities' rows, from which the positions' follow."""
+        self._coupling = _Sum(self._couplings(full) if self.coupled else {}, (self.half**2 * self.coupled,))
+        linear = [entry for entry in linear if not self.coupled or self._is_diagonal(entry[0], entry[2])]
+        inertia += [(Block(n, (n,)), 0, np.eye(rank)) for n in names if n not in (system.inertia or ())]
+        conjugates = {name: system.conjugate(name) for name in names}
+        self._structure = self._assembled(
+            [
+                (Block(target, (name,)), 0, float(factor) * np.eye(rank))
+                for name, (target, factor) in conjugates.items()
+            ]
+        ).at(np.empty(0))
+        self._inverse_structure = -self._structure / np.maximum(
+            (self._structure**2).sum(axis=-1, keepdims=True), 1e-300
+        )
+        self._rates, self._inertia = self._assembled(linear), self._assembled(inertia, padding=1.0)
+        self._damping = self._assembled(
+            [(b, number, -m / float(conjugates[b.target][1])) for b, number, m in linear if b.supplies]
+        )
+        """v·(this y) is the power that is dissipated."""
+        self.gradient, self.supplied = Affine(), Affine()
+        """b, and the part of it that supplies energy."""
+        for block, parts in rates.items():
+            for number, values in parts.items() if not block.fields else ():
+                for total in (self.gradient, self.supplied)[: 1 + block.supplies]:
+                    add_to(total, number, self.as_gradient(block.target, values))
+        fixed = self._rates.fixed and self._inertia.fixed
+        self._solved_once = self._solved(np.empty(0)) if fixed else None
+
+    def _modes(self, rates: Blocks) -> dict[str, Array]:
+        """For each field, the rotation to the modes of its pair's stiffness."""
+        rotations = dict[str, Array]()
+        for pair in self._system.pairs:
+            own = (pair.position, pair.momentum)
+            keys = (Block(name, (self._system.conjugate(name)[0],)) for name in own[pair.velocity :])
+            blocks = [matrix for key in keys for matrix in rates.get(key, {}).values()]
             # Opposite signs in the two rates stand for one sign in the energy. Any sum would do for the rest.
             mixed = sum(
                 (1 + i / 7) * np.sign(np.trace(b)) * b / (abs(b).max() or 1) for i, b in enumerate(blocks)
             )
-            self.rotations |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(rank))
-        linear = [
-            (t, p, self.rotations[t].T @ p.moment @ self.rotations[p.fields[0]])
-            for t, p in pieces
-            if p.fields
-        ]
-        inertia = [
-            (name, piece, self.rotations[name].T @ piece.moment @ self.rotations[name])
-            for name, terms in (system.inertia or {}).items()
-            for piece in operators.pieces(terms, name)
-        ]
-        full = [entry for entry in (*linear, *inertia) if not self._is_diagonal(*entry)]
-        self.coupling = None
-        """(points or 1, half, half): this times the positions adds to b."""
-        if staggered and full and all(piece.fields[0] in system.velocities for _, piece, _ in full):
-            self.coupling, full = self._coupling(full), []
-            linear = [entry for entry in linear if self._is_diagonal(*entry)]
-        self.dense = bool(full)
-        self.halved = self.dense and len(system.velocities) == len(system.pairs)
-        """Whether the solved matrices have only the velocities' rows, from which the positions' follow."""
-        self.linear = self._assembled(linear)
-        self.inertia = self._assembled(inertia)
-        """W"""
-        unit = np.ones(self.size)
-        for name in system.inertia or ():
-            unit[self.places[name]] = 0
-        self.inertia += np.diag(unit) if self.dense else unit.reshape(2, -1).T[:, None] * np.eye(2)
-        self.damping = self._assembled([entry for entry in linear if entry[1].term.supplies], as_power=True)
-        """v·(this y) is the power that is dissipated."""
-        self.structure = np.zeros((1, 1, self.size, self.size) if self.dense else (1, self.half, 2, 2))
-        """J"""
-        for name in names:
-            target, factor = system.conjugate(name)
-            self._put(self.structure, target, name, float(factor) * np.eye(rank)[None])
-        constants = [(target, piece) for target, piece in pieces if not piece.fields]
-        self.gradient = self._constant(constants)
-        """b"""
-        self.supplied = self._constant(
-            [(target, piece) for target, piece in constants if piece.term.supplies]
-        )
+            rotations |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(self._rank))
+        return rotations
 
-    def _is_diagonal(self, target: str, piece: Piece, block: Array) -> bool:
-        in_pair = self.places[target].start % self.half == self.places[piece.fields[0]].start % self.half
-        return in_pair and abs(block * (1 - np.eye(self._rank))).max() <= 1e-13 * abs(block).max()
+    def _rotated(self, blocks: Blocks) -> list[tuple[Block, int, Array]]:
+        found, identity = [], np.eye(self._rank)
+        for block, parts in blocks.items():
+            for number, matrix in parts.items() if block.fields else ():
+                left, right = self.rotations[block.target], self.rotations[block.fields[0]]
+                if left is not right or (matrix != matrix[0, 0] * identity).any():
+                    matrix = left.T @ matrix @ right
+                if block.fields[0] in (block.target, self._system.conjugate(block.target)[0]):
+                    matrix = (matrix + matrix.T) / 2  # Or the energy would drift.
+                found.append((block, number, matrix))
+        return found
 
-    def _coupling(self, entries: Sequence[tuple[str, Piece, Array]]) -> Array:
-        matrix = np.zeros((_count(entries), self.half, self.half))
-        for target, piece, block in entries:
-            position = self._system.conjugate(target)[0]
-            factor = piece.coefficient / float(self._system.conjugate(position)[1])
-            matrix[:, self.places[position], self.places[piece.fields[0]]] += factor[:, None, None] * block
-        return (matrix + matrix.swapaxes(1, 2)) / 2
+    def _is_diagonal(self, block: Block, matrix: Array) -> bool:
+        rows, columns = self.places[block.target], self.places[block.fields[0]]
+        in_pair = rows.start % self.half == columns.start % self.half
+        return in_pair and abs(matrix * (1 - np.eye(self._rank))).max() <= 1e-13 * abs(matrix).max()
 
-    def _put(
-        self, matrix: Array, target: str, source: str, block: Array, factor: Array | float = 1.0
-    ) -> None:
-        rows, columns, factor = self.places[target], self.places[source], np.reshape(factor, (-1, 1))
-        if self.dense:
-            matrix[:, 0, rows, columns] += factor[..., None] * block
-        else:
-            (row, mode), column = divmod(rows.start, self.half), columns.start // self.half
-            matrix[:, mode : mode + self._rank, row, column] += factor * block.diagonal(axis1=1, axis2=2)
+    def _couplings(self, entries: list[tuple[Block, int, Array]]) -> Affine:
+        """The matrix, (half, half), whose product with the positions adds to b."""
+        total = Affine()
+        for block, number, matrix in entries:
+            position, own = self._system.conjugate(block.target)[0], np.zeros((self.half, self.half))
+            own[self.places[position], self.places[block.fields[0]]] = matrix
+            add_to(total, number, own / float(self._system.conjugate(position)[1]))
+        return {number: (matrix + matrix.T) / 2 for number, matrix in total.items()}
 
-    def _assembled(self, entries: Sequence[tuple[str, Piece, Array]], as_power: bool = False) -> Array:
-        count = _count(entries)
-        matrix = np.zeros((count, 1, self.size, self.size) if self.dense else (count, self.half, 2, 2))
-        for target, piece, block in entries:
-            factor = -1 / float(self._system.conjugate(target)[1]) if as_power else 1.0
-            if piece.fields[0] in (target, self._system.conjugate(target)[0]):  # Or the energy would drift.
-                block = (
-                    np.eye(self._rank)[None]
-                    if piece.term.form.kind == "mass"
-                    else (block + block.swapaxes(1, 2)) / 2
-                )
-            self._put(matrix, target, piece.fields[0], block, factor * piece.coefficient)
-        return matrix
+    def _assembled(self, entries: list[tuple[Block, int, Array]], padding: float = 0.0) -> _Sum:
+        """The entries as one matrix, with this value on the diagonal where the fields are padded."""
+        shape = (1, self.size, self.size) if self.dense else (self.half, 2, 2)
+        pads = padding * (np.arange(self.size) % padded(self._rank) >= self._rank)
+        total: Affine = {0: np.diag(pads)[None] if self.dense else pads.reshape(2, -1).T[:, None] * np.eye(2)}
+        for block, number, matrix in entries:
+            rows, columns = self.places[block.target], self.places[block.fields[0]]
+            own = total.setdefault(number, np.zeros(shape))
+            if self.dense:
+                own[0, rows, columns] += matrix
+            else:
+                (row, mode), column = divmod(rows.start, self.half), columns.start // self.half
+                own[mode : mode + self._rank, row, column] += matrix.diagonal()
+        return _Sum(total, shape)
 
     def as_gradient(self, target: str, values: Array) -> Array:
-        """f, for which J f gives these (points, size of the target, ...) in the target's rate."""
-        source = self._system.conjugate(target)[0]
-        gradient = np.zeros((len(values), self.size, *values.shape[2:]))
-        turned = np.einsum("ji,pj...->pi...", self.rotations[target], values)
-        gradient[:, self.places[source]] = turned / float(self._system.conjugate(source)[1])
+        """f, for which J f gives these values, (size of the target, ...), in the target's rate."""
+        source, gradient = self._system.conjugate(target)[0], np.zeros((self.size, *values.shape[1:]))
+        gradient[self.places[source]] = (
+            self.rotations[target].T @ values / float(self._system.conjugate(source)[1])
+        )
         return gradient
 
-    def _constant(self, pieces: list[tuple[str, Piece]]) -> Array:
-        return sum((self.as_gradient(t, piece.value) for t, piece in pieces), np.zeros((1, self.size)))
-
-    def stacked(self, fields: Mapping[str, Array]) -> Array:
-        y = np.zeros((self._operators.count, self.size))
-        for name, place in self.places.items():
-            y[:, place] = fields[name] @ self.rotations[name]
-        return y
-
-    def times(self, matrix: Array, y: Array) -> Array:
-        if self.dense:
-            return (matrix[:, 0] @ y[..., None])[..., 0]
-        q, p = y[:, : self.half], y[:, self.half :]
-        return np.hstack([matrix[..., row, 0] * q + matrix[..., row, 1] * p for row in (0, 1)])
-
-    def _coupled(self, y: Array) -> Array:
-        gradient = np.zeros_like(y)
-        if self.coupling is not None:
-            gradient[:, : self.half] = (self.coupling @ y[:, : self.half, None])[..., 0]
-        return gradient
-
-    def rate(self, y: Array, gradient: Array) -> Array:
-        """y', with this gradient added to b."""
-        gradient = gradient + self._coupled(y)
-        force = self.times(self.linear, y) + self.times(self.structure, self.gradient + gradient)
-        return self.times(np.linalg.inv(self.inertia), force) if self._system.inertia else force
-
-    def quadratic_energy(self, y: Array) -> Array:
-        """The sum of the magnitudes of the energy's terms, (W y)_i (J⁻¹ L y)_i / 2."""
-        inverse = -self.structure / np.maximum((self.structure**2).sum(axis=-1, keepdims=True), 1e-300)
-        gradient = self.times(inverse, self.times(self.linear, y)) + self._coupled(y)
-        return abs((self.times(self.inertia, y) if self._system.inertia else y) * gradient).sum(axis=1) / 2
-
-    def moved(self, response: Array, gradient: Array, h: float) -> Array:
-        """H × gradient, with the H that `solved` gives."""
-        move = self.times(response, gradient)
-        return np.hstack([h * move, move]) if self.halved else move
-
-    def _solved_for_velocities(self, h: float) -> tuple[Array, Array]:
+    def _solved_for_velocities(self, rates: Array, inertia: Array) -> tuple[Array, Array]:
         """The velocities' rows of G and H, with the positions' move h (p + the velocities' move) put in."""
-        q, p = slice(self.half), slice(self.half, None)
-        pull, drag = h * self.linear[..., p, q], h * self.linear[..., p, p]
+        h, q, p = self._h, slice(self.half), slice(self.half, None)
+        pull, drag = h * rates[..., p, q], h * rates[..., p, p]
         drag = drag if self._staggered else drag + h * pull
-        sides = np.concatenate(np.broadcast_arrays(pull, drag, h * self.structure[..., p, q]), axis=-1)
-        solution = np.linalg.solve(self.inertia[..., p, p] - drag, sides)
+        sides = np.concatenate(np.broadcast_arrays(pull, drag, h * self._structure[..., p, q]), axis=-1)
+        solution = np.linalg.solve(inertia[..., p, p] - drag, sides)
         response = solution[..., self.size :]
         return solution[..., : self.size], np.concatenate([response, np.zeros_like(response)], axis=-1)
 
-    def solved(self, h: float) -> tuple[Array, Array]:
-        """G = (W - hL)⁻¹ hL and H = (W - hL)⁻¹ hJ. In a staggered step, no force sees the positions' move."""
-        if self.halved:
-            return self._solved_for_velocities(h)
-        implicit, side = self.linear.copy(), self.linear.shape[-1]
+    def _solved_whole(self, rates: Array, inertia: Array) -> tuple[Array, Array]:
+        """G and H. In a staggered step, no force sees the positions' move."""
+        h, implicit, side = self._h, rates.copy(), rates.shape[-1]
         if self._staggered:
             implicit[..., side // 2 :, : side // 2] = 0
         # Velocities are taken per step, so that pivots, and with them round-off, do not depend on the units.
@@ -208,19 +172,40 @@ class Modal:
             scales[self.places[velocity]] = 2.0 ** round(np.log2(h))
         scales = scales[None] if self.dense else scales.reshape(2, -1).T
         rows = scales[:, :, None]
-        sides = np.concatenate(np.broadcast_arrays(h * self.linear, h * self.structure), axis=-1)
-        solution = (
-            np.linalg.solve(rows * (self.inertia - h * implicit) / scales[:, None], rows * sides) / rows
-        )
+        sides = np.concatenate(np.broadcast_arrays(h * rates, h * self._structure), axis=-1)
+        solution = np.linalg.solve(rows * (inertia - h * implicit) / scales[:, None], rows * sides) / rows
         return solution[..., :side], solution[..., side:]
 
-    def packed(self, *matrices: Array) -> Array:
-        """These matrices and the coupling as the kernel reads them: by columns, then rows, then blocks."""
+    def _solved(self, theta: Array) -> tuple[LinearPart, Array]:
+        """The step solved: G = (W - hL)⁻¹ hL and H = (W - hL)⁻¹ hJ, packed by columns, rows and blocks."""
+        rates, inertia = self._rates.at(theta), self._inertia.at(theta)
+        step, response = (self._solved_for_velocities if self.halved else self._solved_whole)(rates, inertia)
         rows = slice(-self.half if self.halved else 0, None)
+        matrices = (step, response, self._damping.at(theta))
         parts = [matrix[:, :, rows].transpose(0, 3, 2, 1).reshape(len(matrix), -1) for matrix in matrices]
-        parts += [] if self.coupling is None else [self.coupling.reshape(len(self.coupling), -1)]
-        ends = np.cumsum([0, *(part.shape[1] for part in parts)]).tolist()
-        packed = aligned_zeros(max(map(len, parts)), ends[-1])
-        for part, start, stop in zip(parts, ends, ends[1:], strict=False):
-            packed[:, start:stop] = part
-        return packed
+        inverse = np.linalg.inv(inertia) if self._staggered and self._system.inertia else inertia
+        own = (rates, inertia, inverse, self._structure, self._inverse_structure, response)
+        return LinearPart(*map(np.ascontiguousarray, own)), _side_by_side(parts)
+
+    def at(self, theta: Array) -> tuple[LinearPart, Array]:
+        """The linear part at these θ; and G, H, the damping and any coupling, as the kernel reads them."""
+        linear, packed = self._solved_once or self._solved(theta)
+        if not self.coupled:
+            return linear, packed
+        own = self._coupling.factors(theta)
+        joined = aligned_empty(max(len(own), len(packed)), packed.shape[1] + self.half**2)
+        joined[:, : packed.shape[1]] = packed
+        np.matmul(
+            np.broadcast_to(own, (len(joined), own.shape[1])) if len(own) < len(joined) else own,
+            self._coupling.rows,
+            out=joined[:, packed.shape[1] :],
+        )
+        return linear, joined
+
+
+def _side_by_side(parts: list[Array]) -> Array:
+    """Arrays of (points or 1, entries) as one, which starts on a cache line."""
+    joined, start = aligned_empty(max(map(len, parts)), sum(part.shape[1] for part in parts)), 0
+    for part in parts:
+        joined[:, start : (start := start + part.shape[1])] = part
+    return joined

@@ -1,95 +1,116 @@
-"""The step of the cubature method, set up for its kernel (kernels/cubature.py)."""
+"""The step of the cubature method in one basis, set up for its kernel (kernels/cubature.py)."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from liftrom.arrays import Array
-from liftrom.equations.system import TIME
 from liftrom.kernels import cubature
-from liftrom.kernels.lanes import LANES, padded
+from liftrom.kernels.cubature_start import MOTION, POWER, begin
+from liftrom.kernels.lanes import LANES, aligned_empty, padded
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.kernels.program import Program
-from liftrom.reduction.expansion import expanded_values
 from liftrom.reduction.integrators.modal import Modal
-from liftrom.reduction.operators import Operators
+from liftrom.reduction.separated import Affine, Separation, Terms, stacked
 from liftrom.reduction.trajectories import Trajectories, record
 from liftrom.solvers.timeline import Timeline
-from liftrom.symbolic.evaluation import evaluate
 
 _HEADROOM = 30
 """V + C starts at this many times the energy of the motion. At 1, the error has a floor at any rank."""
 
 
-class ScalarStepper:
-    def __init__(
-        self, operators: Operators, _integrator: str, start: Mapping[str, Array], timeline: Timeline
-    ) -> None:
-        self._operators, self._timeline = operators, timeline
-        self._settings: dict[str, Any] = {n: values[:, None] for n, values in operators.columns.items()}
-        self._settings[TIME] = timeline.start
-        self._modal = modal = Modal(operators, timeline.staggered)
-        self._program = program = Program(operators.columns, operators.count, 0)
-        self._sites = [
-            (part, sites, operators.expansion_at_sites(number))
-            for number, (part, sites) in enumerate(operators.model.force_sites())
-            if len(sites.weights)
-        ]
-        self._drives = [
-            (drive, modal.as_gradient(drive.target, drive.operator)) for drive in operators.drives()
-        ]
-        step, response = modal.solved(timeline.step / 2)
-        y, gradient, numbers = self._start(
-            {name: start[name][:, : operators.model.rank] for name in modal.places}
+@dataclass(frozen=True)
+class Started:
+    """Some points at their start, in the kernel's slots. Only their s is still to be set."""
+
+    table: cubature.Cubature
+    slots: Array
+    motion: Array
+    """For each point, at least the energy of its motion."""
+    power: Array
+    """∇V·p. A staggered step holds s half a step back, which this gives."""
+
+    @property
+    def root(self) -> Array:
+        """√(2(V + C)), with a C that leaves room for the motion."""
+        return np.sqrt(2 * _HEADROOM * np.where(self.motion > 0, self.motion, 1.0))
+
+    def of(self, points: slice) -> "Started":
+        if points == slice(None):
+            return self
+        operators = self.table.operators
+        table = self.table._replace(operators=operators[points]) if len(operators) > 1 else self.table
+        return Started(table, self.slots[points], self.motion[points], self.power[points])
+
+
+class ScalarStep:
+    """All of a step that does not depend on the point. A point's slot is θ times a fixed matrix."""
+
+    def __init__(self, separation: Separation, terms: Terms, dt: float, staggered: bool) -> None:
+        self.modal = modal = Modal(terms, dt / 2, staggered)
+        self._terms, self._count, units = terms, separation.count, np.eye(separation.count)
+        self._program = program = Program(
+            dict(zip(separation.names, units[1:], strict=False)), self._count, 0
         )
-        filled = {
-            cubature.STATE: y,
-            cubature.CONSTANT: modal.moved(response, modal.gradient, timeline.step / 2),
-            cubature.STEADY: modal.supplied,
-            cubature.RESPONSES + 2: modal.moved(response, gradient, timeline.step / 2),
-            cubature.NUMBERS: numbers,
-        }
+        self._swing = separation.swing
+        self._ahead = list(terms.system.velocities.values()) * staggered
         self._head = program.vector(LANES).offset
+        # Until the start, the slot's g holds b.
+        filled = {cubature.CONSTANT: modal.gradient, cubature.STEADY: modal.supplied}
         for number in range(cubature.NUMBERS + 1):
-            program.vector(modal.size, filled.get(number))
-        (sums, readings), drives = self._sums(), []
-        loaded = modal.size if any(op[:, modal.half :].any() for _, op in self._drives) else modal.half
-        for drive, operator in self._drives:
-            kept = operator[:, :loaded].swapaxes(1, 2).reshape(len(operator), -1)
-            drives.append(
-                [
-                    *self._call(drive.function, drive.places),
-                    program.vector(kept.shape[1], kept).offset - self._head,
-                ]
-            )
+            program.vector(modal.size, stacked(filled.get(number, {}), self._count, modal.size))
+        operators = [
+            {n: modal.as_gradient(load.target, own) for n, own in load.operator.items()}
+            for load in terms.loads
+        ]
+        loaded = (
+            modal.size
+            if any(own[modal.half :].any() for parts in operators for own in parts.values())
+            else modal.half
+        )
+        drives = [
+            [
+                *self._call(load.function, load.places),
+                self._kept({n: own[:loaded].T for n, own in parts.items()}),
+            ]
+            for load, parts in zip(terms.loads, operators, strict=True)
+            if parts
+        ]
+        sums, readings = self._sums()
         constants, slots = program.memory()
-        self._slots = slots[:, self._head :]
-        self._cubature = cubature.Cubature(
+        self._slots = np.ascontiguousarray(slots[:, self._head :])
+        self._table = cubature.Cubature(
             size=modal.size,
             reach=modal.size if any(reading[0] >= modal.half for reading in readings) else modal.half,
             loaded=loaded,
-            modes=operators.model.rank,
-            operators=modal.packed(step, response, modal.damping),
+            modes=terms.rank,
+            operators=np.empty((0, 0)),
             dense=modal.dense,
             halved=modal.halved,
-            coupled=modal.coupling is not None,
+            coupled=modal.coupled,
             sums=np.array(sums, np.int64).reshape(-1, cubature.TAYLOR + 1),
             readings=np.array(readings, np.int64).reshape(-1, 4),
             drives=np.array(drives, np.int64).reshape(-1, cubature.DATA + 1),
             constants=constants,
-            exchanges=operators.model.system.exchanges_energy,
-            staggered=timeline.staggered,
-            allowed_miss=0.0 if timeline.staggered else float(operators.model.samples.get("allowed_miss", 0)),
-            dt=float(timeline.step),
-            start=float(timeline.start + (0 if timeline.staggered else timeline.step / 2)),
+            exchanges=terms.system.exchanges_energy,
+            staggered=staggered,
+            allowed_miss=0.0 if staggered else separation.allowed_miss,
+            dt=float(dt),
+            start=0.0,
         )
+
+    def _kept(self, values: Affine) -> int:
+        """The place in a slot that holds these values."""
+        rows = stacked(values, self._count)
+        return self._program.vector(rows.shape[1], rows).offset - self._head
 
     def _call(self, function: Pointwise, inputs: Array) -> list[int]:
         """The first entries of a row of the kernel's tables. `inputs` is (inputs, sites)."""
         program, (_, count) = self._program, inputs.shape
         width = padded(count)
-        values = program.vector(len(inputs) * width, np.pad(inputs, [(0, 0), (0, width - count)]).ravel())
+        rows = stacked({0: np.pad(inputs, [(0, 0), (0, width - count)])}, self._count)
+        values = program.vector(rows.shape[1], rows)
         out, clocks = program.vector(len(function.outputs) * width), len(program.clocks)
         call = program.call(out, function, values, count, width)
         clock = program.clocks[-1].offset - self._head if len(program.clocks) > clocks else -1
@@ -104,25 +125,17 @@ class ScalarStepper:
         ]
 
     def _sums(self) -> tuple[list[list[int]], list[list[int]]]:
-        modal, constant, sums, readings = self._modal, self._program.constant, [], list[list[int]]()
-        for part, sites, expansion in self._sites:
+        modal, constant, sums, readings = self.modal, self._program.constant, [], list[list[int]]()
+        for part, sites, expansion in self._terms.sites:
             # Copies of the last site, of no weight, fill the last vector.
             count = len(sites.weights)
-            sites, taylor = sites[filled := np.arange(padded(count)).clip(max=count - 1)], -1
-            if expansion is not None:
-                kept = np.moveaxis(expansion[..., filled], 2, 0).reshape(expansion.shape[2], -1)
-                taylor = self._program.vector(kept.shape[1], kept).offset - self._head
+            sites = sites[filled := np.arange(padded(count)).clip(max=count - 1)]
+            taylor = self._kept({n: own[..., filled] for n, own in expansion.items()}) if expansion else -1
             function = sites.function(*part.derivatives, part.energy, *part.time_derivative)
             inputs = [np.zeros(len(sites.weights))] * len(sites.rows) + list(sites.places.values())
+            call = self._call(function, np.array(inputs))[:-1]
             sums.append(
-                [
-                    *self._call(function, np.array(inputs))[:-1],
-                    count,
-                    constant(sites.weights[:count]),
-                    len(sites.rows),
-                    len(readings),
-                    taylor,
-                ]
+                [*call, count, constant(sites.weights[:count]), len(sites.rows), len(readings), taylor]
             )
             for name, reading in part.readings.items():
                 rows = sites.rows[name] @ modal.rotations[reading.field]
@@ -131,51 +144,35 @@ class ScalarStepper:
                 )
         return sums, readings
 
-    @np.errstate(all="ignore")
-    def _start(self, fields: Mapping[str, Array]) -> tuple[Array, Array, Array]:
-        """y, ∇V and a slot's numbers, for each point."""
-        modal, count, h = self._modal, self._operators.count, self._timeline.step / 2
-        y = modal.stacked(fields)
-        potential, at_mean, gradient = np.zeros(count), np.zeros(count), np.zeros_like(y)
-        for part, sites, expansion in self._sites:
-            values = self._settings | sites.places
-            energy, pulls = part.energy_and_gradient(sites.weights, sites.rows, fields, values, sites.offsets)
-            if expansion is not None:
-                *forces, density = expanded_values(expansion, sites, sites.inputs(part, fields))
-                energy = energy - density @ sites.weights
-                for (name, reading), force in zip(part.readings.items(), forces, strict=True):
-                    pulls[reading.field] = pulls[reading.field] - force * sites.weights @ sites.rows[name]
-            potential += energy
-            at_mean += evaluate(part.energy, values | sites.offsets) @ sites.weights
-            for name, pull in pulls.items():
-                gradient[:, modal.places[name]] += pull @ modal.rotations[name]
-        # At least the energy of the motion: V's swing in training, and this start's own energies.
-        scales = [
-            np.nan_to_num(abs(potential - at_mean), posinf=0),
-            modal.quadratic_energy(y),
-            1e-8 * abs(potential),
-        ]
-        scale = np.maximum(np.max(scales, axis=0), self._operators.model.samples.get("swing", 0))
-        root, sigma = np.sqrt(2 * _HEADROOM * np.where(scale > 0, scale, 1.0)), np.zeros(count)
-        if self._timeline.staggered:  # Half a step back, so that the mean of the two half steps is the start.
-            force = gradient.copy()
-            for drive, operator in self._drives:
-                places = dict(zip(drive.function.inputs, drive.places, strict=True))
-                values = np.atleast_2d(evaluate(drive.function.outputs[0], self._settings | places))
-                force += (operator @ values[..., None])[..., 0]
-            sigma = -h * (gradient[:, : modal.half] * y[:, modal.half :]).sum(axis=1) / root
-            y[:, modal.half :] -= h * modal.rate(y, force)[:, modal.half :]
-        return y, gradient, np.stack([root, potential, sigma], axis=1)
+    def vector(self, slots: Array, number: int) -> Array:
+        """One of the slots' vectors, as a view."""
+        return slots[:, LANES + number * self.modal.size :][:, : self.modal.size]
 
-    def run(self, points: slice = slice(None)) -> Trajectories:
-        modal, timeline, kernel = self._modal, self._timeline, self._cubature
-        if len(kernel.operators) > 1:
-            kernel = kernel._replace(operators=kernel.operators[points])
-        size = LANES + modal.size + timeline.staggered * modal.half
-        loop = cubature.time_loop(kernel)
-        out, diverged_at, seconds = record(loop, kernel, self._slots[points], size, timeline)
-        fields, ahead = {name: out[..., LANES:][..., place] for name, place in modal.places.items()}, {}
-        if timeline.staggered:
-            ahead = {name: fields[name] for name in self._operators.model.system.velocities.values()}
-            fields |= {name: out[..., LANES + modal.half :][..., modal.places[name]] for name in ahead}
+    def fields(self, y: Array) -> dict[str, Array]:
+        """Each field of the states y, (..., size), as a view. They are in the rotated modes."""
+        return {name: y[..., place] for name, place in self.modal.places.items()}
+
+    def start(self, theta: Array, fields: Mapping[str, Array], time: float) -> Started:
+        """The slots of the points with these θ, whose fields are (points, rank or more) at this time."""
+        modal, table, slots = self.modal, self._table, aligned_empty(len(theta), self._slots.shape[1])
+        np.matmul(theta, self._slots, out=slots)
+        (linear, packed), found, rank = modal.at(theta), np.empty((len(theta), 2)), self._terms.rank
+        for name, place in modal.places.items():
+            slots[:, LANES + place.start : LANES + place.stop] = (
+                fields[name][:, :rank] @ modal.rotations[name]
+            )
+        table = table._replace(operators=packed, start=time + (0 if table.staggered else table.dt / 2))
+        begin(table, linear, slots, float(time), found)
+        return Started(table, slots, np.fmax(found[:, MOTION], self._swing), found[:, POWER])
+
+    def run(self, started: Started, root: Array, timeline: Timeline) -> Trajectories:
+        """Step from a start at which √(2(V + C)) is this root."""
+        modal, table, numbers = self.modal, started.table, self.vector(started.slots, cubature.NUMBERS)
+        numbers[:, cubature.ROOT], numbers[:, cubature.SIGMA] = root, -table.dt / 2 * started.power / root
+        size = LANES + modal.size + table.staggered * modal.half
+        out, diverged_at, seconds = record(cubature.time_loop(table), table, started.slots, size, timeline)
+        fields = self.fields(out[..., LANES:])
+        ahead = {name: fields[name] for name in self._ahead}
+        for name in ahead:
+            fields[name] = out[..., LANES + modal.half :][..., modal.places[name]]
         return Trajectories(fields, ahead, out[..., :4], diverged_at, seconds, modal.rotations)

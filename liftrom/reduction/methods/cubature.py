@@ -20,11 +20,11 @@ from liftrom.equations.statement import Equation
 from liftrom.equations.system import System
 from liftrom.reduction import expansion
 from liftrom.reduction.energy_order import energy_matrix
-from liftrom.reduction.integrators.scalar import ScalarStepper
+from liftrom.reduction.integrators.windowed import CubatureStepper
 from liftrom.reduction.methods.method import Method, Samples, Sampling, Training
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.reduced_sites import Choice, ReducedSites, may_be_stiff
-from liftrom.reduction.site_forces import Candidates, SiteForces
+from liftrom.reduction.site_forces import Candidates, SiteForces, over_frequency
 from liftrom.spaces.space import Space, node_chunk
 from liftrom.symbolic.evaluation import evaluate
 
@@ -107,11 +107,7 @@ def _survey(forces: SiteForces, rows: slice) -> _Survey:
 
 
 def _mode_weights(forces: SiteForces, survey: _Survey, blocking: Blocking) -> dict[str, Array]:
-    """For each field, the matrix that divides each mode's force by that mode's frequency.
-
-    Otherwise stiff modes, which a force barely moves, would take all the sites. The motion's own mean
-    square frequency is added to each, so that a mode without stiffness does not take them either.
-    """
+    """For each field, the matrix that divides each mode's force by that mode's frequency."""
     model, point, weights = forces.model, forces.reference, {}
     for name, states in forces.states.items():
         stiffness = energy_matrix(model, name, point, blocking)
@@ -119,10 +115,7 @@ def _mode_weights(forces: SiteForces, survey: _Survey, blocking: Blocking) -> di
             for *key, block in expansion.blocks_of(model.system.forces[number], projected):
                 if number in forces.expanded and key == [name, (name,)]:
                     stiffness += evaluate(coefficient, point) * block
-        squares, modes = np.linalg.eigh(stiffness)
-        shares = (states @ modes).var(axis=0)
-        squares = abs(squares) + abs(squares) @ shares / (shares.sum() or 1)
-        weights[name] = modes / np.sqrt(squares) @ modes.T if squares.all() else np.eye(model.rank)
+        weights[name] = over_frequency(stiffness, states)
     return weights
 
 
@@ -240,7 +233,7 @@ CUBATURE = Method(
     integrators=lambda *_: ["conserving"],
     sampling=lambda system: _SAMPLING if system.forces else None,
     factors="cubature_factors",
-    stepper=ScalarStepper,
+    stepper=CubatureStepper,
     memory_bytes=_memory_bytes,
     prefers_balanced=True,
 )
