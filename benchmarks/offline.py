@@ -52,7 +52,9 @@ def _joint_basis(catalog: Catalog) -> Iterator[Row]:
         )
         item = Item(Path(folder), "basis")
         (ours, _), (peer, theirs) = timed(
-            lambda: build_basis(catalog, read_system(catalog, "lifted"), "joint", {}, 60, 0, item, blocking),
+            lambda: build_basis(
+                catalog, read_system(catalog, "lifted"), "joint", {}, 60, 0, None, item, blocking
+            ),
             lambda: client.compute(
                 da.linalg.svd_compressed(joint, 60, iterator="QR", n_power_iter=1, seed=0)[0]
             ).result(),

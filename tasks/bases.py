@@ -12,9 +12,10 @@ from liftrom.arrays import Array, Point, columns_of
 from liftrom.bases.blocking import Blocking, discard, keep
 from liftrom.bases.coordinates import project_snapshots
 from liftrom.bases.families import Box
+from liftrom.bases.lineage import SEARCH_PASSES, Lineage
 from liftrom.bases.scatter import write_mean
 from liftrom.bases.snapshots import Columns, RunSnapshots, SnapshotMatrix
-from liftrom.bases.svd import Svd, numerical_rank, randomized_svd, write_modes
+from liftrom.bases.svd import MAX_PASSES, Svd, numerical_rank, randomized_svd, write_modes
 from liftrom.equations.system import STATE_BASIS, System, norm_of
 from liftrom.reduction.energy_order import VELOCITY_SHARE, energy_matrix, in_order_of_energy, orders_by_energy
 from liftrom.reduction.learning import fit, learning_sums
@@ -43,10 +44,13 @@ def _create_modes(item: Item, space: Space, size: int, name: str = "modes") -> S
     return create_array(item, name, {"node": space.size, "mode": size}, (node_chunk(space), size))
 
 
-def build_mean(catalog: Catalog, field: str, velocity: str, item: Item, blocking: Blocking) -> Facts:
+def build_mean(
+    catalog: Catalog, field: str, velocity: str, runs: int, item: Item, blocking: Blocking
+) -> Facts:
+    """The mean of the first so many training runs."""
     inner = InnerProduct(read_space(catalog), "mass")
     spread, speed = write_mean(
-        _training(catalog), field, velocity, inner, _create_modes(item, inner.space, 1), blocking
+        _training(catalog)[:runs], field, velocity, inner, _create_modes(item, inner.space, 1), blocking
     )
     return {"spread": spread, "speed": speed}
 
@@ -73,6 +77,14 @@ def _write_by_energy(
     return values
 
 
+def _inherited(catalog: Catalog, parent: str | None, size: int) -> tuple[StoredArray, Array] | None:
+    """A parent's modes and singular values, if it is finished and has this many."""
+    if not parent or not catalog.item(parent).finished:
+        return None
+    values = finished_array(catalog, parent, "singular_values")[...]
+    return (finished_array(catalog, parent, "modes"), values) if len(values) >= size else None
+
+
 def build_basis(
     catalog: Catalog,
     system: System,
@@ -80,6 +92,7 @@ def build_basis(
     means: Mapping[str, str],
     size: int,
     seed: int,
+    lineage: Lineage | None,
     item: Item,
     blocking: Blocking,
 ) -> Facts:
@@ -101,9 +114,11 @@ def build_basis(
         )
         for name in system.bases[basis]
     )
-    matrix, out = SnapshotMatrix(runs, parts, inner), _create_modes(item, inner.space, size)
+    earlier = _inherited(catalog, lineage.parents.get(basis), size) if lineage else None
+    matrix = SnapshotMatrix(runs[lineage.covered if lineage and earlier else 0 :], parts, inner, earlier)
+    out = _create_modes(item, inner.space, size)
     width = min(size + _FURTHER_MODES * by_energy, matrix.columns, most_modes(inner.space))
-    svd = randomized_svd(matrix, width, blocking, seed)
+    svd = randomized_svd(matrix, width, blocking, seed, most_passes=SEARCH_PASSES if lineage else MAX_PASSES)
     if by_energy:
         wide = {basis: _create_modes(item, inner.space, width, "wide")}
         centre = {name: float(own.mean()) for name, own in columns_of([run.point for run in runs]).items()}

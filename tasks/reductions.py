@@ -7,6 +7,7 @@ from functools import partial
 
 from liftrom.arrays import Array, columns_of, spans
 from liftrom.bases.families import ROUND_OFF, Box
+from liftrom.bases.lineage import Lineage
 from liftrom.equations.system import STATE_BASIS, TIME, System, norm_of
 from liftrom.prediction.estimate import twin_rank
 from liftrom.reduction.energy_order import orders_by_energy, own_terms
@@ -34,8 +35,14 @@ class Reductions:
     """For the runs in the ledger's catalog. What a model needs, it asks of the model's method."""
 
     def __init__(
-        self, ledger: Ledger, problem: Problem, reduction: Reduction, failed: Collection[str]
+        self,
+        ledger: Ledger,
+        problem: Problem,
+        reduction: Reduction,
+        failed: Collection[str],
+        lineage: Lineage | None = None,
     ) -> None:
+        self._lineage = lineage
         self.ledger, self.catalog, self.problem, self.reduction = ledger, ledger.catalog, problem, reduction
         self._training = [run for run in self.catalog.runs if run.train_count]
         self._snapshots = sum(run.train_count for run in self._training)
@@ -75,19 +82,28 @@ class Reductions:
         sizes, items = system.basis_sizes(self.largest, min(self._snapshots, self._weighted_nodes)), {}
         if twin := self.reduction.twins.get(method):
             sizes |= dict.fromkeys(twin.bases, self._twin_rank(self.largest))
+        # Modes in the order of their energy no longer stand in for their snapshots.
+        by_energy = orders_by_energy(system, self.problem.space)
+        lineage = None if by_energy else self._lineage
+        first = lineage.centred_on if lineage else len(runs)
         for field, mean in system.means.items():
-            work = partial(bases.build_mean, self.catalog, field, system.velocities[field])
+            work = partial(bases.build_mean, self.catalog, field, system.velocities[field], first)
             items[mean] = self.ledger.add(
-                "bases", ["mean", field, counts], f"mean of {field}", runs, work, bytes=8.0 * nodes
+                "bases",
+                ["mean", field, counts[:first]],
+                f"mean of {field}",
+                runs[:first],
+                work,
+                bytes=8.0 * nodes,
             )
         for basis, size in sizes.items():
             fields = {name: system.fields[name] for name in system.bases[basis]}
             values = [format_expression(field.value) for field in fields.values()]
             means = {name: items[field.mean] for name, field in fields.items() if field.mean}
-            work = partial(bases.build_basis, self.catalog, system, basis, means, size, seed)
+            work = partial(bases.build_basis, self.catalog, system, basis, means, size, seed, lineage)
             key, label = [values, norm_of(basis), size, seed, counts], f"basis of {', '.join(values)}"
-            if orders_by_energy(system, self.problem.space):
-                key.append(pack(own_terms(system, fields)))
+            key += [pack(own_terms(system, fields))] if by_energy else []
+            key += [lineage.parents.get(basis)] if lineage else []
             items[basis] = self.ledger.add(
                 "bases", key, label, [*runs, *means.values()], work, bytes=8.0 * size * nodes
             )

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from liftrom.arrays import spans
+from liftrom.bases.lineage import Lineage
 from liftrom.diagnosis import search
 from liftrom.diagnosis.experience import read_experienced
 from liftrom.diagnosis.ranking import standing_of
@@ -47,6 +48,10 @@ def _survey(catalog: Catalog, rom: RomEntry, state: State, seed: int) -> tuple[s
     return [dict(point) for point in points], np.nan_to_num(np.concatenate(parts), posinf=1e9)
 
 
+def _lineage(state: State) -> Lineage:
+    return Lineage(**state.lineage) if state.lineage else Lineage(len(state.train))
+
+
 def _conclude(catalog: Catalog, state: State, terms: Terms, seed: int, item: Item, label: str) -> None:
     item.begin(label)
     began, model = time.thread_time(), standing_of(catalog, rom := catalog.roms[0])
@@ -58,6 +63,11 @@ def _conclude(catalog: Catalog, state: State, terms: Terms, seed: int, item: Ite
         points, estimates = _survey(catalog, rom, state, seed + len(state.train))
         facts |= {"estimate": float(estimates.max()), "estimate_at": points[int(estimates.argmax())]}
         after = search.after_survey(state, terms, model, points, estimates)
+    if len(after.train) > len(state.train):
+        lineage = replace(
+            _lineage(state), covered=len(state.train), parents=catalog.methods[rom.method].bases
+        )
+        after = replace(after, lineage=asdict(lineage))
     made = [name for name in [*catalog.items, *catalog.tried] if not name.startswith(("runs", "rounds"))]
     item.finish(next=asdict(after), made=made, seconds=time.thread_time() - began, **facts)
 
@@ -124,15 +134,11 @@ class Search:
     def plan(self, failed: Collection[str]) -> Sizing:
         """Add this round's model, and then the round itself; or, at the end, each kind of model."""
         ledger, state, (first, *others) = self._ledger, self._state, self._variants
-        sizing, tolerance = Sizing(ledger, self._budget, failed, state.modes), self._terms.tolerance
+        sizing = Sizing(ledger, self._budget, failed, state.modes, _lineage(state))
+        tolerance, guide = self._terms.tolerance, not state.fresh
         # Until fresh runs are to judge it, a model need only be good enough to show where runs are lacking.
-        aim = Aim(
-            (search.ON_TRAINING if state.fresh else 1) * tolerance,
-            state.margin * tolerance,
-            state.rank,
-            not state.fresh,
-            each=True,
-        )
+        share = 1 if guide else search.ON_TRAINING
+        aim = Aim(share * tolerance, state.margin * tolerance, state.rank, one_basis=guide, each=True)
         sizing.plan([replace(first, factor=state.factor), *others * self.ended], aim)
         if not self.ended and not ledger.pending():
             add_surveys(ledger, sizing.budget)

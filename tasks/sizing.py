@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from liftrom.arrays import Array
+from liftrom.bases.lineage import Lineage
 from liftrom.diagnosis.estimates import numerical_ranks
 from liftrom.diagnosis.limits import limit_of
 from liftrom.diagnosis.ranking import Standing, standing_of
@@ -74,10 +75,16 @@ class Sizing:
     """Plans a study's reduced models, with the bases that they share."""
 
     def __init__(
-        self, ledger: Ledger, budget: Budget, failed: Collection[str], modes: int | None = None
+        self,
+        ledger: Ledger,
+        budget: Budget,
+        failed: Collection[str],
+        modes: int | None = None,
+        lineage: Lineage | None = None,
     ) -> None:
         assert budget.problem.reduction
         self._ledger, self._failed, self._reduction = ledger, failed, budget.problem.reduction
+        self._lineage = lineage
         self._first, self._bare = budget, dict(ledger.jobs)
         self._start(modes or self._reduction.largest_rank)
 
@@ -88,7 +95,7 @@ class Sizing:
         self.budget = self._first.for_rank(modes)
         assert self.budget.problem.reduction
         self.reductions = Reductions(
-            self._ledger, self.budget.problem, self.budget.problem.reduction, self._failed
+            self._ledger, self.budget.problem, self.budget.problem.reduction, self._failed, self._lineage
         )
 
     def _drop_since(self, kept: Collection[str]) -> None:

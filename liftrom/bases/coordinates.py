@@ -33,11 +33,14 @@ class Projection:
 
 
 def _split(q: Array, columns: Array) -> tuple[Array, Array]:
-    # From the residual itself: a difference of norms is noise below 1e-8.
-    inside = columns @ q
-    residual = inside @ q.T
-    residual -= columns
-    return inside, np.einsum("ij,ij->i", residual, residual)
+    """The coordinates of each row of `columns` in the orthonormal q, and the squared norm of the rest."""
+    inside, whole = columns @ q, np.einsum("ij,ij->i", columns, columns)
+    missed = whole - np.einsum("ij,ij->i", inside, inside)
+    # A difference of squares keeps eight digits down to here. Below, it takes the residual itself.
+    if (small := missed < 1e-7 * whole).any():
+        residual = inside[small] @ q.T - columns[small]
+        missed[small] = np.einsum("ij,ij->i", residual, residual)
+    return inside, missed
 
 
 def _fit_block(

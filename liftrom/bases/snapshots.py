@@ -75,12 +75,18 @@ class SnapshotMatrix:
     runs: tuple[RunSnapshots, ...]
     parts: tuple[Columns, ...]
     inner: InnerProduct
+    earlier: tuple[Sliceable, Array] | None = None
+    """The modes and the singular values of further snapshots, which stand in for those."""
 
     @property
     def columns(self) -> int:
-        return len(self.parts) * sum(run.count for run in self.runs)
+        return len(self.parts) * sum(run.count for run in self.runs) + (
+            len(self.earlier[1]) if self.earlier else 0
+        )
 
     def panels(self, rows: slice) -> Iterator[Array]:
+        if self.earlier:
+            yield self.inner.to_euclidean((self.earlier[0][rows] * self.earlier[1]).T, rows)
         values = [part.value for part in self.parts]
         means = [None if part.mean is None else part.mean[rows].T for part in self.parts]
         needed, places = names_in(*values), places_for(self.inner.space, rows, *values)

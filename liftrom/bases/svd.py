@@ -63,6 +63,16 @@ def thin_qr(tall: Array) -> tuple[Array, Array]:
     return q, np.triu(reflectors[:width])
 
 
+def _thin_svd(matrix: Array) -> tuple[Array, Array, Array]:
+    """The SVD by way of a QR, with LAPACK's quick routine or, where that fails to converge, its sure one."""
+    q, r = thin_qr(matrix)
+    try:
+        left, values, right = linalg.svd(r, full_matrices=False)
+    except linalg.LinAlgError:
+        left, values, right = linalg.svd(r, full_matrices=False, lapack_driver="gesvd")
+    return q @ left, values, right
+
+
 def _sketch_block(
     matrix: TallMatrix, test: Kept, memory: float, shelf: Path | None, rows: slice
 ) -> tuple[Kept, Array, Array]:
@@ -126,7 +136,12 @@ def sketch_width(rank: int) -> int:
 
 
 def randomized_svd(
-    matrix: TallMatrix, rank: int, blocking: Blocking, seed: int = 0, tolerance: float = TOLERANCE
+    matrix: TallMatrix,
+    rank: int,
+    blocking: Blocking,
+    seed: int = 0,
+    tolerance: float = TOLERANCE,
+    most_passes: int = MAX_PASSES,
 ) -> Svd:
     """The leading `rank` singular triplets, with as many passes as they need. rank <= min(shape)."""
     random, width = np.random.default_rng(seed), sketch_width(rank)
@@ -136,10 +151,10 @@ def randomized_svd(
     while True:
         r, b, steps = _one_pass(matrix, omega, blocking)
         passes += 1
-        right, values, left = linalg.svd(b.T, full_matrices=False, lapack_driver="gesvd")
+        right, values, left = _thin_svd(b.T)
         exact = whole or len(r) == blocking.blocks[-1].stop
         missed = 0.0 if exact else float(np.linalg.norm(r[width - PROBES :, -PROBES:])) / PROBES**0.5
-        if passes == MAX_PASSES or _accurate(values, previous, missed, rank, tolerance):
+        if passes == most_passes or _accurate(values, previous, missed, rank, tolerance):
             break
         for step in steps:
             discard(step.orthonormal)

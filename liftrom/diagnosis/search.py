@@ -8,6 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -44,6 +45,8 @@ class State:
     """The largest rank that the bases serve."""
     before: float | None = None
     """If the last round only enlarged the model: the worst estimate before it did."""
+    lineage: dict[str, Any] | None = None
+    """The attributes of the bases' Lineage. It is None until the first training runs have been added to."""
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,7 @@ class Example:
 
         def read(rows: slice) -> Any:
             real, *imaginary = (
-                Reconstructed(states[part], model, part, self.equation, self.run.point, self.times)(
+                Reconstructed(states.__getitem__, model, part, self.equation, self.run.point, self.times)(
                     times, rows
                 )
                 if result

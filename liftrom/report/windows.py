@@ -16,7 +16,7 @@ def window_ranks(found: Findings) -> Plate | None:
     axes.set_ylim(bottom=0)
     finish(axes, "time", "number", log=False)
     caption = (
-        "The model steps a small basis in each window of time, and all of those lie inside its one global basis. "
-        "The ranks of the windows grow where the runs of the training range drift apart."
+        "The model steps a small basis in each window of time, and all of those lie inside its one global "
+        "basis. The ranks of the windows grow where the runs of the training range drift apart."
     )
     return Plate("windows", "Windows in time", caption, add_legend(figure))

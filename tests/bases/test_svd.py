@@ -99,3 +99,16 @@ def test_jacobian_basis_and_deim_match_the_formed_snapshots():
     samples = select_samples(modes, forces.inner.space, blocking)
     assert samples["nodes"].tolist() == nodes
     np.testing.assert_allclose(quadrature_weights(samples, 12) @ modes[nodes], modes.sum(axis=0), atol=1e-12)
+
+
+def test_a_basis_that_is_updated_in_two_passes_is_nearly_that_of_all_runs():
+    x, t, inner = np.linspace(-9, 9, 400), np.linspace(0, 6, 60)[:, None], euclidean(400)
+    waves = [np.exp(-4 * (x - speed * t) ** 2) * np.cos(speed * x) for speed in np.linspace(-1.4, 1.4, 6)]
+    blocking, earlier = Blocking((slice(0, 150), slice(150, 400))), None
+    for some in (waves[:2], waves[2:4], waves[4:]):
+        runs = tuple(RunSnapshots({"q": q}, {}, 60) for q in some)
+        matrix, modes = SnapshotMatrix(runs, (Columns(symbol("q")),), inner, earlier), np.empty((400, 45))
+        write_modes(svd := randomized_svd(matrix, 45, blocking, most_passes=2), modes, inner, blocking)
+        earlier = modes, svd.values[:45]
+    whole = np.vstack(waves).T
+    assert residual(modes[:, :30], whole) < 1.01 * np.linalg.norm(np.linalg.svd(whole, compute_uv=False)[30:])

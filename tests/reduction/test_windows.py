@@ -67,7 +67,8 @@ def test_the_balance_holds_across_the_switches_with_loss_and_a_source(scheme):
 def test_other_times_steps_and_starts(folder):
     rom, point = library.open(folder).rom(), {"c": 0.16}
     usual, error = rom.predict(point).q.values, error_of(rom, point)
-    assert error_of(rom, point, end=17) < 10 * error
+    with stored(PULSE | {"reduce": {"ranks": [72], "methods": ["cubature"]}}) as whole:
+        assert error_of(rom, point, end=17) < 1.5 * error_of(whole.rom(), point, end=17)
     np.testing.assert_allclose(rom.predict(point, end=7).q, usual[:36], atol=1e-12)
     for every in (7, 100, 400):
         sparse = rom.predict(point, save_every=every).q
