@@ -160,7 +160,9 @@ def after_survey(state: State, terms: Terms, model: Standing, points: Points, es
     if worst > bar and (training <= tolerance or not bar):
         # The runs grow by a share of their number, so that all rounds cost a few times the last one.
         count = max(terms.workers, 2, math.ceil(len(state.train) * (1 if worst > 10 * bar else 0.5)))
-        if more := candidates.worst(min(count, room), bar / 2):
+        # Runs cannot lower an estimate that is as high where there are runs already.
+        at_runs = max(row["error_estimate"] or 0 for row in model.rows) if bar else 0.0
+        if worst > 1.3 * at_runs and (more := candidates.worst(min(count, room), bar / 2)):
             return replace(state, train=state.train + more, before=None)
         if not model.rom.bound and worst < 0.8 * (state.before or math.inf):
             return _larger(replace(state, before=worst), terms, rank=True, sites=state.before is None)
