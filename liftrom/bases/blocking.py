@@ -17,11 +17,13 @@ Kept: TypeAlias = Array | Path
 
 @dataclass(frozen=True)
 class Blocking:
+    """The row blocks of a tall matrix, and the means to work on them."""
+
     blocks: tuple[slice, ...]
     memory: float = math.inf
-    """Bytes of snapshots that one task may hold."""
+    """The bytes of snapshots that one task may hold."""
     map: Callable[[Callable[[Any], Any], Iterable[Any]], Iterator[Any]] = map
-    """Like the built-in, and in order, so that results do not depend on who computed them."""
+    """A map like the built-in. It keeps the order, so that results do not depend on who computed them."""
     shelf: Path | None = None
     """A folder that all workers see, for what one task leaves to another; None keeps it in memory."""
 

@@ -16,12 +16,14 @@ from liftrom.spaces.space import InnerProduct
 
 @dataclass(frozen=True)
 class Projection:
+    """Some snapshots in a basis."""
+
     coordinates: Array
-    """(..., times, modes), of the snapshots less the basis's mean."""
+    """The coordinates of the snapshots less the basis's mean, (..., times, modes)."""
     missed: Array
-    """(..., times): the squared norm of the residual."""
+    """The squared norm of the residual, (..., times)."""
     sizes: Array
-    """(..., 2, 2): for the training times and the rest, the squared norms |Q|² and |Q - its mean|²."""
+    """The squared norms |Q|² and |Q - its mean|², for the training times and the rest: (..., 2, 2)."""
 
     def __getitem__(self, index: int) -> "Projection":
         return Projection(self.coordinates[index], self.missed[index], self.sizes[index])

@@ -33,9 +33,9 @@ class Contributions:
     """What each site adds to one field's reduced force, through each of its readings."""
 
     forces: Array
-    """(readings, snapshots, sites)"""
+    """The potential's derivatives, (readings, snapshots, sites)."""
     rows: Array
-    """(readings, sites, modes)"""
+    """What each reading sees of the modes, times its weight: (readings, sites, modes)."""
 
     def total(self) -> Array:
         """The sum over the sites, (snapshots, modes)."""

@@ -23,7 +23,7 @@ class Scatter:
         return self.squares + self.count * float(self.mean @ self.mean)
 
     def add(self, snapshots: Array) -> None:
-        """(times, nodes)"""
+        """Take in more snapshots, (times, nodes)."""
         if not (count := len(snapshots)):
             return
         mean = snapshots.mean(axis=0)

@@ -67,7 +67,7 @@ class Columns:
 
 @dataclass(frozen=True)
 class SnapshotMatrix:
-    """With a pair's two fields it gives the cotangent-lift basis; with several others, a joint basis.
+    """Snapshots side by side. A pair's two fields give the cotangent-lift basis, and others a joint one.
 
     Each block is lifted as it is read, so lifted snapshots are never stored.
     """

@@ -23,12 +23,14 @@ from liftrom.spaces.space import InnerProduct
 PROBES = 8
 """Fresh random columns in each sketch. What the other columns miss of them estimates |A - QB|."""
 TOLERANCE = 1e-3
-"""On the squared residual's excess over the optimum, relative, at every rank up to the one asked for."""
+"""The squared residual may exceed the optimum by this share, at every rank up to the one asked for."""
 MAX_PASSES = 40
 _ROUND_OFF = 16 * float(np.finfo(float).eps)
 
 
 class TallMatrix(Protocol):
+    """A matrix with a row for each node, which is only ever read by row blocks."""
+
     @property
     def columns(self) -> int: ...
 
@@ -47,10 +49,12 @@ class RowBlock:
 
 @dataclass(frozen=True)
 class Svd:
+    """The leading singular triplets of a tall matrix. The left vectors stay in row blocks until written."""
+
     values: Array
     """The singular values. Those beyond the rank asked for are lower bounds."""
     right: Array
-    """(columns, rank)"""
+    """The right singular vectors, (columns, rank)."""
     pieces: tuple[RowBlock, ...]
     passes: int
 

@@ -59,7 +59,7 @@ def _vanishes(f: Expr, point: Point) -> bool:
 
 
 def _telling_points(g: Expr, points: Sequence[Point]) -> Sequence[Point]:
-    """Of many points, an even selection, and those at which a few samples of g are lowest."""
+    """An even selection of the points, and those at which a few samples of g are lowest."""
     if len(points) <= _MOST_POINTS or not points[0]:
         return points[:_MOST_POINTS]
     columns = {name: values[:, None] for name, values in columns_of(points).items()}

@@ -89,7 +89,7 @@ class Closure:
         self._close()
 
     def _reduce(self, function: Expr) -> tuple[dict[Expr, Expr], list[Expr]]:
-        """Its coefficients with the solved monomials put in, and the monomials that are left."""
+        """A function's coefficients with the solved monomials put in, and the monomials that are left."""
         parts = monomials(function)
         for monomial, solution in self._solved.items():
             if (factor := parts.pop(monomial, 0)) != 0:

@@ -30,7 +30,7 @@ def _completed(points: Sequence[Point], names: Sequence[str]) -> tuple[list[Poin
 
 @limited_effort()
 def _check_finite(potential: Expr, fields: Sequence[str], samples: Samples) -> None:
-    """At rest, which shows a bad coefficient too: 0 × inf is NaN."""
+    """Refuse a potential that is not finite at rest. That shows a bad coefficient too: 0 × inf is NaN."""
     values = samples.evaluate(potential, dict.fromkeys(fields, 0.0))
     if (bad := ~np.isfinite(values) | (values.imag != 0)).any():
         where = samples.at(*np.argwhere(bad)[0])

@@ -21,6 +21,8 @@ Q = symbol("q")
 
 @dataclass(frozen=True)
 class Lifting:
+    """The auxiliary variables of a potential, with their rates and the energy in them."""
+
     kind: Literal["exact", "sampled", "standard"]
     potential: Expr
     fields: tuple[str, ...]

@@ -39,7 +39,7 @@ def indefinite(products: Products, fields: Sequence[Symbol], samples: Samples) -
 
 
 def degree(f: Expr, fields: Sequence[Symbol]) -> int:
-    """Of a polynomial, as it is written."""
+    """The degree of a polynomial, as it is written."""
     if f.free_symbols.isdisjoint(fields):
         return 0
     if f.is_Pow:

@@ -16,6 +16,8 @@ _FEW = 32
 
 @dataclass(frozen=True)
 class Samples:
+    """The parameter points and the places at which signs and bounds are judged."""
+
     points: Sequence[Point]
     places: Mapping[str, Array]
 
@@ -36,7 +38,7 @@ class Samples:
         return Samples(self.points[:: -(-len(self.points) // _FEW)], places)
 
     def evaluate(self, f: Expr, others: Point) -> Array:
-        """(points, places)"""
+        """The values over (points, places)."""
         columns = {name: values[:, None] for name, values in columns_of(self.points).items()}
         return np.atleast_2d(evaluate(f, {**columns, **self.places, **others}))
 

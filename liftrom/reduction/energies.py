@@ -167,6 +167,8 @@ def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
 
 @dataclass(frozen=True)
 class Energies:
+    """The energies of some runs, each over (points, times)."""
+
     true: Array
     """The energy of the reconstructed state."""
     supplied: Array

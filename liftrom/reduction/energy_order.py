@@ -6,14 +6,14 @@ on a mesh, the snapshots are weighed in the norm of M + K/ω², with ω² the mo
 """
 
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from scipy import linalg
 
 from liftrom.arrays import Array, Point
-from liftrom.bases.blocking import Blocking
+from liftrom.bases.blocking import Blocking, sparse_times
 from liftrom.equations.system import System, Term
-from liftrom.reduction.projected_forms import project_forms
 from liftrom.reduction.reduced import ReducedModel
 from liftrom.reduction.reduced_sites import may_be_stiff
 from liftrom.spaces.mesh import Mesh
@@ -34,12 +34,22 @@ def own_terms(system: System, names: Iterable[str]) -> list[Term]:
     return [term for name in names for term in system.energy if term.fields == (name, name)]
 
 
+def _block_energy(model: ReducedModel, name: str, point: Point, rows: slice) -> Array:
+    matrices = [
+        float(evaluate(term.coefficient, point)) * term.form.matrix_rows(model.space, rows, point)
+        for term in own_terms(model.system, [name])
+    ]
+    if not matrices:
+        return np.zeros((model.rank, model.rank))
+    basis = model.bases[model.system.fields[name].basis]
+    return model.modes(name, rows).T @ sparse_times(
+        sum(matrices[1:], matrices[0]), basis, model.blocks, model.rank
+    )
+
+
 def energy_matrix(model: ReducedModel, name: str, point: Point, blocking: Blocking) -> Array:
     """The second derivative of the energy's terms by one field's modes: a stiffness, or a mass."""
-    terms, bases = own_terms(model.system, [name]), (model.system.fields[name].basis,) * 2
-    moments = project_forms([(t.form, bases) for t in terms if t.form.kind != "mass"], model, point, blocking)
-    blocks = (evaluate(t.coefficient, point) * model.moment(t.form, bases, moments) for t in terms)
-    half = sum(blocks, np.zeros((model.rank, model.rank)))
+    half = np.sum(list(blocking.map(partial(_block_energy, model, name, point), blocking.blocks)), axis=0)
     return half + half.T
 
 

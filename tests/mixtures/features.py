@@ -166,6 +166,14 @@ FEATURES = {
         "toda": _term("(exp(-Q_X) + Q_X)/4", "line waves", "flux", "unliftable sloped"),
         "membrane": _term("(Q_x**2 + Q_y**2)**2/8  +  Q_x*Q_y/4", "plane waves", "flux", "unliftable sloped"),
         "bending": _term("a*Q_XX**2/20", "box waves", "flux absorbing half_open", "unliftable sloped"),
+        "own_sites": _term(
+            "strain**4/8  +  a*strain**2/4",
+            "wave matrices",
+            "fixed",
+            "unliftable sloped",
+            3,
+            **{"matrices.sites": {"weights": "@/lengths.npy", "strain": "@/strain.npz"}},
+        ),
         "crossed": _term(
             "u_x*v_x/4  +  u_xx*v_x/9",
             "two_fields",
@@ -257,9 +265,10 @@ def _write_files(folder):
     weights = abs(slope.T) @ h / 2
     matrices = {"stiffness": slope.T / h @ slope, "springs": slope.T * np.linspace(0, 0.4, NODES - 1) @ slope}
     matrices |= {"lumped": np.diag(weights), "mass": np.diag(weights) - slope.T * h / 6 @ slope}
-    for name, matrix in matrices.items():
+    for name, matrix in (matrices | {"strain": slope / h[:, None]}).items():
         sparse.save_npz(folder / f"{name}.npz", sparse.csr_array(matrix))
     np.save(folder / "coordinates.npy", x)
+    np.save(folder / "lengths.npy", h)
     np.save(folder / "weights.npy", weights)
 
 

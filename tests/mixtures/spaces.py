@@ -235,9 +235,14 @@ class Matrices(Space):
         return value_of(density, values) * self._sum("mass", values)
 
     def potential_energy(self, terms, fields, values, _end_value):
-        return sum(
-            (self.weights * value_of(term, values | self.places | fields)).sum(axis=-1) for term in terms
-        )
+        sites, energy = {name: self._read(file) for name, file in self.table.get("sites", {}).items()}, 0
+        for term in terms:
+            readings = {name: fields["q"] @ sites[name].T for name in names_in(term) & set(sites)}
+            weights = sites["weights"] if readings else self.weights
+            energy = energy + (weights * value_of(term, values | self.places | fields | readings)).sum(
+                axis=-1
+            )
+        return energy
 
     def gradient_energy(self, coefficient, _field, q, values, _end_value):
         return value_of(coefficient, values) * (q @ self._sum("stiffness", values) * q).sum(axis=-1) / 2

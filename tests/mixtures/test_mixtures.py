@@ -11,6 +11,7 @@ HARD = [
     "lumped fixed mass_sum travelling leapfrog psd",
     "absorbing pumped heavy from_file leapfrog",
     "plane clamped membrane graded batch",
+    "consistent own_sites heavy balanced exported",
     "pumped spdeim",
 ]
 """Mixtures that are too rare to be left to chance."""

@@ -18,6 +18,8 @@ from liftrom.solvers.timeline import Timeline
 
 @dataclass(frozen=True)
 class Integrator:
+    """A way to write a step for the machine, with the order and the conservation that tests hold it to."""
+
     write: Callable[[Step], tuple[machine.Machine, Array]]
     order: int
     conserves_lifted_energy: bool
@@ -32,6 +34,8 @@ INTEGRATORS = {
 
 
 class MachineStepper:
+    """A reduced model, set up to run on the block machine with one of the INTEGRATORS."""
+
     def __init__(
         self, operators: Operators, integrator: str, start: Mapping[str, Array], timeline: Timeline
     ) -> None:

@@ -40,7 +40,7 @@ class Step:
         }
         self.midpoint = {name: program.vector(model.size(name)) for name in (*self.implicit, *system.sampled)}
         self.at = self.state | self.midpoint
-        """Where the rates are taken."""
+        """The vectors at which the rates are taken."""
         self.terms = Terms(operators, program)
         self._partners = {
             name: other
@@ -78,7 +78,7 @@ class Step:
         return program.sum(out, base, [Addend(self.h, self.forcing[name])])
 
     def _response(self, name: str, blocks: dict[str, Array], known: list[Addend]) -> list[Operation]:
-        """From a field's forcing to its midpoint, and its position's. Takes its share out of `blocks`."""
+        """Solve for a field's midpoint, and its position's. This takes its share out of `blocks`."""
         program, terms, h, position = self.program, self.terms, self.h, self._positions.get(name)
         back = blocks.pop(position, None) if position else None
         forward = h * terms.linear_blocks(position)[name] if position else np.zeros(0)
@@ -114,7 +114,7 @@ class Step:
         return operations
 
     def _step_back(self, products: Addends, known: Addends, refresh: Sequence[Operation]) -> list[Operation]:
-        """From a start at a whole step to staggered fields, from which the first step leads back to it."""
+        """Turn a start at a whole step into staggered fields, from which the first step leads back."""
         program, operations = self.program, list[Operation]()
         for name in self.implicit:
             operations += program.sum(self.midpoint[name], None, [Addend(1.0, self.state[name])])
@@ -243,5 +243,5 @@ class Step:
 
 
 def _gain(loop: Array) -> Array:
-    """(I - L)⁻¹ is I plus this. Rounding the inverse itself would bias every step alike."""
+    """Returns (I - L)⁻¹ less I. Rounding the inverse itself would bias every step alike."""
     return np.linalg.solve(np.eye(loop.shape[-1]) - loop, loop)

@@ -21,6 +21,8 @@ Vectors = Mapping[str, Vector]
 
 
 class Terms:
+    """Writes the operations that give a model's rates, into one program."""
+
     def __init__(self, operators: Operators, program: Program) -> None:
         self.operators, self.model, self.program = operators, operators.model, program
         system = self.model.system

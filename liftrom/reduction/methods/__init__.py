@@ -16,11 +16,11 @@ METHODS = {
     "cubature": CUBATURE,
 }
 UNIVERSAL = "cubature"
-"""It serves every equation, and is cheap at any rank. So it is the way out, and every model's twin."""
+"""This method serves every equation, and is cheap at any rank. So it is the way out, and every twin."""
 
 
 def with_choices(method: str, model: ReducedModel) -> ReducedModel:
-    """With the sites that its samples give."""
+    """The model with the sites that its samples give."""
     sampling = METHODS[method].sampling(model.system)
     if not (sampling and model.samples):
         return model

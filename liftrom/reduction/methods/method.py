@@ -24,11 +24,11 @@ class Training:
     """What a method may choose its samples from."""
 
     model: ReducedModel
-    """Without moments or samples."""
+    """The system in its bases, without moments or samples."""
     coordinates: Mapping[str, Kept]
-    """Of the fields that the forces read, in all training snapshots: (snapshots, rank)."""
+    """The coordinates of the fields that the forces read, in all training snapshots: (snapshots, rank)."""
     runs: tuple[tuple[Point, Array], ...]
-    """Each one's parameters, and the times of those snapshots."""
+    """Each run's parameters, and the times of its training snapshots."""
     blocking: Blocking
     seed: int
     scratch: Callable[[int], Sliceable]
@@ -41,12 +41,12 @@ class Sampling:
 
     choose: Callable[[Training, int], Samples]
     count: Callable[[System, int, int, int, int], int | None]
-    """How many, from a factor, the rank, and the numbers of nodes and snapshots; None if that is fixed."""
+    """Gives their number from a factor, the rank, and the numbers of nodes and snapshots; None if fixed."""
     choices: Callable[[System, Samples, int], tuple[Choice, ...] | None] = lambda *_: None
     nested: bool = False
-    """Then one choice serves all factors."""
+    """Whether one choice serves all factors."""
     by_rank: bool = True
-    """Otherwise it comes from a basis alone, and serves all ranks."""
+    """Whether each rank needs its own choice. Otherwise it comes from a basis alone."""
 
 
 def as_it_stands(equation: Equation, space: Space, _points: Sequence[Point]) -> tuple[System, None]:
@@ -59,17 +59,19 @@ def data_scheme(_system: System, _wanted: Sequence[str], scheme: str) -> list[st
 
 @dataclass(frozen=True)
 class Method:
+    """A way to reduce an equation. Each attribute has a default, which gives the plain Galerkin model."""
+
     system: Callable[[Equation, Space, Sequence[Point]], tuple[System, str | None]] = as_it_stands
-    """With its lifting in words. Raises an InputError that says why the method cannot serve."""
+    """Gives the system and its lifting in words, or raises an InputError that says why it cannot."""
     integrators: Callable[[System, Sequence[str], str], list[str]] = data_scheme
-    """Those that it runs, of the ones that are wanted, for data from this scheme."""
+    """Gives the integrators that it runs, of the ones that are wanted, for data from this scheme."""
     sampling: Callable[[System], Sampling | None] = lambda _: None
     factors: str | None = None
     """The key of a study that lists its factors."""
     stepper: Callable[[Operators, str, Mapping[str, Array], Timeline], ReducedStepper] = MachineStepper
-    """From the operators, the integrator and the reduced starts."""
+    """Gives a stepper from the operators, the integrator and the reduced starts."""
     memory_bytes: Callable[[System, int, int], float] = lambda *_: 0.0
-    """Bytes that one task holds for the sites, from the rank and the number of nodes."""
+    """Gives the bytes that one task holds for the sites, from the rank and the number of nodes."""
     offline: Callable[[int, int], tuple[int, int]] = lambda rank, _: (rank, 0)
     """The modes and the columns of its largest SVD beside the bases, from the rank and a factor."""
     prefers_balanced: bool = False
