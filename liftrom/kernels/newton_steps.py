@@ -15,7 +15,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Indices
 from liftrom.kernels.cache import inlined, kernel, part
-from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store, total
+from liftrom.kernels.lanes import LANES, Pointer, at, first, load, splat, store
 from liftrom.kernels.panels import (
     Panels,
     SymmetricFactors,
@@ -24,6 +24,7 @@ from liftrom.kernels.panels import (
     solve_symmetric,
 )
 from liftrom.kernels.pointwise import call_pointwise
+from liftrom.kernels.products import copy, dot
 from liftrom.kernels.subnormals import flush_subnormals, restore_subnormals
 
 SWEEPS = 24
@@ -80,14 +81,6 @@ def _combine(out: Pointer, a: float, x: Pointer, b: float, y: Pointer, size: int
 
 
 @part
-def _dot(x: Pointer, y: Pointer, size: int) -> float:
-    partial = splat(0.0)
-    for i in range(0, size, LANES):
-        partial += load(x, i) * load(y, i)
-    return total(partial)
-
-
-@part
 def _residual(s: Newton) -> None:
     """Put the residual at V into MOVE."""
     v, middle, move = _row(s.vectors, V), _row(s.vectors, MIDDLE), _row(s.vectors, MOVE)
@@ -122,20 +115,20 @@ def _accelerate(s: Newton, depth: int) -> int:
         new = at(first(s.history), 2 * depth * size)
         _combine(new, 1.0, move, -1.0, _row(s.vectors, LAST_MOVE), size)
         _combine(at(new, size), 1.0, v, -1.0, _row(s.vectors, LAST_TARGET), size)
-        whole = _dot(new, new, size)
+        whole = dot(new, new, size)
         for earlier in range(depth):
             old = at(first(s.history), 2 * earlier * size)
-            _combine(new, 1.0, new, -_dot(old, new, size), old, 2 * size)
-        left = _dot(new, new, size)
+            _combine(new, 1.0, new, -dot(old, new, size), old, 2 * size)
+        left = dot(new, new, size)
         if left > 1e-12 * whole:
             _combine(new, 1 / math.sqrt(left), new, 0.0, new, 2 * size)
         else:  # The changes have become dependent, so the history begins again.
             depth = -1
-    _combine(_row(s.vectors, LAST_MOVE), 1.0, move, 0.0, move, size)
-    _combine(_row(s.vectors, LAST_TARGET), 1.0, v, 0.0, v, size)
+    copy(_row(s.vectors, LAST_MOVE), move, size)
+    copy(_row(s.vectors, LAST_TARGET), v, size)
     for earlier in range(depth + 1):
         old = at(first(s.history), 2 * earlier * size)
-        _combine(v, 1.0, v, -_dot(old, move, size), at(old, size), size)
+        _combine(v, 1.0, v, -dot(old, move, size), at(old, size), size)
     return depth + 1
 
 
@@ -144,11 +137,11 @@ def _settle(s: Newton, factors: SymmetricFactors, reach: float) -> int:
     """The sweeps that V took to converge; or 0, with V at the best iterate after the first."""
     size, v, move, best = len(s.constant), _row(s.vectors, V), _row(s.vectors, MOVE), _row(s.vectors, BEST)
     depth, least, last, stalled = np.int64(-1), math.inf, 0.0, 0
-    _combine(best, 1.0, v, 0.0, v, size)
+    copy(best, v, size)
     for sweep in range(SWEEPS):
         _residual(s)
         solve_symmetric(factors, move, _row(s.vectors, ROOM), s.sums)
-        change, scale = math.sqrt(_dot(move, move, size)), math.sqrt(_dot(v, v, size)) + reach
+        change, scale = math.sqrt(dot(move, move, size)), math.sqrt(dot(v, v, size)) + reach
         if not change + scale < math.inf:  # Beyond where the energy is defined: go halfway back.
             _combine(v, 0.5, v, 0.5, best, size)
             depth = np.int64(-1)
@@ -161,11 +154,11 @@ def _settle(s: Newton, factors: SymmetricFactors, reach: float) -> int:
             return sweep + 1
         if sweep > 0 and change < least:
             least = change
-            _combine(best, 1.0, v, 0.0, v, size)
+            copy(best, v, size)
         if stalled > 4:
             break
         depth = _accelerate(s, depth)
-    _combine(v, 1.0, best, 0.0, best, size)
+    copy(v, best, size)
     return 0
 
 
@@ -193,7 +186,7 @@ def newton_steps(
     fields, _, nodes = out.shape
     while s.counts[STEP] < stop and status == GOING:
         add_product(s.start, q, 1.0, first(s.constant), _row(s.vectors, KNOWN))
-        sweeps = _settle(s, factors, math.sqrt(_dot(q, q, size)) / s.dt)
+        sweeps = _settle(s, factors, math.sqrt(dot(q, q, size)) / s.dt)
         if not sweeps or not _admissible(s):
             status = INADMISSIBLE if sweeps else UNSETTLED
             break
