@@ -17,6 +17,7 @@ from liftrom.diagnosis.search import corners, spread_points
 from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.equations.outputs import Output, named_outputs
 from liftrom.prediction.batches import Request
+from liftrom.prediction.estimate import some_times
 from liftrom.prediction.missed_forces import measure_missed, shaping_parameters
 from liftrom.prediction.outputs import output_errors, variations
 from liftrom.prediction.trained import Trained
@@ -33,6 +34,7 @@ _FEW, _MOST_POINTS = 4, 128
 """The points of a first batch that is timed, and the most of a second."""
 _SURVEY_WORK, _FEWEST_SURVEYED, _SURVEYED_ON_AN_AXIS = 4e9, 12, 24
 """A survey may take about so many multiplications, but has at least so many points."""
+_TRAINING_SURVEYED = 6
 _STEADY = 0.01
 """An output that varies by less than this share of its size, such as an energy, gets no warning."""
 
@@ -52,7 +54,7 @@ def _varied(rom: Trained) -> dict[str, tuple[float, float]]:
 
 def _survey(catalog: Catalog, rom: RomEntry, fits: bool, item: Item, label: str) -> None:
     item.begin(label)
-    began, points, missed = time.thread_time(), list[Any](), list[float]()
+    began, points, missed, usual = time.thread_time(), list[Any](), list[float](), 0.0
     if fits:
         trained = read_experienced(catalog, replace(rom, windows=None)).in_memory()
         ranges, first = _varied(trained), dict(trained.training[0])
@@ -60,9 +62,10 @@ def _survey(catalog: Catalog, rom: RomEntry, fits: bool, item: Item, label: str)
         count = affordable_points(trained, _SURVEYED_ON_AN_AXIS * min(len(shaping), 4), 3000 + 20 * rom.rank)
         points = [*spread_points(ranges, first, count, 0), *corners(ranges, first)[:count]]
         points = [point for point in points if point not in trained.training]
-        request = Request(**vars(trained), points=points)
-        missed = measure_missed(trained, points, request.run_twin(points)).tolist()
-    item.finish(points=points, missed=missed, seconds=time.thread_time() - began)
+        both = points + [trained.training[n] for n in some_times(0, len(trained.training), _TRAINING_SURVEYED)]
+        found = measure_missed(trained, both, Request(**vars(trained), points=both).run_twin(both))
+        missed, usual = found[: len(points)].tolist(), float(found[len(points) :].max())
+    item.finish(points=points, missed=missed, usual=usual, seconds=time.thread_time() - began)
 
 
 def add_surveys(ledger: Ledger, budget: Budget) -> None:

@@ -36,6 +36,7 @@ def _experience(catalog: Catalog, rom: RomEntry) -> Experience:
         step_error=checked(catalog).get("step_error"),
         surveyed=surveyed.get("points"),
         missed=surveyed.get("missed", ()),
+        usual_missed=surveyed.get("usual", 0.0),
         doubts=catalog.doubts,
     )
 

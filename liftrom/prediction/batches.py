@@ -118,14 +118,11 @@ class Request(Trained):
     def _missed(self, operators: Operators, finer: Trajectories, estimate: Array) -> Array:
         """The error from forces outside the bases: from the survey or, beyond the training range, measured.
 
-        Good models leave such a force too, so it counts only where it is clearly more than the twin sees.
+        Good models leave such a force too, so it counts only where it is clearly more than the twin sees, and
+        more than the training runs show.
         """
-        around, columns, count, least = (
-            self.surroundings,
-            operators.columns,
-            operators.count,
-            _CLEARLY * estimate,
-        )
+        around, columns, count = self.surroundings, operators.columns, operators.count
+        least = np.maximum(_CLEARLY * estimate, _CLEARLY / 2 * self.experience.usual_missed)
         found = around.surveyed(columns, count, least)
         if len(beyond := np.nonzero(around.beyond(columns, count, around.shaping))[0]):
             chosen = beyond[some_times(0, len(beyond), _MOST_UNSURVEYED)]

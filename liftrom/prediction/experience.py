@@ -25,5 +25,7 @@ class Experience:
     """The points at which the forces outside the bases were measured. It is empty if memory forbade that."""
     missed: Sequence[float] = ()
     """For each of those points, the error that such a force would cause."""
+    usual_missed: float = 0.0
+    """The largest such figure at training points, where the true error is known."""
     doubts: Sequence[str] = ()
     """Why the imported runs seem not to solve the study's equation."""
