@@ -21,7 +21,10 @@ from liftrom.prediction.estimate import some_times
 from liftrom.prediction.missed_forces import measure_missed, shaping_parameters
 from liftrom.prediction.outputs import output_errors, variations
 from liftrom.prediction.trained import Trained
+from liftrom.reduction.integrators.windowed import CubatureStepper
 from liftrom.reduction.measures import finite, regimes
+from liftrom.reduction.operators import Operators
+from liftrom.reduction.window_choice import step_work
 from liftrom.store.catalog import Catalog, RomEntry, twin_of
 from liftrom.store.items import Item
 from liftrom.store.outputs import full_outputs
@@ -32,8 +35,8 @@ from liftrom.tasks.ledger import Ledger
 _ENOUGH_SECONDS, _LONG_SECONDS = 0.02, 2.0
 _FEW, _MOST_POINTS = 4, 128
 """The points of a first batch that is timed, and the most of a second."""
-_SURVEY_WORK, _FEWEST_SURVEYED, _SURVEYED_ON_AN_AXIS = 4e9, 12, 24
-"""A survey may take about so many multiplications, but has at least so many points."""
+_SURVEY_WORK, _FEWEST_ON_AN_AXIS, _SURVEYED_ON_AN_AXIS = 4e9, 6, 24
+"""A survey may take about so many multiplications, but has at least so many points for a parameter."""
 _TRAINING_SURVEYED = 6
 _STEADY = 0.01
 """An output that varies by less than this share of its size, such as an energy, gets no warning."""
@@ -41,11 +44,14 @@ _STEADY = 0.01
 
 def affordable_points(rom: Trained, wanted: int, per_node: float = 0.0) -> int:
     """How many of the `wanted` points a survey can have, if each also costs so much for each node."""
-    twin, timeline = rom.twin or rom.model, rom.timeline
+    twin, timeline, first = rom.twin or rom.model, rom.timeline, rom.training[:1]
+    starts = Request(**vars(rom), points=first).reduced_starts(first)
+    dense = CubatureStepper(Operators(twin, first), "", starts, timeline).dense_products if rom.twin else 1
     readings = sum(len(part.readings) for part in twin.system.forces)
-    step = twin.rank * (twin.rank * len(twin.system.pairs) + 2 * readings * (twin.deim_points or 0))
+    step = step_work(twin.rank, twin.deim_points or 0, readings, dense)
     work = timeline.count * timeline.save_every * step + per_node * twin.space.size
-    return int(np.clip(_SURVEY_WORK / work, min(_FEWEST_SURVEYED, wanted), wanted))
+    fewest = _FEWEST_ON_AN_AXIS * min(len(_varied(rom)) or 1, 3)
+    return int(np.clip(_SURVEY_WORK / work, min(fewest, wanted), wanted))
 
 
 def _varied(rom: Trained) -> dict[str, tuple[float, float]]:
@@ -62,7 +68,9 @@ def _survey(catalog: Catalog, rom: RomEntry, fits: bool, item: Item, label: str)
         count = affordable_points(trained, _SURVEYED_ON_AN_AXIS * min(len(shaping), 4), 3000 + 20 * rom.rank)
         points = [*spread_points(ranges, first, count, 0), *corners(ranges, first)[:count]]
         points = [point for point in points if point not in trained.training]
-        both = points + [trained.training[n] for n in some_times(0, len(trained.training), _TRAINING_SURVEYED)]
+        both = points + [
+            trained.training[n] for n in some_times(0, len(trained.training), _TRAINING_SURVEYED)
+        ]
         found = measure_missed(trained, both, Request(**vars(trained), points=both).run_twin(both))
         missed, usual = found[: len(points)].tolist(), float(found[len(points) :].max())
     item.finish(points=points, missed=missed, usual=usual, seconds=time.thread_time() - began)

@@ -196,7 +196,7 @@ class Sizing:
         wanted = (
             reduction.windows > 1
             if reduction.windows
-            else may_pay(rom.rank, rom.deim_points or 0, readings, timeline)
+            else may_pay(rom.rank, rom.deim_points or 0, readings, timeline, self._first.problem.space.size)
         )
         if variant.method != UNIVERSAL or aim.one_basis or not wanted:
             return rom

@@ -41,12 +41,13 @@ def step_work(rank: int, sites: int, readings: int, dense: int) -> float:
     return _STEP_WORK + padded(rank) * (8 + dense * rank + 2 * readings * sites)
 
 
-def may_pay(rank: int, sites: int, readings: int, timeline: Timeline) -> bool:
-    """Whether a model in one basis is so costly, and its run so long, that windows are worth a trial."""
-    steps = (timeline.count - 1) * timeline.save_every
-    return (
-        timeline.count > _SHORTEST * _COUNTS[0] and steps * step_work(rank, sites, readings, 1) > _LEAST_WORK
-    )
+def may_pay(rank: int, sites: int, readings: int, timeline: Timeline, nodes: int) -> bool:
+    """Whether a model in one basis is so costly, and its run so long, that windows are worth a trial.
+
+    With a mode for every few nodes, no windows would make it as quick as the full model.
+    """
+    work = (timeline.count - 1) * timeline.save_every * step_work(rank, sites, readings, 1)
+    return timeline.count > _SHORTEST * _COUNTS[0] and work > _LEAST_WORK and 4 * rank < nodes
 
 
 @dataclass(frozen=True)

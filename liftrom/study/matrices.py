@@ -18,6 +18,7 @@ from liftrom.spaces.fixed import coupling_of, decoupled, detect_fixed
 from liftrom.spaces.mesh import Mesh, checked_mesh, is_semidefinite, symmetrised
 from liftrom.study.schema import Study
 from liftrom.study.settings import parts
+from liftrom.study.user_sites import weighs_nodes
 from liftrom.symbolic.evaluation import evaluate
 
 _MOST_SUMS, _SUMS = 16, ("stiffness", "damping", "mass")
@@ -133,6 +134,7 @@ def assembled_mesh(
     weights: Array | None = None,
     positions: Array | None = None,
     describe: Callable[[str], str] = "the {}".format,
+    weights_matter: bool = True,
 ) -> Mesh:
     """A mesh from matrices as a solver saved them."""
     if mass is not None and len(massless := np.setdiff1d(np.flatnonzero(mass.diagonal() == 0), fixed)):
@@ -143,7 +145,9 @@ def assembled_mesh(
             "their rows would clamp them."
         )
     free = _mended(decoupled(stiffness, fixed), describe("stiffness"))
-    mesh = checked_mesh(free, mass, weights, positions, fixed=fixed, describe=describe)
+    mesh = checked_mesh(
+        free, mass, weights, positions, fixed=fixed, describe=describe, weights_matter=weights_matter
+    )
     return (
         replace(mesh, couplings={"": coupling_of(stiffness, fixed, mesh.positions)}) if len(fixed) else mesh
     )
@@ -210,7 +214,7 @@ def mesh_of(study: Study, count_nodes: Callable[[Study], int]) -> Mesh:
         given[name] = read_on_unknowns(part.source, positions, components)
         given[name][fixed] = 0.0
     weights = read_on_unknowns(files.weights, positions, components) if files.weights else None
-    mesh = assembled_mesh(stiffness, mass, fixed, weights, positions, describe)
+    mesh = assembled_mesh(stiffness, mass, fixed, weights, positions, describe, weighs_nodes(study))
     for name in masses if len(fixed) else ():  # Or a mode that holds a fixed value would have no inertia.
         given[name] = sparse.csr_array(
             given[name] + sparse.diags_array(mesh.mass.diagonal() * np.isin(np.arange(size), fixed))
