@@ -373,7 +373,9 @@ def _march(
 @inlined
 def _march_all(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
     keep_loops_rolled()
-    grouped = len(slots) - len(slots) % TOGETHER
+    # Points with large matrices of their own would push one another's out of the cache.
+    apart = len(c.operators) > 1 and c.operators.shape[1] > _NEAREST_CACHE
+    grouped = 0 if apart else len(slots) - len(slots) % TOGETHER
     for lead in range(0, grouped, TOGETHER):
         _march(c, slots, lead, np.int64(TOGETHER), save_every, out, survived)
     # A copy of its own has no loops over points. numba would compile the parts once more for a literal.

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 import liftrom as library
-from liftrom.flows import run_study
 from liftrom.flows.formatting import markdown_results
 from liftrom.store.catalog import read_catalog
 from support.command import liftrom, run_here
+from support.verdicts import said
 
 PULSE = {
     "model": {"potential": "1 - cos(q)", "q0": "0.3 * exp(-(x - s)**2)"},
@@ -29,26 +29,6 @@ KINK = {
     "time": {"step": 0.02, "end": 1, "step_error": False},
 }
 BALANCED = "reduce.basis=balanced"
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch):
-    """A study's store and verdict. The run must give each of its warnings, once."""
-    monkeypatch.setattr("liftrom.flows.study._write_report", lambda root: None)  # It takes most of the time.
-
-    def run(study, *overrides):
-        with warnings.catch_warnings(record=True, action="always") as given:
-            store = library.open(run_study(study, tmp_path / "store", overrides=overrides, workers=0))
-        verdict = store.verdict()
-        messages = [str(own.message) for own in given if own.category is library.LiftromWarning]
-        assert all(sum(message.endswith(text) for message in messages) == 1 for text in verdict["warnings"])
-        return store, verdict
-
-    return run
-
-
-def said(verdict, key="warnings"):
-    return " ".join(verdict[key])
 
 
 def test_a_good_study_gets_its_figures_and_no_warning(run):
@@ -172,6 +152,7 @@ def test_a_contact_runs(run):
 
 def test_the_papers_step_dwarfs_the_reduced_models_error_and_the_advice_holds(run):
     smaller = ["parameters={train={mu=1}}", "reduce={ranks=[26], methods=['cubature']}"]
+    smaller.append("grid.grid_error=false")  # The paper's grid is coarse too.
     _, verdict = run("klein-gordon-2d", *smaller)
     assert verdict["step_error"] == pytest.approx(0.125, rel=0.05)
     assert "limited by the step" in said(verdict, "sentences")
