@@ -29,6 +29,7 @@ validate: $(VENV)/installed-bench
 	$(BIN)/python -m benchmarks.validate
 	$(BIN)/python -m benchmarks.validate_solids
 	$(BIN)/python -m benchmarks.estimates
+	$(BIN)/python -m benchmarks.promise
 	PYTHONPATH=tests $(BIN)/python -m mixtures 200
 
 bench: $(VENV)/installed-bench

@@ -12,6 +12,8 @@ PARTS = (
     "offline",
     "online",
     "cubature",
+    "whole_calls",
+    "searches",
     "full_order",
     "solids",
     "sweeps",

@@ -96,9 +96,9 @@ def add_surveys(ledger: Ledger, budget: Budget) -> None:
 
 
 def _seconds(call: Callable[[], Any]) -> float:
-    """The processor time of a call. It is the least of three if one interruption would distort it."""
+    """The least processor time of a few calls, since the first may prepare what the later ones share."""
     spent = list[float]()
-    while len(spent) < 3 and sum(spent) < _ENOUGH_SECONDS:
+    while len(spent) < 3 and sum(spent) < (_ENOUGH_SECONDS if len(spent) > 1 else _LONG_SECONDS / 2):
         began = time.thread_time()
         call()
         spent.append(time.thread_time() - began)
