@@ -1,9 +1,11 @@
 """At full rank, a study's reduced model must match the independent solution and keep its balance."""
 
 import json
+import pickle
 import warnings
 
 import numpy as np
+import xarray as xr
 
 import liftrom
 from mixtures.reference import equation_of, solution
@@ -34,6 +36,9 @@ def _used(store, use, method, point, space, folder):
     if use == "exported":
         rom.export(folder / "rom.npz")
         rom = liftrom.load_rom(folder / "rom.npz")
+    if use == "function":
+        history = pickle.loads(pickle.dumps(rom.function("one")))([point["a"]])
+        return rom.predict(point), xr.Dataset({"one": (("time", "position")[: history.ndim], history)})
     if use != "batch":
         return [rom.predict(point)] * 2
     probes = np.transpose(list(space.places.values())).tolist()

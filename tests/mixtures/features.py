@@ -237,15 +237,22 @@ FEATURES = {
         "implicit": F({"reduce.integrators": ["midpoint"]}, "lifted"),
         "kahan": F({"reduce.integrators": ["kahan"]}, "lifted", "sampled"),
     },
+    "windows": {**NONE, "three_windows": F({"reduce.windows": 3}, "cubature", weight=1.5)},
     "basis": {"plain": F({"reduce.basis": "plain"}), "balanced": F({"reduce.basis": "balanced"})},
     "estimate": {"with_twin": F(), "alone": F({"reduce.estimate": False})},
     "outputs": {
         **NONE,
-        "value": F({"outputs.one": {"value": "SIZE", "at": "NODE"}}),
-        "receivers": F({"outputs.one": {"value": "SIZE", "at": ["NODE", "NODE"]}}),
-        "integral": F({"outputs.one": {"integral": "SIZE"}}, "no_ends", "radial mesh"),
+        "value": F({"outputs.one": {"value": "SIZE", "at": "NODE"}}, marks="output"),
+        "receivers": F({"outputs.one": {"value": "SIZE", "at": ["NODE", "NODE"]}}, marks="output"),
+        "integral": F({"outputs.one": {"integral": "SIZE"}}, "no_ends", "radial mesh", "output"),
     },
-    "use": {"stored": F(), "predicted": F(), "exported": F(), "batch": F()},
+    "use": {
+        "stored": F(),
+        "predicted": F(),
+        "exported": F(),
+        "batch": F(),
+        "function": F(needs="output", weight=1.5),
+    },
 }
 
 

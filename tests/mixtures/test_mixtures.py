@@ -4,12 +4,12 @@ from mixtures.checks import check
 from mixtures.features import FEATURES, choose, draw
 
 HARD = [
-    "schrodinger quadrilaterals shaken moving_trap value batch",
+    "schrodinger quadrilaterals shaken moving_trap three_windows value batch",
     "two_fields quadrilaterals shaken graded viscosity leapfrog balanced receivers predicted",
     "solid biquadratic pulled kirchhoff graded rayleigh body_force balanced exported",
     "two_fields crossed pumped heavy psd",
     "lumped fixed mass_sum travelling leapfrog psd",
-    "absorbing pumped heavy from_file leapfrog",
+    "absorbing pumped heavy from_file leapfrog three_windows receivers function",
     "plane clamped membrane graded batch",
     "consistent own_sites heavy balanced exported",
     "pumped spdeim",
