@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from liftrom.arrays import Array, Point, columns_of
+from liftrom.arrays import Array, Point, Sliceable, columns_of
 from liftrom.bases.blocking import Blocking, discard, keep
 from liftrom.bases.coordinates import project_snapshots
 from liftrom.bases.families import Box
@@ -55,7 +55,7 @@ def build_mean(
     return {"spread": spread, "speed": speed}
 
 
-def _write_rotated(wide: StoredArray, rotation: Array, out: StoredArray, rows: slice) -> None:
+def _write_rotated(wide: Sliceable, rotation: Array, out: StoredArray, rows: slice) -> None:
     out[rows] = wide[rows] @ rotation
 
 

@@ -101,7 +101,8 @@ class Reductions:
             values = [format_expression(field.value) for field in fields.values()]
             means = {name: items[field.mean] for name, field in fields.items() if field.mean}
             work = partial(bases.build_basis, self.catalog, system, basis, means, size, seed, lineage)
-            key, label = [values, norm_of(basis), size, seed, counts], f"basis of {', '.join(values)}"
+            key: list[object] = [values, norm_of(basis), size, seed, counts]
+            label = f"basis of {', '.join(values)}"
             key += [pack(own_terms(system, fields))] if by_energy else []
             key += [lineage.parents.get(basis)] if lineage else []
             items[basis] = self.ledger.add(

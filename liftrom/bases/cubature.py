@@ -137,9 +137,8 @@ class _ActiveSet:
             upper[index:last, index:last] = turned[:-1]
         self._products[self._rows[index]] = self._products[last]
         self._rows[self._rows == last] = self._rows[index]
-        self.sites, self._rows, self.factors = (
-            np.delete(a, index) for a in (self.sites, self._rows, self.factors)
-        )
+        self.sites, self._rows = np.delete(self.sites, index), np.delete(self._rows, index)
+        self.factors = np.delete(self.factors, index)
 
 
 def _batch(gains: Array, size: int, products: Callable[[Indices, Indices], Array]) -> Indices:

@@ -126,7 +126,7 @@ def family_of(shapes: Shapes, count: int, box: Box, accuracy: float = ROUND_OFF)
     interpolation = Interpolation(
         tuple(box),
         np.transpose(list(box.values())),
-        np.ascontiguousarray(np.linalg.solve(matrix, values[np.ix_(rows, checks)])),
+        np.ascontiguousarray(np.linalg.solve(matrix, values[rows][:, checks])),
         30 * max(float(left.max()), accuracy),
     )
     points = [{name: float(own[row, 0]) for name, own in columns.items()} for row in (*rows, fitted)]

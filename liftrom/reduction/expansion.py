@@ -10,6 +10,7 @@ import json
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import sympy
@@ -126,7 +127,7 @@ def truncated(term: Expansion, rank: int, lower: int) -> Expansion:
 
 def as_samples(expansions: Sequence[Expansion]) -> dict[str, Array]:
     """The expansions as plain arrays. Each one's part and coefficient are JSON, in an array of bytes."""
-    samples = {}
+    samples = dict[str, Any]()
     for number, term in enumerate(expansions):
         text = json.dumps(
             [term.part, format_expression(term.coefficient), sorted(names_in(term.coefficient))]

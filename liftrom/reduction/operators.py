@@ -90,7 +90,7 @@ class Operators:
         )
         moments = (coefficients @ terms.reshape(len(terms), -1)).reshape(self.count, *terms.shape[1:])
         if not served.all():
-            rest = Operators(model, [self.points[index] for index in np.flatnonzero(~served)])
+            rest = Operators(model, [self.points[index] for index in np.flatnonzero(~served).tolist()])
             moments[~served] = np.take(*rest.projected(form, bases), axis=0)
         return moments
 

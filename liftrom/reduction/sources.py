@@ -79,7 +79,8 @@ class _Attempt:
 
     def fit(self, basis: Sliceable, blocking: Blocking) -> tuple[Array, Array, float]:
         """The places, the operator, and its relative error on the samples that chose nothing."""
-        pool, loads = np.empty((len(self.form.places(self.space)), 0)), np.zeros(1)
+        pool: Array = np.empty((len(self.form.places(self.space)), 0))
+        loads: Array = np.zeros(1)
         for places, part in blocking.map(partial(self.block, basis), blocking.blocks):
             pool, loads = self.telling(np.hstack([pool, places]), _POOL), loads + part
         values = self.values(pool := self.telling(pool, 0))

@@ -6,6 +6,7 @@ restricted, and its sites are a few of the global model's. So a window holds not
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -42,8 +43,10 @@ class Window:
     def restricted_sites(self, system: System, part: Local, sites: ReducedSites) -> ReducedSites:
         """The same sites, as they read this window's coordinates."""
         fields = {name: reading.field for name, reading in part.readings.items()}
-        rows = {name: sites.rows[name] @ self.modes_of(system, field) for name, field in fields.items()}
-        offsets = {
+        rows: dict[str, Array] = {
+            name: sites.rows[name] @ self.modes_of(system, field) for name, field in fields.items()
+        }
+        offsets: dict[str, Array] = {
             name: sites.offsets[name] + sites.rows[name] @ self.centres[f] for name, f in fields.items()
         }
         return replace(sites, rows=rows, offsets=offsets)
@@ -85,8 +88,12 @@ class Window:
             )
             for load in whole.loads
         ]
-        blocks = (self.restricted(system, own) for own in (whole.rates, whole.inertia, whole.energy))
-        return Terms(system, self.rank, *blocks, loads, *separation.expanded(chosen, self.expansions))
+        rates, inertia, energy = (
+            self.restricted(system, own) for own in (whole.rates, whole.inertia, whole.energy)
+        )
+        return Terms(
+            system, self.rank, rates, inertia, energy, loads, *separation.expanded(chosen, self.expansions)
+        )
 
 
 @dataclass(frozen=True)
@@ -103,7 +110,7 @@ class Windows:
         """The windows as plain arrays, to be kept among the model's samples."""
         samples = {_TIMES: self.times, "window_swing": np.array(self.swing)}
         for number, window in enumerate(self.members):
-            own = {f"modes_{name}": modes for name, modes in window.modes.items()}
+            own: dict[str, Any] = {f"modes_{name}": modes for name, modes in window.modes.items()}
             own |= {f"centre_{name}": centre for name, centre in window.centres.items()}
             for part, choice in enumerate(window.choices):
                 own |= {f"sites{part}": choice.numbers, f"weights{part}": choice.weights}

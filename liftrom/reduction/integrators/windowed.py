@@ -143,7 +143,7 @@ class CubatureStepper:
         if not served.all():
             unserved = ~served
             prepared = _Prepared(
-                model, names, timeline, [operators.points[i] for i in np.flatnonzero(unserved)]
+                model, names, timeline, [operators.points[i] for i in np.flatnonzero(unserved).tolist()]
             )
             theta = prepared.separation.at(operators.columns, operators.count, unserved)[0]
         self._model, self._prepared, self._theta, self._start, self._timeline = (
@@ -198,7 +198,9 @@ class CubatureStepper:
             _parts(self._prepared.windows.times, self._timeline),
         )
         state = {name: self._start[name][points, : self._model.rank] for name in self._model.system.fields}
-        lifted, first, earlier, supplied, gap = None, None, None, np.zeros(len(theta)), np.zeros(len(theta))
+        lifted, first, earlier = None, None, None
+        supplied: Array = np.zeros(len(theta))
+        gap: Array = np.zeros(len(theta))
         for number, a, b in parts:
             stage, every = self._prepared.stage(number), timeline.save_every // cuts
             own = replace(
@@ -230,7 +232,7 @@ class CubatureStepper:
         """The stages' runs as one, in the coordinates of the global basis."""
         shape, first = (len(theta), self._timeline.count), stages[0][1]
         coordinates, ahead = (
-            {n: np.empty((*shape, self._model.rank)) for n in part}
+            Fields({n: np.empty((*shape, self._model.rank)) for n in part})
             for part in (first.coordinates, first.ahead)
         )
         ledger, diverged_at = (
