@@ -51,7 +51,7 @@ class Reductions:
             (space.weights(ALL) == 0).sum() if isinstance(space, Mesh) else 0
         )
         """The most nodes that a method can sample."""
-        self.most_rank = min(self._snapshots, self._weighted_nodes)
+        self.most_rank = min(self._snapshots, most_modes(space))
         self.largest = min(reduction.largest_rank, self._snapshots)
         alike = defaultdict(list)
         for number, run in enumerate(self.catalog.runs):

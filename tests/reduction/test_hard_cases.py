@@ -124,3 +124,9 @@ def test_a_gap_that_has_no_value_is_infinite():
     lost = replace(run, energy_ledger=run.energy_ledger * np.nan)
     gaps = [energy_gap(Operators(rom.model, [{}]), each, timeline.times)[0] for each in (run, lost)]
     assert 0 < gaps[0] < 0.01 and gaps[1] == np.inf
+
+
+def test_a_tolerance_may_take_a_mode_for_the_values_at_fixed_nodes(tmp_path):
+    model = {"equation": "schrodinger", "potential": "rho**2/2", "psi0": "1 + x/8"}
+    rows = results_of(study(model, chain(tmp_path), {"tolerance": 1e-6, "methods": ["psd"]}))
+    assert rows.motion_error.item() < 1e-6 and rows["rank"].item() == 29
