@@ -44,6 +44,10 @@ class Mesh:
     assembled: bool = False
     """Whether liftrom assembled it on its cells, whose shape functions then give a field anywhere."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        """All but the mass's factors, which cannot be pickled, and are made again when they are needed."""
+        return {name: value for name, value in vars(self).items() if name != "mass_factors"}
+
     @cached_property
     def body(self) -> Body:
         """The nodes and the cells."""
