@@ -31,14 +31,16 @@ def _family(
         "step_error": False,
     }
     reduce = {"ranks": more.pop("ranks", [12, 24]), "methods": [more.pop("method", "cubature")]}
-    study = {
+    reduce |= {"windows": more.pop("windows")} if "windows" in more else {}
+    study: dict[str, Any] = {
         "model": model,
         "grid": _LINE,
         "time": time,
         "parameters": {"train": {"a": train}},
         "reduce": reduce,
     }
-    return {"study": study | more, "tried": tried}
+    study |= more
+    return {"study": study | {"grid": study["grid"] | {"grid_error": False}}, "tried": tried}
 
 
 FAMILIES = {
@@ -96,6 +98,69 @@ FAMILIES = {
         ranks=[8, 16],
     ),
 }
+"""The estimate's thresholds were chosen with these in view."""
+HELD_OUT = {
+    "open ends": _family(
+        {"potential": "q^2/2 + a*q^4/4", "q0": "1.5*sech(x - 2)"},
+        [0.2, 0.6, 1],
+        [0.1, 0.35, 0.5, 0.85, 1.3],
+        end=16,
+        grid={"domain": [-8, 8], "points": 200, "boundary": "absorbing"},
+    ),
+    "driven end": _family(
+        {"potential": "1 - cos(q)", "damping": 0.2, "q0": "0"},
+        [1.2, 1.5, 1.8],
+        [1.1, 1.3, 1.45, 1.7, 2],
+        end=14,
+        grid={"domain": [0, 12], "points": 150, "boundary": {"dirichlet": ["sin(a*t)^3", 0]}},
+    ),
+    "heavy inclusion": _family(
+        {"potential": "q^4/4", "density": "1 + 2*sech(x - a)", "viscosity": 0.005, "q0": "exp(-x^2/2)"},
+        [2, 3, 4],
+        [1.6, 2.3, 2.8, 3.6, 4.6],
+        end=10,
+        ranks=[16, 28],
+    ),
+    "moving load": _family(
+        {"potential": "q^2/2 + q^6/6", "damping": 0.1, "source": "exp(-(x + 4 - a*t)^2)", "q0": "0"},
+        [0.4, 0.6, 0.8],
+        [0.35, 0.45, 0.55, 0.72, 0.9],
+        ranks=[14, 24],
+    ),
+    "two fields": _family(
+        {
+            "potential": "u^2/2 + v^2 + a*u^2*v^2",
+            "fields": {"u": {"start": "sech(x)"}, "v": {"start": "sech(x - 1)", "wave_speed": 0.6}},
+        },
+        [0.5, 1.5, 2.5],
+        [0.2, 0.9, 1.3, 2.1, 3.2],
+    ),
+    "membrane": _family(
+        {"potential": "exp(-q) + q", "wave_speed": "1 + a*tanh(y)", "q0": "exp(-((x - 1)^2 + y^2)/2)"},
+        [0, 0.15, 0.3],
+        [-0.05, 0.06, 0.12, 0.24, 0.38],
+        end=6,
+        ranks=[16, 28],
+        grid={"domain": [[-6, 6], [-6, 6]], "points": 40, "boundary": "dirichlet", "order": 4},
+    ),
+    "bright soliton": _family(
+        {"equation": "schrodinger", "dispersion": 0.5, "potential": "-rho^2/2", "psi0": "a*sech(x)"},
+        [0.9, 1.2, 1.5],
+        [0.8, 1, 1.15, 1.4, 1.65],
+        end=5,
+        scheme="midpoint",
+        ranks=[8, 16],
+    ),
+    "windows": _family(
+        {"potential": "sin(q)^2/2", "q0": "a*exp(-(x + 10)^2)", "p0": "2*a*(x + 10)*exp(-(x + 10)^2)"},
+        [0.5, 1, 1.5],
+        [0.4, 0.7, 0.9, 1.3, 1.7],
+        end=12,
+        ranks=[28, 44],
+        windows=6,
+    ),
+}
+"""No threshold was chosen with these in view. Whoever tunes one on them must add new families here."""
 LATER = 1.5
 """Each point is also predicted to this multiple of the training time."""
 RANGES = {
@@ -125,41 +190,49 @@ def _compared(
 
 
 def _predictions(folder: Path, name: str) -> Iterator[tuple[float, float, bool]]:
-    study, tried = FAMILIES[name].values()
-    store = liftrom.open(run_study(study, folder / f"{name}.zarr", workers=0, until="bases"))
+    study, tried = (FAMILIES | HELD_OUT)[name].values()
+    store = liftrom.open(run_study(study, folder / f"{name}.zarr", workers=0))
     for rom in (store.rom(rank=rank) for rank in study["reduce"]["ranks"]):
         yield from (
             _compared(rom, {"a": a}, later * study["time"]["end"]) for a in tried for later in (1, LATER)
         )
 
 
-def _plot(found: dict[str, Any], path: Path) -> None:
-    axes = (figure := Figure(figsize=(7.5, 4.6), layout="constrained")).subplots()
-    line = np.array([min(errors.min() for errors, *_ in found.values()) / 2, 4])
-    axes.fill_between(line, line / 3, line * 3, color="0.9", label="a factor of 3")
-    for (name, (errors, estimates, _)), marker in zip(found.items(), "osD^v<>P", strict=True):
-        axes.loglog(errors, estimates, marker, markersize=4, label=name)
-    axes.set(xlabel="true motion_error", ylabel="error_estimate")
-    figure.legend(loc="outside right upper", frameon=False)
+def _plot(groups: dict[str, dict[str, Any]], path: Path) -> None:
+    figure = Figure(figsize=(10, 5), layout="constrained")
+    for axes, (title, found) in zip(figure.subplots(1, 2, sharey=True), groups.items(), strict=True):
+        line = np.array([min(errors.min() for errors, *_ in found.values()) / 2, 4])
+        axes.fill_between(line, line / 3, line * 3, color="0.9", label="a factor of 3")
+        for (name, (errors, estimates, _)), marker in zip(found.items(), "osD^v<>P", strict=True):
+            axes.loglog(errors, estimates, marker, markersize=4, label=name)
+        axes.set(xlabel="true motion_error", ylabel="error_estimate", title=title)
+        axes.legend(loc="upper left", frameon=False, fontsize=9)
     figure.savefig(path, dpi=100)
 
 
-def estimate_failures(folder: Path) -> list[str]:
-    found = {name: np.transpose(list(_predictions(folder, name))) for name in FAMILIES}
-    _plot(found, folder / "estimates.png")
+def _failures(title: str, found: dict[str, Any]) -> list[str]:
+    """Only errors below 0.2 count towards the share, since a factor of 3 is easy for larger ones."""
     for name, (errors, estimates, _) in found.items():
-        print(
-            f"  {name}: estimate / error from {min(estimates / errors):.2g} to {max(estimates / errors):.2g}"
-        )
+        ratios = estimates / errors
+        print(f"  {name}: estimate / error from {min(ratios):.2g} to {max(ratios):.2g}")
     errors, estimates, warned = np.hstack(list(found.values()))
-    near, missed = abs(np.log(estimates / errors)) <= np.log(3), int(((errors > 0.2) & (warned == 0)).sum())
+    near = (abs(np.log(estimates / errors)) <= np.log(3))[small := errors < 0.2]
+    missed = int((~small & (warned == 0)).sum())
     print(
-        f"estimates: {near.sum()} of {len(near)} within a factor of 3; "
-        f"{missed} of {(errors > 0.2).sum()} errors above 0.2 unwarned"
+        f"{title}: of {len(near)} errors below 0.2, {near.sum()} ({near.mean():.0%}) are estimated within a "
+        f"factor of 3; {missed} of {(~small).sum()} larger ones have no warning"
     )
-    return ["too few estimates are near"] * int(near.mean() < 0.9) + ["a large error has no warning"] * bool(
-        missed
-    )
+    few = [f"{title}: too few estimates are near"] * int(near.mean() < 0.9)
+    return few + [f"{title}: a large error has no warning"] * bool(missed)
+
+
+def estimate_failures(folder: Path) -> list[str]:
+    groups = {
+        title: {name: np.transpose(list(_predictions(folder, name))) for name in families}
+        for title, families in (("Families that set the thresholds", FAMILIES), ("New families", HELD_OUT))
+    }
+    _plot(groups, folder / "estimates.png")
+    return [failure for title, found in groups.items() for failure in _failures(title, found)]
 
 
 def range_failures(folder: Path) -> list[str]:

@@ -118,17 +118,18 @@ class Request(Trained):
     def _missed(self, operators: Operators, finer: Trajectories, estimate: Array) -> Array:
         """The error from forces outside the bases: from the survey or, beyond the training range, measured.
 
-        Good models leave such a force too, so it counts only where it is clearly more than the twin sees, and
-        more than the training runs show.
+        Good models leave such a force too, so it counts only where it is clearly more than the twin sees.
         """
         around, columns, count = self.surroundings, operators.columns, operators.count
-        least = np.maximum(_CLEARLY * estimate, _CLEARLY / 2 * self.experience.usual_missed)
+        least = _CLEARLY * estimate
         found = around.surveyed(columns, count, least)
         if len(beyond := np.nonzero(around.beyond(columns, count, around.shaping))[0]):
             chosen = beyond[some_times(0, len(beyond), _MOST_UNSURVEYED)]
             measured = measure_missed(self, some := [operators.points[i] for i in chosen], finer.of(chosen))
             spans = {name: float(np.ptp([*around.ranges[name], *columns[name]])) for name in around.shaping}
-            found[beyond] = measured[Neighbours(some, spans).nearest(columns, count)[beyond]]
+            found[beyond] = self.experience.calibrated(measured)[
+                Neighbours(some, spans).nearest(columns, count)[beyond]
+            ]
             found[found < least] = 0
         return found
 

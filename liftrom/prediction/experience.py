@@ -3,7 +3,11 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from liftrom.arrays import Point
+import numpy as np
+
+from liftrom.arrays import Array, Point
+
+_LIKE_TRAINING = 10
 
 
 @dataclass(frozen=True)
@@ -29,3 +33,12 @@ class Experience:
     """The largest such figure at training points, where the true error is known."""
     doubts: Sequence[str] = ()
     """Why the imported runs seem not to solve the study's equation."""
+
+    def calibrated(self, missed: Array) -> Array:
+        """Errors from missed forces, less what the training runs show such figures to overstate.
+
+        A figure far above theirs comes from a force of another kind, so only its first part is scaled down.
+        """
+        true = max(self.errors, default=np.inf)
+        overstated = 1 - true / self.usual_missed if self.usual_missed > true else 0.0
+        return missed - overstated * np.minimum(missed, _LIKE_TRAINING * self.usual_missed)

@@ -67,7 +67,12 @@ class Surroundings:
         known, trained = self._rom.experience, self._among(self._rom.training, self.shaping)
         assert known.surveyed
         gaps = np.maximum(trained.distances(columns_of(known.surveyed), len(known.surveyed)), 1e-300)
-        return trained, self._among(known.surveyed, self.shaping), np.asarray(known.missed), gaps
+        return (
+            trained,
+            self._among(known.surveyed, self.shaping),
+            known.calibrated(np.asarray(known.missed)),
+            gaps,
+        )
 
     def surveyed(self, columns: Columns, count: int, least: Array) -> Array:
         """For each point, the error from forces outside the bases if it is at least `least`, and else 0.
