@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -97,9 +98,6 @@ FAMILIES = {
         scheme="midpoint",
         ranks=[8, 16],
     ),
-}
-"""The estimate's thresholds were chosen with these in view."""
-HELD_OUT = {
     "open ends": _family(
         {"potential": "q^2/2 + a*q^4/4", "q0": "1.5*sech(x - 2)"},
         [0.2, 0.6, 1],
@@ -160,6 +158,77 @@ HELD_OUT = {
         windows=6,
     ),
 }
+"""The estimate's thresholds were chosen with these in view."""
+HELD_OUT = {
+    "impurity": _family(
+        {"potential": "(1 + 0.8*sech(x - a))*(1 - cos(q))", "q0": "2.5*sech(x/1.5)"},
+        [0, 1.5, 3],
+        [-0.5, 0.6, 1.1, 2.4, 3.6],
+        end=12,
+    ),
+    "sponge": _family(
+        {"potential": "q^2/2 - q^4/8 + q^6/24", "damping": "(1 + tanh(abs(x) - a))/2", "q0": "1.2*sech(x)"},
+        [3, 5, 7],
+        [2.4, 3.7, 4.4, 6.2, 8],
+        end=15,
+        ranks=[10, 20],
+    ),
+    "wavelet": _family(
+        {"potential": "q^4/8", "source": "(1 - 2*(a*(t - 3))^2)*exp(-(a*(t - 3))^2 - 2*x^2)", "q0": "0"},
+        [1, 1.4, 1.8],
+        [0.85, 1.15, 1.3, 1.65, 2.1],
+        end=10,
+        ranks=[14, 24],
+    ),
+    "wide source": _family(
+        {"potential": "log(cosh(q))", "damping": 0.3, "source": "cos(1.3*t)*exp(-(x/a)^2)", "q0": "0"},
+        [0.8, 1.6, 2.4],
+        [0.6, 1.1, 1.4, 2.1, 3],
+        end=12,
+        ranks=[6, 12],
+    ),
+    "stretched string": _family(
+        {"potential": "a*q_x^4/4", "q0": "0.5*sin(x) + 0.2*sin(2*x)"},
+        [0.05, 0.15, 0.25],
+        [0.02, 0.08, 0.12, 0.21, 0.3],
+        end=5,
+        ranks=[4, 8],
+        scheme="midpoint",
+        grid={"domain": [0, "pi"], "points": 80, "boundary": "dirichlet"},
+    ),
+    "bubble": _family(
+        {"potential": "(q^2 - 1)^2/4", "q0": "-1 + a*exp(-r^2/6)"},
+        [0.8, 1.2, 1.6],
+        [0.6, 0.95, 1.1, 1.45, 1.85],
+        end=10,
+        ranks=[8, 16],
+        grid={"symmetry": "polar", "domain": [[0, 16]], "points": 160, "boundary": {"dirichlet": -1}},
+    ),
+    "lens": _family(
+        {
+            "potential": "q^2/4 + q^4/4",
+            "wave_speed": "1 - a*exp(-(x^2 + y^2)/4)",
+            "q0": "exp(-(x + 3)^2/2 - y^2/3)",
+        },
+        [0.1, 0.25, 0.4],
+        [0.03, 0.16, 0.21, 0.34, 0.48],
+        end=7,
+        ranks=[14, 26],
+        grid={"domain": [[-8, 8], [-8, 8]], "points": 48, "boundary": "periodic"},
+    ),
+    "barrier": _family(
+        {
+            "equation": "schrodinger",
+            "potential": "a*rho*sech(x)^2 + rho^2/4",
+            "psi0": "exp(-(x + 4)^2/4 + i*x)",
+        },
+        [0.5, 1, 1.5],
+        [0.25, 0.7, 0.9, 1.3, 1.9],
+        end=3,
+        scheme="midpoint",
+        ranks=[10, 18],
+    ),
+}
 """No threshold was chosen with these in view. Whoever tunes one on them must add new families here."""
 LATER = 1.5
 """Each point is also predicted to this multiple of the training time."""
@@ -203,10 +272,10 @@ def _plot(groups: dict[str, dict[str, Any]], path: Path) -> None:
     for axes, (title, found) in zip(figure.subplots(1, 2, sharey=True), groups.items(), strict=True):
         line = np.array([min(errors.min() for errors, *_ in found.values()) / 2, 4])
         axes.fill_between(line, line / 3, line * 3, color="0.9", label="a factor of 3")
-        for (name, (errors, estimates, _)), marker in zip(found.items(), "osD^v<>P", strict=True):
+        for (name, (errors, estimates, _)), marker in zip(found.items(), cycle("osD^v<>P")):
             axes.loglog(errors, estimates, marker, markersize=4, label=name)
         axes.set(xlabel="true motion_error", ylabel="error_estimate", title=title)
-        axes.legend(loc="upper left", frameon=False, fontsize=9)
+        axes.legend(loc="upper left", frameon=False, fontsize=8, ncols=1 + len(found) // 10)
     figure.savefig(path, dpi=100)
 
 

@@ -31,7 +31,7 @@ MISSED = "missed force"
 """One more score, which only the warnings see: the error from forces that point out of the bases."""
 _EVEN_GAP = 32
 """A run with more saved times than this has them taken unevenly, since a stride could follow a period."""
-_CLEARLY = 3
+_CLEARLY = 2
 _MOST_UNSURVEYED = 4
 """Of a batch's points beyond the training range, so many have their missed forces measured."""
 _MANY_STARTS = 64

@@ -35,8 +35,6 @@ from liftrom.yardsticks import yardstick
 _TESTS, _TIMES, _LOAD_SITES = 6, 4, 256
 _FACTORED_UP_TO = 20_000
 """Nodes of a grid with several axes. Beyond that the response is found by iteration."""
-_BUILD_UP = 4
-"""A missed force acts all through a run, so its error is about so many times its response."""
 
 
 def _shaped(equation: Equation, space: Space) -> Iterator[tuple[str, Expr]]:
@@ -132,7 +130,7 @@ class _MissedForces:
         pairs = zip(np.hstack(fields), times[when].tolist(), strict=True)
         forces = np.array([self._rates.rate(y, point, t) for y, t in pairs])
         responses = (forces @ np.vstack(self._outside(point))).reshape(len(when), -1, _TESTS)
-        return np.nan_to_num(_BUILD_UP * np.sqrt((responses**2).sum(axis=2).mean(axis=0)), posinf=0)
+        return np.nan_to_num(np.sqrt((responses**2).sum(axis=2).mean(axis=0)), posinf=0)
 
 
 def _typical_frequency(equation: Equation, states: dict[str, Array], times: Array) -> float:
