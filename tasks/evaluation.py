@@ -132,7 +132,7 @@ class _Trials:
             return (
                 math.inf
                 if length is None
-                else length / (yardstick(*row["sizes"], largest[row["field"]]) or 1)
+                else length / (yardstick(row["sizes"][0], row["sizes"][1], largest[row["field"]]) or 1)
             )
 
         for regime in {row["regime"] for row in rows}:

@@ -42,10 +42,10 @@ def _survey(catalog: Catalog, rom: RomEntry, state: State, seed: int) -> tuple[s
         *search.spread_points(ranges, state.train[0], count, seed),
         *search.corners(ranges, state.train[0]),
     ]
-    points = [point for point in [*points, *(trained.experience.surveyed or ())] if point not in state.train]
+    points = [dict(p) for p in [*points, *(trained.experience.surveyed or ())] if p not in state.train]
     request = Request(**vars(trained), points=points)
     parts = [request.run(points[some]).scores["error_estimate"] for some in spans(len(points), request.batch)]
-    return [dict(point) for point in points], np.nan_to_num(np.concatenate(parts), posinf=1e9)
+    return points, np.nan_to_num(np.concatenate(parts), posinf=1e9)
 
 
 def _lineage(state: State) -> Lineage:

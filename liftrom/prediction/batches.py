@@ -146,7 +146,9 @@ class Request(Trained):
             self.timeline,
         )
         run = METHODS[self.method].stepper(operators, self.integrator, starts, timeline).run()
-        estimate, missed, finer = np.full(len(points), np.nan), np.zeros(len(points)), None
+        estimate: Array = np.full(len(points), np.nan)
+        missed: Array = np.zeros(len(points))
+        finer = None
         if self.twin:
             finer = self.run_twin(points, starts)
             twinned = Twinned(self.equation, self.twin, run, finer, starts)
@@ -178,7 +180,9 @@ class Request(Trained):
         if isinstance(probes, Sized) and not len(probes):
             return []
         space = self.model.space
-        positions = np.array(list(self._node_positions.values()) or [np.arange(space.size)], dtype=float)
+        positions = np.array(
+            list(self._node_positions.values()) or [np.arange(float(space.size))], dtype=float
+        )
         low, high = positions.min(axis=1), positions.max(axis=1)
         slack = 2 * (high - low) / positions.shape[1] ** (1 / len(positions)) if space.axis_names else 0
         try:

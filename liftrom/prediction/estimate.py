@@ -91,9 +91,7 @@ class Twinned:
             run.coordinates[self.equation.fields[0]][:, times.stop - 1, 0] for run in (self.own, self.finer)
         )
         for field, names in fields.items():
-            distance, motion, size, missed = map(
-                sum, zip(*(self._squares(n, some) for n in names), strict=True)
-            )
+            distance, motion, size, missed = np.sum([self._squares(name, some) for name in names], axis=0)
             whole = size + sum(self.twin.mean_norms[name] for name in names)
             at_rest = (motion <= AT_REST**2 * whole) & (missed <= 1e-14 * whole)
             if times.start:

@@ -153,7 +153,7 @@ def measure_missed(rom: Trained, points: Sequence[Point], finer: Trajectories) -
     assert rom.twin
     equation, times, states, found = rom.equation, rom.timeline.times, finer.states, np.zeros(len(points))
     forces = _MissedForces(equation, rom.twin, rom.training[0], _typical_frequency(equation, states, times))
-    for index in np.flatnonzero(np.isnan(finer.diverged_at)):
+    for index in np.flatnonzero(np.isnan(finer.diverged_at)).tolist():
         own = {name: values[index] for name, values in states.items()}
         distances = forces.distances(points[index], own, times)
         for (field, names), distance in zip(equation.judged.items(), distances, strict=True):

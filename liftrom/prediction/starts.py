@@ -89,7 +89,7 @@ def _projection(model: ReducedModel, part: str, terms: Array) -> Array:
     inner, modes = InnerProduct(model.space, norm_of(model.system.fields[part].basis)), model.modes(part, ALL)
     shapes = np.vstack([-model.mean(part, ALL), terms])
     inside = inner.weighted(shapes, ALL) @ modes
-    outside = np.linalg.qr(inner.to_euclidean(shapes - inside @ modes.T, ALL).T, mode="r").T
+    outside = np.transpose(np.linalg.qr(inner.to_euclidean(shapes - inside @ modes.T, ALL).T, mode="r"))
     return np.hstack([inside, outside])
 
 
@@ -172,7 +172,7 @@ class StartMap:
             found |= field.at(columns, served)
         found |= {name: own.repeat(count, axis=0) for name, own in self._fixed.items() if name not in found}
         if not served.all():
-            rest = [points[index] for index in np.flatnonzero(~served)]
+            rest = [points[index] for index in np.flatnonzero(~served).tolist()]
             for name, values in projected_starts(
                 self._model, self._twin, [self._start] * len(rest), rest
             ).items():

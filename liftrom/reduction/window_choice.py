@@ -88,7 +88,10 @@ class WindowChoice:
         sound = np.flatnonzero(np.isnan(run.diverged_at))
         self.sound = len(sound) > 0 and sound[0] < len(points) - judges
         """Whether the model ran to the end at any point that can give directions."""
-        self._points, self._starts = [points[i] for i in sound], {n: own[sound] for n, own in starts.items()}
+        self._points, self._starts = (
+            [points[i] for i in sound.tolist()],
+            {n: own[sound] for n, own in starts.items()},
+        )
         self._states = {name: own[sound] for name, own in run.states.items()}
         self._teachers = int((sound < len(points) - judges).sum())
         self._spreads = cache(self._spreads_of)
@@ -96,7 +99,7 @@ class WindowChoice:
     @cached_property
     def _scales(self) -> dict[str, Array]:
         """For each field and run, the factor that makes its motion 1. A complex field counts whole."""
-        sizes = {}
+        sizes = dict[str, Array]()
         for names in self._system.bases.values():
             for group in (
                 [n for n in names if (n in self._system.velocities.values()) == moving] for moving in (0, 1)
@@ -165,7 +168,7 @@ class WindowChoice:
         shapes, found = expansion.shapes_at(part, sites, reference), []
         earlier = {term.coefficient: term for term in self._model.expansions if term.part == number}
         for coefficient, shape in shapes.items():
-            change, projected = shape.copy(), 0.0
+            change, projected = shape.copy(), np.zeros(())
             if term := earlier.get(coefficient):
                 change -= term.at_sites
                 change[:, 0] -= (term.at_sites[:, 1:] * shift).sum(axis=1)

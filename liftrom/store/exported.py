@@ -36,7 +36,7 @@ from liftrom.store.packing import (
 from liftrom.symbolic.expressions import format_expression
 from liftrom.version import __version__
 
-FORMAT = 2
+FORMAT = 3
 
 
 def _described(model: ReducedModel) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from typing import Any
 
 from liftrom.errors import InputError, LiftromError
 
-FORMAT = 2
+FORMAT = 3
 METADATA, LOCK = "zarr.json", "run.lock"
 _URL = re.compile(r"((?:\w+::)*[A-Za-z][\w+]+:/)(/?)")
 

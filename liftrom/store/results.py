@@ -60,7 +60,8 @@ def _judged(row: Row, largest: float) -> dict[str, float]:
         distances, size = map(row.get, own or ("error", "projection_error")), 1.0
         row = {"distances": dict(zip(("model", "projection"), distances, strict=True))}
     else:
-        size = yardstick(*row["sizes"], largest)
+        whole, motion = row["sizes"]
+        size = yardstick(whole, motion, largest)
     return {
         name: inf if own is None or (own and not size) else own and own / size
         for name, own in row["distances"].items()

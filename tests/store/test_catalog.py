@@ -6,6 +6,7 @@ import pytest
 
 import liftrom as library
 from liftrom.flows import run_study
+from liftrom.store.location import FORMAT
 from support.command import items, liftrom
 from support.models import relative
 
@@ -42,9 +43,22 @@ def test_running_its_study_again_upgrades_it_and_repeats_no_run(tmp_path, monkey
     assert items(tmp_path, "runs") == runs and store.verdict()["step_error"] > 0
 
 
+@pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
+def test_a_store_of_format_2_resumes_without_any_run_of_the_full_model(tmp_path, monkeypatch):
+    shutil.unpack_archive(RELEASED.with_name("format-2") / "store.zip", tmp_path)
+    runs, store = items(tmp_path, "runs"), library.open(tmp_path)
+    before = store.results(field="q").motion_error
+    for module in ("tasks.sweep", "tasks.checks"):
+        monkeypatch.delattr(f"liftrom.{module}.solve_in_chunks")
+    run_study(store.study, tmp_path, workers=0)
+    assert items(tmp_path, "runs") == runs and store.verdict()["speed_up"] > 0
+    assert (store.results(field="q").motion_error < 1.1 * before).all()
+    assert "grid_error = true" in " ".join(store.verdict()["sentences"])
+
+
 def test_a_newer_format_is_refused(store, small_study):
     (root := store / "zarr.json").write_text(
-        root.read_text().replace('"liftrom_format": 2', '"liftrom_format": 3')
+        root.read_text().replace(f'"liftrom_format": {FORMAT}', f'"liftrom_format": {FORMAT + 1}')
     )
     for arguments in (["results", store], ["run", small_study, "--store", store, "--workers", 0]):
         assert "Upgrade liftrom" in liftrom(*arguments, code=2).stderr
