@@ -49,10 +49,13 @@ def _against_spdeim(store: liftrom.Store) -> Iterator[Row]:
     rival = _result(store, "spdeim")
     for method, must in (("cubature", 4), ("lifted", None)):
         ours, peer = in_turns(*(reduced_run(store.rom(name)._trained) for name in (method, "spdeim")))
-        error = _result(store, method).error
-        detail = f"{ours:.3g} s against {peer:.3g} s; errors {error:.2e} and {rival.error:.2e}"
+        error = _result(store, method).motion_error
+        detail = f"{ours:.3g} s against {peer:.3g} s; errors {error:.2e} and {rival.motion_error:.2e}"
         yield Row(
-            f"{method}: spdeim with m = 60, by efficacy", rival.error * peer / (error * ours), detail, must
+            f"{method}: spdeim with m = 60, by efficacy",
+            rival.motion_error * peer / (error * ours),
+            detail,
+            must,
         )
     for method, most in (("cubature", 1.3), ("lifted", None)):
         seconds = _result(store, method).offline_seconds
@@ -62,27 +65,38 @@ def _against_spdeim(store: liftrom.Store) -> Iterator[Row]:
         )
 
 
+def _against_spdeim_in_leapfrog(folder: Path) -> Row:
+    store = _store(folder, "race.zarr", "time.scheme=leapfrog", "reduce.methods=[cubature, spdeim]")
+    ours, peer = in_turns(*(reduced_run(store.rom(name)._trained) for name in ("cubature", "spdeim")))
+    error, theirs = (_result(store, name).motion_error for name in ("cubature", "spdeim"))
+    detail = f"{ours:.3g} s against {peer:.3g} s; errors {error:.2e} and {theirs:.2e}"
+    return Row(
+        "cubature: spdeim with m = 60, by efficacy, in leapfrog", theirs * peer / (error * ours), detail
+    )
+
+
 def _against_full(
     store: liftrom.Store, model: dict[str, Any], nodes: str, must: float | None = None, repeats: int = 49
 ) -> Row:
     rom, rows = store.rom(**model)._trained, store.results(field="q", mean=True)
     rows = rows[(rows[list(model)] == list(model.values())).all(axis=1)].set_index("regime")
+    errors = rows.motion_error
     ours, peer = in_turns(reduced_run(rom), full_run(rom), repeats=repeats)
     sites = f", m = {model['deim_points']}" if "deim_points" in model else ""
     return against(
         f"{rom.method}, r = {rom.model.rank}{sites}, {nodes} nodes: our {rom.timeline.scheme}",
         ours,
         peer,
-        f"training error {rows.error['train']:.2e}, test error {rows.error['test']:.2e}",
+        f"motion_error {errors['train']:.2e} in training, {errors['test']:.2e} in the test",
         must=must,
-        agree=not must or rows.error["train"] < _MOST_ERROR,
+        agree=not must or errors["train"] < _MOST_ERROR,
     )
 
 
 def _smallest(store: liftrom.Store) -> dict[str, Any]:
     """The model with the fewest modes × sites that is accurate enough or, failing that, the best."""
-    rows = store.results(regime="train", field="q", mean=True).sort_values("error").to_dict("records")
-    enough = [row for row in rows if row["error"] < _MOST_ERROR]
+    rows = store.results(regime="train", field="q", mean=True).sort_values("motion_error").to_dict("records")
+    enough = [row for row in rows if row["motion_error"] < _MOST_ERROR]
     row = min(enough, key=lambda row: row["rank"] * row["deim_points"], default=rows[0])
     return {key: row[key] for key in ("method", "rank", "deim_points")}
 
@@ -133,6 +147,7 @@ def rows(folder: Path) -> Iterator[Row]:
     for method in ("cubature", "spdeim", "lifted", "psd"):
         yield _against_full(store, {"method": method}, "100²", repeats=5)
     yield from _batches(store)
+    yield _against_spdeim_in_leapfrog(folder)
     store = _store(folder, "leapfrog.zarr", *_LEAPFROG, "reduce.ranks=[28, 30, 32, 36]")
     yield _against_full(store, {"method": "cubature", "rank": 30, "deim_points": 60}, "100²")
     yield _against_full(store, _smallest(store), "100²", must=10)

@@ -15,7 +15,7 @@ def _study(
     time: tuple[float, float, int],
     ranges: Study,
     tolerance: float,
-    at: list[float],
+    at: list[Any],
 ) -> Study:
     return {
         "model": model,
@@ -45,6 +45,33 @@ RING = _study(
     [0, 0],
 )
 """A sine-Gordon ring collapses and rebounds."""
+KLEIN_GORDON = _study(
+    {"potential": "mu * q**4 / 4", "q0": "2 * sech(cosh(x**2 + y**2))"},
+    _square(-10, 10, 160, "periodic") | {"order": 8},
+    (0.0125, 8, 8),
+    {"mu": [0.1, 1.4]},
+    1e-2,
+    [[0, 0], [1.5, 0], [2, 2], [5, 1]],
+)
+"""The paper's study, on a grid and with a step that resolve it."""
+CONDENSATE = changed(
+    _study(
+        {
+            "equation": "schrodinger",
+            "dispersion": 0.5,
+            "potential": "(x**2 + 1.5 * y**2) / 2 * rho + g * rho**2 / 2",
+            "psi0": "exp(-((x - 0.5)**2 + y**2) / 2) / sqrt(pi)",
+        },
+        _square(-6, 6, 64, "periodic") | {"order": 8},
+        (0.01, 6, 6),
+        {"g": [2, 6]},
+        1e-2,
+        [],
+    ),
+    time={"scheme": "midpoint"},
+    outputs={"receiver": {"value": "rho", "at": [[0, 0], [1, 0], [0.5, 1]]}},
+)
+"""A condensate sloshes and breathes in a trap."""
 LAYER = _study(
     {
         "potential": "q**4 / 8",

@@ -13,6 +13,7 @@ PARTS = (
     "online",
     "cubature",
     "whole_calls",
+    "rivals",
     "searches",
     "full_order",
     "solids",

@@ -9,6 +9,7 @@ import liftrom
 from benchmarks import problems
 from benchmarks.calls import batch_call, full_call, per_point, random_points, single_call, trained
 from benchmarks.problems import Study, changed
+from benchmarks.rivals import rival_rows
 from benchmarks.stepping import in_turns, reduced_run
 from benchmarks.timing import Row, against
 
@@ -76,6 +77,7 @@ def _fine_layer(folder: Path) -> Iterator[Row]:
     full, plain, estimated = in_turns(*clocks, repeats=7)
     yield against("layer, 256² nodes, a point of a batch: a full run", plain, full, "goal 100", must=15)
     yield against("the same with estimates", estimated, full, "goal 30", must=5)
+    yield from rival_rows("layer, 256² nodes", study, store)
 
 
 def rows(folder: Path) -> Iterator[Row]:
