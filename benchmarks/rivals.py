@@ -6,7 +6,7 @@ All are judged by their outputs, at three new points, against a solution that ha
 import shutil
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from itertools import product
+from itertools import dropwhile, product
 from pathlib import Path
 
 import numpy as np
@@ -29,6 +29,7 @@ from benchmarks.timing import Row, against
 from liftrom.arrays import Array, Point
 
 _STEPS_IN_A_SAVE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24)
+_SLACK, _MOST_TRIED = 3, 60
 _KERNELS = (("thin_plate_spline", 1), ("cubic", 1), ("quintic", 2), ("multiquadric", 0), ("gaussian", 0))
 """SciPy's radial basis functions, which EZyRB uses, with the least degree of each one's polynomial."""
 Error = Callable[[Callable[[Point], Array]], float]
@@ -55,15 +56,24 @@ def _error_against(study: Study, points: list[dict[str, float]]) -> Error:
 
 def _as_accurate(study: Study, error: Error, most: float) -> Iterator[tuple[Study, float]]:
     """For each order, the full model with the fewest nodes × steps whose error is at most so much."""
-    sides = np.unique(np.geomspace(16, 1.2 * study["grid"]["points"], 22).round().astype(int)).tolist()
-    for order in (2, 4, 8):
-        for side, steps in sorted(product(sides, _STEPS_IN_A_SAVE), key=lambda own: own[0] ** 2 * own[1]):
-            with suppress(
-                liftrom.LiftromError
-            ):  # The step is unstable, or the grid too coarse for the order.
-                if (found := error(full_outputs(candidate := _resolved(study, order, side, steps)))) <= most:
-                    yield candidate, found
-                    break
+    nodes, usual = study["grid"]["points"], study["time"]["save_every"]
+
+    def tried(order: int, side: int, steps: int) -> float:
+        try:
+            return error(full_outputs(_resolved(study, order, side, steps)))
+        except liftrom.LiftromError:  # The step is unstable, or the grid too coarse for the order.
+            return np.nan
+
+    # The errors of the grid and of the step may cancel, so each alone may be larger than is allowed.
+    counts = [*dropwhile(lambda steps: tried(8, nodes // 2, steps) > _SLACK * most, _STEPS_IN_A_SAVE)]
+    for order in (8, 4, 2):
+        sides = np.unique(np.geomspace(16, 1.2 * nodes, 22).round().astype(int)).tolist()
+        sides = [*dropwhile(lambda side, o=order: not tried(o, side, usual) <= _SLACK * most, sides)]
+        candidates = sorted(product(sides, counts or _STEPS_IN_A_SAVE), key=lambda own: own[0] ** 2 * own[1])
+        for side, steps in candidates[:_MOST_TRIED]:
+            if (found := tried(order, side, steps)) <= most:
+                yield _resolved(study, order, side, steps), found
+                break
 
 
 def _interpolations(store: liftrom.Store) -> Iterator[Callable[[list[dict[str, float]]], Array]]:
