@@ -1,11 +1,12 @@
 """The warnings of a prediction: each says why it may be further off than the user would take it to be."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from liftrom.arrays import Array, columns_of, for_point
-from liftrom.errors import warn
+from liftrom.errors import LiftromWarning
 from liftrom.prediction.batches import MISSED, Request
 from liftrom.yardsticks import POOR
 
@@ -78,4 +79,4 @@ def _of_the_points(request: Request, scores: Mapping[str, Array]) -> Iterator[st
 def warn_of_doubts(request: Request, scores: Mapping[str, Array]) -> None:
     """Give each warning once, for all the points. Those that diverged are reported as such elsewhere."""
     for message in (*(_of_the_model(request) if request.twin else ()), *_of_the_points(request, scores)):
-        warn(message)
+        warnings.warn(message, LiftromWarning, stacklevel=3)

@@ -49,6 +49,20 @@ ADVICE = {
         r"A lower \[reduce\] (tolerance)",
         "reduce.{}=0.01",
     ),
+    "step": (
+        line_study(
+            {"potential": "q^4/4", "q0": "a*sech(x)"},
+            NEAR,
+            {"ranks": [40]},
+            points=60,
+            scheme="midpoint",
+            step=0.1,
+            save_every=1,
+            end=4,
+        ),
+        r"(Halve) \[time\] step, and double save_every",
+        "time={{step=0.05, save_every=2, end=4, step_error=false}}",
+    ),
     "basis": (
         line_study(
             {"potential": "1e8*(1 - cos(q))", "wave_speed": 1e4, "q0": "a*sech(x)"},
@@ -73,6 +87,24 @@ def test_following_the_advice_lowers_the_error(kind, run):
     value = float(found[1]) - 0.2 if kind == "a run" else found[1]
     _, after = run(study, *UNCHECKED, change.format(value))
     assert after["worst_error"] < 0.7 * before["worst_error"]
+
+
+@pytest.mark.filterwarnings("ignore::liftrom.LiftromWarning")
+def test_imported_runs_get_their_solvers_step(run, tmp_path):
+    study = line_study(BREATHER, {"train": {"a": 3}}, {"ranks": [16]}, save_every=10, scheme="midpoint")
+    snapshots = run(study, *UNCHECKED)[0].snapshots(a=3)
+    for name in "qp":
+        np.save(tmp_path / f"{name}.npy", snapshots[name].values)
+    files = {name: str(tmp_path / f"{name}.npy") for name in "qp"}
+    study = {key: study[key] for key in ("grid", "reduce")} | {
+        "model": {"potential": BREATHER["potential"]},
+        "snapshots": [files | {"times": {"step": 0.2}}],
+    }
+    store, verdict = run(study)
+    before = store.results(field="q").motion_error.max()
+    assert "far above its projection error" in said(verdict) and "your solver's step" in said(verdict)
+    store, verdict = run(study, "time.step=0.02")
+    assert store.results(field="q").motion_error.max() < before / 5 and verdict["warnings"] == []
 
 
 def test_the_grid_and_step_that_are_named_give_the_error_that_is_promised(run):

@@ -18,7 +18,10 @@ TESTS = {
     "A job is requeued": "a_job_that_the_queue_takes_back_or_that_falls_silent_costs_no_work",
     "Three jobs in a row": "lost_jobs_are_not_blamed_on_memory_and_are_given_up_without_progress",
     "A job dies before": "a_job_that_dies_before_its_worker_stops_the_run",
-    "The queue refuses": "a_refused_replacement_is_tried_again_but_not_for_ever",
+    "The queue does not list": "a_job_that_ends_before_it_is_listed_stops_the_run",
+    "The queue cannot be asked": "a_job_that_ends_before_it_is_listed_stops_the_run",
+    "The queue refuses the first": "lsf_says_why_it_refuses_a_script_on_standard_input",
+    "The queue refuses a replacement": "a_refused_replacement_is_tried_again_but_not_for_ever",
     "The driver's own batch job": "a_driver_in_a_batch_job_outlasts_its_wall_time",
     "The driver of a queue run": "a_driver_keeps_its_dashboard_private_and_if_killed_leaves_only_keys",
     "Ctrl-C": "the_driver_is_stopped_and_the_run_resumes",
@@ -27,7 +30,7 @@ TESTS = {
     "The Prefect server is lost": "losing_the_server_does_not_cost_the_work",
     "The run is cancelled": "cancelling_in_the_ui_stops_the_run",
     "The full model fails": "one_failing_point_does_not_stop_the_others",
-    "A ROM diverges": "a_diverging_rom_is_a_result",
+    "A reduced model diverges": "a_diverging_rom_is_a_result",
 }
 
 

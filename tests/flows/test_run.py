@@ -119,7 +119,7 @@ def test_matrices_and_imported_snapshots_with_a_sampled_lifting(tmp_path):
     notes = run_here("own.toml", cwd=tmp_path).stderr
     assert "finite differences" in notes and "sampled" in notes and "far above" not in notes
     wrong = run_here("own.toml", "--store", "wrong", "--set", "model.potential=q^4", cwd=tmp_path)
-    assert "far above its projection error" in wrong.stderr
+    assert "does not conserve this equation's energy" in wrong.stderr and "do not fit" in wrong.stderr
     assert max(row["error"] for row in results(tmp_path / "own.zarr", "--field", "q")) < 3e-3
     (tmp_path / "model.mat").unlink()
     library.open(tmp_path / "own.zarr").rom().export(tmp_path / "rom.npz")
