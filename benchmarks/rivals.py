@@ -27,6 +27,7 @@ from benchmarks.problems import Study, changed
 from benchmarks.stepping import in_turns
 from benchmarks.timing import Row, against
 from liftrom.arrays import Array, Point
+from liftrom.diagnosis.search import corners
 
 _STEPS_IN_A_SAVE = (1, 2, 3, 4, 5, 6, 8, 10, 12, 16, 24)
 _SLACK, _MOST_TRIED = 3, 60
@@ -54,6 +55,13 @@ def _error_against(study: Study, points: list[dict[str, float]]) -> Error:
     return error
 
 
+def _is_stable(study: Study) -> bool:
+    """Whether the full model runs at every corner of the ranges."""
+    with suppress(liftrom.LiftromError):
+        return bool([*map(full_outputs(study), corners(study["parameters"]["range"], {}))])
+    return False
+
+
 def _as_accurate(study: Study, error: Error, most: float) -> Iterator[tuple[Study, float]]:
     """For each order, the full model with the fewest nodes × steps whose error is at most so much."""
     nodes, usual = study["grid"]["points"], study["time"]["save_every"]
@@ -71,7 +79,9 @@ def _as_accurate(study: Study, error: Error, most: float) -> Iterator[tuple[Stud
         sides = [*dropwhile(lambda side, o=order: not tried(o, side, usual) <= _SLACK * most, sides)]
         candidates = sorted(product(sides, counts or _STEPS_IN_A_SAVE), key=lambda own: own[0] ** 2 * own[1])
         for side, steps in candidates[:_MOST_TRIED]:
-            if (found := tried(order, side, steps)) <= most:
+            if (found := tried(order, side, steps)) <= most and _is_stable(
+                _resolved(study, order, side, steps)
+            ):
                 yield _resolved(study, order, side, steps), found
                 break
 

@@ -266,5 +266,8 @@ def dask_client(choice: ClusterChoice) -> Iterator["Client"]:
         opened = _borrowed_client(choice.scheduler)
     else:
         opened = _queue_client(choice.cluster) if choice.cluster else _local_client(choice)
-    with opened as client:
+    import dask
+
+    # Choosing the sites of a large model sends some tens of MB, which the user can do nothing about.
+    with opened as client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
         yield client
