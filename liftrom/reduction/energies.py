@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -49,12 +50,21 @@ def _motion_terms(system: System) -> list[Term]:
     ]
 
 
-def motion_energy(operators: Operators, states: States) -> Array:
+def _product(states: Array, matrices: list[Array]) -> Array:
+    """States times matrices in turn, in the cheapest order. A matrix may be one for each point."""
+    if any(matrix.ndim > 2 and len(matrix) > 1 for matrix in matrices):
+        return reduce(np.matmul, matrices, states)
+    flat = [part.reshape(-1, part.shape[-1]) for part in (states, *matrices)]
+    return np.asarray(np.linalg.multi_dot(flat)).reshape(*states.shape[:2], -1)
+
+
+def motion_energy(operators: Operators, run: Trajectories) -> Array:
     """For each point, the most that its velocities, and the gradients about its mean in time, ever hold.
 
     Unlike the energy itself, it does not change with a constant in the potential, or a standing kink.
     """
-    model, total, moving = operators.model, _zeros(states), dict[str, Array]()
+    model, states, turns = operators.model, run.coordinates, run.rotations
+    total, moving = _zeros(states), dict[str, Array]()
     for term in model.prepared.get("terms of the motion", lambda: _motion_terms(model.system)):
         for name in (name for name in term.fields if name not in moving):
             values, moved = states[name], name not in model.system.velocities.values()
@@ -65,15 +75,12 @@ def motion_energy(operators: Operators, states: States) -> Array:
                 mean = values.sum(axis=1, keepdims=True) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
                 moving[name] = finite * (values - moved * mean)
         left, right = (moving[name] for name in term.fields)
-        if term.form.kind != "mass":
-            moment = operators.moment(
-                term.form, tuple(model.system.fields[name].basis for name in term.fields)
-            )
-            left = (
-                left @ moment
-                if len(moment) > 1
-                else (left.reshape(total.size, -1) @ moment[0]).reshape(right.shape)
-            )
+        first, second = (turns.get(name) for name in term.fields)
+        bases = tuple(model.system.fields[name].basis for name in term.fields)
+        between = [] if term.form.kind == "mass" else [operators.moment(term.form, bases)]
+        if between or first is not second:
+            before, after = [] if first is None else [first.T], [] if second is None else [second]
+            left = _product(left, [*before, *between, *after])
         total += operators.coefficient(term.coefficient)[:, None] * np.einsum("ptk,ptk->pt", left, right)
     return abs(total).max(axis=1)
 
@@ -161,7 +168,7 @@ def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
         gap = abs(potential_energy(operators, run.states, times) - lifted).max(axis=1)
     else:
         return np.full(operators.count, np.nan)
-    gap = np.where(gap == 0, 0, gap / motion_energy(operators, run.states))
+    gap = np.where(gap == 0, 0, gap / motion_energy(operators, run))
     return np.where(np.isnan(run.diverged_at) & ~np.isnan(gap), gap, np.inf)
 
 
@@ -200,4 +207,4 @@ def energies(operators: Operators, run: Trajectories, timeline: Timeline) -> Ene
                 + _sum(operators.pieces(system.lifted_energy), run.at(slice(1)).states)
             )
         lifted = start + change + supplied
-    return Energies(true, supplied, lifted, change, motion_energy(operators, states))
+    return Energies(true, supplied, lifted, change, motion_energy(operators, run))

@@ -15,6 +15,7 @@ from liftrom.solvers.scheme import FullRun, negligible
 from liftrom.solvers.stencil import Stencil
 from liftrom.spaces.grid import sides_of
 from liftrom.symbolic.evaluation import evaluate
+from liftrom.symbolic.expressions import names_in
 
 _NEAR_CACHE, _FAR_CACHE = 100_000, 400_000
 """The doubles that a recent processor holds at its second level or close by, and at its third."""
@@ -114,7 +115,8 @@ class Fused:
                 constant[slabs] = evaluate(value, values)
         now[:] = later[:] = q
         close(s, self.step, True)
-        for slabs, values in stencil.blocks(run.point):
+        damped = any(names_in(own) & stencil.arrays.keys() for own in stencil.dampings if own)
+        for slabs, values in stencil.blocks(run.point, arrays=damped):
             for field, damping in enumerate(stencil.dampings):
                 at, loss = (field, slabs), h * evaluate(damping, values) if damping else 0.0
                 moved = later[at]  # In place, since fresh memory costs as much as some steps.

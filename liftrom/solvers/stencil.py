@@ -17,7 +17,7 @@ from liftrom.kernels.leapfrog_grid import Update
 from liftrom.solvers.derivation import DiscreteEquation, hoisted, once
 from liftrom.solvers.scheme import FullRun
 from liftrom.spaces.forms import Form
-from liftrom.spaces.grid import End, Grid
+from liftrom.spaces.grid import End, Grid, Links
 from liftrom.spaces.sites import NODES
 from liftrom.spaces.space import places_of
 from liftrom.symbolic.evaluation import evaluate
@@ -25,6 +25,9 @@ from liftrom.symbolic.expressions import names_in, symbol
 from liftrom.symbolic.separation import summands
 
 _STEP = "the step"
+
+_KEPT_LINKS = 2**14
+"""On a grid of so few nodes, finding the links anew would take longer than a run."""
 
 
 def _sum(parts: dict[Expr, Expr], q: Expr) -> Expr:
@@ -82,8 +85,15 @@ class Stencil:
         self.sources[name] = ("now", self.positions.index(position), axis, (2 * end[1] - 1) * span)
         return symbol(name)
 
+    @cached_property
+    def _links(self) -> dict[Any, Links]:
+        return {}
+
     def _conductance(self, form: Form, end: End, span: int, rows: slice, point: Point) -> Array:
-        links = self.grid.links(end, rows, form.ends, span)
+        key = (end, rows.start, form.ends, span)
+        links = self._links.get(key) or self.grid.links(end, rows, form.ends, span)
+        if self.grid.size <= _KEPT_LINKS:
+            self._links[key] = links
         return links.weighted(lambda places: form.values(self.grid, places, point)) / self.grid.weights(rows)
 
     def _parts(self, term: Term) -> Iterator[tuple[Expr, Expr]]:
@@ -159,7 +169,7 @@ class Stencil:
     def _varies(self, f: Expr) -> bool:
         return bool(names_in(f) & {*places_of(self.grid), *self.arrays})
 
-    def blocks(self, point: Point) -> Iterator[tuple[slice, dict[str, Any]]]:
+    def blocks(self, point: Point, arrays: bool = True) -> Iterator[tuple[slice, dict[str, Any]]]:
         """Blocks of slabs, which keep the memory small, each with all that does not change in time there."""
         slab = self.grid.size // self.grid.shape[0]
         for slabs in spans(self.grid.shape[0], max(2**15 // slab, 1)):
@@ -167,9 +177,9 @@ class Stencil:
             nodes = [axis.nodes for axis in self.grid.axes[1:]]
             nodes.insert(0, self.grid.axes[0].positions(np.arange(slabs.start, slabs.stop)))
             values = dict(zip(self.grid.axis_names, np.ix_(*nodes), strict=True))
-            arrays = {name: array(rows, point).reshape(shape) for name, array in self.arrays.items()}
-            arrays |= {name: medium[rows].reshape(shape) for name, medium in self.grid.media.items()}
-            yield slabs, {**point, **values, **arrays}
+            values |= {name: own(rows, point).reshape(shape) for name, own in self.arrays.items() if arrays}
+            values |= {name: medium[rows].reshape(shape) for name, medium in self.grid.media.items()}
+            yield slabs, {**point, **values}
 
     @cached_property
     def _row_bounds(self) -> list[list[Expr]]:
