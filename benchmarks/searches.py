@@ -33,8 +33,9 @@ def _listed(study: Study, store: Path) -> Problem:
     reduce = {"ranks": [rom.rank], "methods": [rom.method], "basis": "balanced"}
     reduce |= {"cubature_factors": [rom.factor]} if rom.factor else {}
     reduce |= {"windows": len(catalog.item(rom.windows).facts["ranks"])} if rom.windows else {}
-    one = {"parameters": {"train": dict(catalog.runs[0].point)}, "reduce": reduce}
-    problem = make_problem(load_study(study | one))
+    # A study file lists only products of values, so the runs are put in afterwards.
+    values = {name: sorted({run.point[name] for run in catalog.runs}) for name in catalog.parameters}
+    problem = make_problem(load_study(study | {"parameters": {"train": values}, "reduce": reduce}))
     runs = [RunSpec(dict(run.point), problem.runs[0].timeline, run.train_count) for run in catalog.runs]
     return replace(problem, runs=runs)
 
