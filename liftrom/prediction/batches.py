@@ -22,6 +22,7 @@ from liftrom.reduction.reduced import Prepared
 from liftrom.reduction.trajectories import Trajectories
 from liftrom.spaces.grid import Grid
 from liftrom.spaces.space import ALL
+from liftrom.yardsticks import POOR
 
 GAP_TIMES = 9
 """A lifted model's true energy costs a pass over all nodes, so its gap takes this many times at most."""
@@ -118,10 +119,11 @@ class Request(Trained):
     def _missed(self, operators: Operators, finer: Trajectories, estimate: Array) -> Array:
         """The error from forces outside the bases: from the survey or, beyond the training range, measured.
 
-        Good models leave such a force too, so it counts only where it is clearly more than the twin sees.
+        Good models leave such a force too, so it counts only where it is clearly more than the twin sees,
+        or else is nearly as much and above the tolerance by itself.
         """
         around, columns, count = self.surroundings, operators.columns, operators.count
-        least = _CLEARLY * estimate
+        least = np.clip(self.tolerance or POOR, estimate / _CLEARLY, _CLEARLY * estimate)
         found = around.surveyed(columns, count, least)
         if len(beyond := np.nonzero(around.beyond(columns, count, around.shaping))[0]):
             chosen = beyond[some_times(0, len(beyond), _MOST_UNSURVEYED)]
@@ -158,7 +160,7 @@ class Request(Trained):
             least = self.surroundings.least_estimate(operators.columns, len(points))
             estimate = np.maximum(reduce(np.fmax, estimates.values()), least)
             missed = self._missed(operators, finer, estimate)
-            estimate = np.where(missed > 0, missed, estimate)
+            estimate = np.where(missed > 0, np.fmax(missed, estimate), estimate)
         times = _gap_times(timeline.count)
         gap = energy_gap(operators, run.at(times), timeline.times[times])
         return Batch(
