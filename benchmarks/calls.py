@@ -22,6 +22,8 @@ from liftrom.study.problem import make_problem
 Points = Callable[[int], list[dict[str, float]]]
 _CHUNK_ENTRIES = 2**17
 """So many entries of a field's saved times stay in the cache while their outputs are read."""
+_IN_A_LOOP = 8
+"""Single calls are timed in a loop of so many, since the first one finds the caches cold."""
 
 
 def trained(study: Study, store: Path, **settings: Any) -> liftrom.Store:
@@ -77,11 +79,11 @@ def per_point(call: Callable[[list[dict[str, float]]], Any], points: Points, cou
 
 def full_call(study: Study, points: Points) -> Clock:
     run = full_outputs(study)
-    return per_point(lambda some: run(some[0]), points)
+    return per_point(lambda some: [*map(run, some)], points, _IN_A_LOOP)
 
 
 def single_call(rom: liftrom.Rom, points: Points) -> Clock:
-    return per_point(lambda some: rom.predict(some[0]).receiver.values, points)
+    return per_point(lambda some: [rom.predict(p).receiver.values for p in some], points, _IN_A_LOOP)
 
 
 def batch_call(rom: liftrom.Rom, points: Points, count: int = 200, estimate: bool = True) -> Clock:

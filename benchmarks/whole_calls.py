@@ -31,7 +31,7 @@ def _over(work: str, ours: float, other: float, most: float, goal: float) -> Row
 def _single_calls(folder: Path, scheme: str) -> Iterator[Row]:
     rom = trained(changed(MOVING, time={"scheme": scheme}), folder / "moving.zarr").rom()
     points, function = random_points(rom), rom.function("receiver")
-    plain = per_point(lambda some: function([some[0]["s"]]), points)
+    plain = per_point(lambda some: [function([point["s"]]) for point in some], points, 8)
     # Each is repeated by itself, as a loop of the user's would repeat it.
     clocks = (reduced_run(rom._trained), single_call(rom, points), plain)
     stepping, single, lean = in_turns(*(lambda c=c: in_turns(c, repeats=9)[0] for c in clocks), repeats=15)
