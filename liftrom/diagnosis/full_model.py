@@ -56,7 +56,7 @@ def _step_advice(catalog: Catalog, facts: Facts, own: float) -> str:
     factor, settings = _smaller_step(
         facts["timeline"], math.sqrt(error / _aim(catalog, own)) * (1.1 + min(error, 1))
     )
-    return f"Use {settings}, for about {error / factor**2:.1g}"
+    return f"Use {settings}, for an error of about {error / factor**2:.1g}"
 
 
 def _grid_advice(catalog: Catalog, facts: Facts, own: float) -> str:
@@ -70,7 +70,7 @@ def _grid_advice(catalog: Catalog, facts: Facts, own: float) -> str:
     if scheme_of(catalog) == "leapfrog":
         finer = max(new / old for new, old in zip(points, grid["points"], strict=True))
         advice += f" and {_smaller_step(catalog.runs[0].timeline, 1.02 * finer)[1]}"
-    advice += f", for about {error / factor**order:.1g}"
+    advice += f", for an error of about {error / factor**order:.1g}"
     return advice + f". Or try [grid] order = {grid.get('higher_order')} first" * bool(
         grid.get("higher_order")
     )
@@ -94,7 +94,7 @@ def own_errors(catalog: Catalog, facts: Facts) -> str:
         known.append(f"{size} of the {grid['measure']} from its grid{for_point(grid['point'])}")
     elif "axes" in catalog.space and not grid and not facts.get("lattice"):
         unknown.append(("grid", "[grid] grid_error = true"))
-    clauses = [f"is itself off by up to {', and by '.join(known)}"] * bool(known)
+    clauses = [f"is itself off, at its worst time, by {', and by '.join(known)}"] * bool(known)
     if unknown:
         causes, keys = (" and ".join(parts) for parts in zip(*unknown, strict=True))
         clauses.append(f"has an unknown error from its {causes}, which {keys} would measure")

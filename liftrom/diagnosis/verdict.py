@@ -51,9 +51,8 @@ def _output_errors(model: Standing, regime: str) -> dict[str, float] | None:
 def _choice(catalog: Catalog, model: Standing) -> str:
     rom, name = model.rom, described(catalog, model.rom)
     flags = "".join(f" --{key.replace('_', '-')} {v}" for key in ROM_KEYS if (v := getattr(rom, key)))
-    how = (
-        "" if rom == find_rom(catalog, None, None, None, None) else f" It is not the default, so give{flags}."
-    )
+    usual = rom == find_rom(catalog, None, None, None, None)
+    how = "" if usual else f" It is not the default of predict and export, so select it with{flags}."
     trusted = not model.misses(catalog) and model.pays and not catalog.doubts
     return (f"Use {name}." if trusted else f"The best reduced model is {name}.") + how
 
@@ -66,7 +65,8 @@ def _errors(catalog: Catalog, models: list[Standing], model: Standing) -> Iterat
     if row["regime"] == "test":
         yield f"Against the full model, its worst error on unseen data is {error}."
         if len(models) > 1:
-            yield f"Those data also chose it from {len(models)} models, so new points may be a little worse."
+            picked = f"It was picked from {len(models)} models by those same data"
+            yield f"{picked}, so new points may be a little worse."
     else:
         yield "There is no unseen data to judge it by."
         yield f"Against the full model, its worst training error is {error}."
@@ -164,8 +164,8 @@ def _sentences(
         yield from _errors(catalog, models, model)
         yield _speed(catalog, model, found)
         if other := passed_over(catalog, models, model):
-            size = f"The error of {described(catalog, other.rom)} is at most {other.error:.2g}"
-            yield f"{size}, but it is less than {WORTHWHILE} times as fast as the full model."
+            size = f"A more accurate one is {described(catalog, other.rom)}, at {other.error:.2g}"
+            yield f"{size}, but it saves too little time: its speed-up is under {WORTHWHILE}."
         yield from _imports(catalog, model)
     else:
         yield (

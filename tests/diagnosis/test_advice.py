@@ -110,7 +110,7 @@ def test_imported_runs_get_their_solvers_step(run, tmp_path):
 def test_the_grid_and_step_that_are_named_give_the_error_that_is_promised(run):
     study = line_study(PULSE, {"train": {"a": 0}}, {}, points=50, step=0.1, save_every=1)
     del study["reduce"]
-    pattern = r"points = (\d+) and step = (\S+) with save_every = (\d+), for about ([\d.]*\d)"
+    pattern = r"points = (\d+) and step = (\S+) with save_every = (\d+), for an error of about ([\d.]*\d)"
     points, step, every, promised = re.search(pattern, said(run(study)[1])).groups()
     _, after = run(study, f"grid.points={points}", f"time.step={step}", f"time.save_every={every}")
     assert after["grid_error"] < 2 * float(promised) and after["warnings"] == []

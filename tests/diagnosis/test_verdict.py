@@ -157,7 +157,7 @@ def test_the_papers_step_dwarfs_the_reduced_models_error_and_the_advice_holds(ru
     assert verdict["step_error"] == pytest.approx(0.125, rel=0.05)
     assert "limited by the step" in said(verdict, "sentences")
     step, every, promised = re.search(
-        r"dwarfs.* step = (\S+) with save_every = (\d+), for about (\S+)\.", said(verdict)
+        r"dwarfs.* step = (\S+) with save_every = (\d+), for an error of about (\S+)\.", said(verdict)
     ).groups()
     _, verdict = run("klein-gordon-2d", *smaller, f"time.step={step}", f"time.save_every={every}")
     assert verdict["step_error"] < 1.5 * float(promised) and verdict["warnings"] == []
@@ -208,7 +208,7 @@ def test_a_better_model_that_is_passed_over_for_its_speed_is_named(speed_up, ran
     store, verdict = run(PULSE, "reduce={ranks=[12, 24], methods=['cubature']}", "time.step_error=false")
     error = store.results(field="q", rank=24).motion_error.max()
     assert verdict["model"]["rank"] == rank
-    named = f"rank 24 with 96 sites is at most {error:.2g}, but it is less than 2 times"
+    named = f"rank 24 with 96 sites, at {error:.2g}, but it saves too little time"
     assert (named in said(verdict, "sentences")) == (rank == 12)
 
 
