@@ -21,7 +21,7 @@ from liftrom.study.problem import make_problem
 
 Points = Callable[[int], list[dict[str, float]]]
 _CHUNK_ENTRIES = 2**17
-"""So many entries of a field's saved times stay in the cache while their outputs are read."""
+"""The values of a field in one chunk of saved times, few enough to stay in the cache."""
 _IN_A_LOOP = 8
 """Single calls are timed in a loop of so many, since the first one finds the caches cold."""
 

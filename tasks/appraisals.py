@@ -50,12 +50,8 @@ def affordable_points(rom: Trained, wanted: int, per_node: float = 0.0) -> int:
     readings = sum(len(part.readings) for part in twin.system.forces)
     step = step_work(twin.rank, twin.deim_points or 0, readings, dense)
     work = timeline.count * timeline.save_every * step + per_node * twin.space.size
-    fewest = _FEWEST_ON_AN_AXIS * min(len(_varied(rom)) or 1, 3)
+    fewest = _FEWEST_ON_AN_AXIS * min(len(rom.varied_ranges) or 1, 3)
     return int(np.clip(_SURVEY_WORK / work, min(fewest, wanted), wanted))
-
-
-def _varied(rom: Trained) -> dict[str, tuple[float, float]]:
-    return {name: ends for name, ends in rom.training_range.items() if ends[0] < ends[1]}
 
 
 def _survey(catalog: Catalog, rom: RomEntry, fits: bool, item: Item, label: str) -> None:
@@ -63,7 +59,7 @@ def _survey(catalog: Catalog, rom: RomEntry, fits: bool, item: Item, label: str)
     began, points, missed, usual = time.thread_time(), list[Any](), list[float](), 0.0
     if fits:
         trained = read_experienced(catalog, replace(rom, windows=None)).in_memory()
-        ranges, first = _varied(trained), dict(trained.training[0])
+        ranges, first = trained.varied_ranges, dict(trained.training[0])
         shaping = shaping_parameters(trained.equation, trained.model.space, list(ranges))
         count = affordable_points(trained, _SURVEYED_ON_AN_AXIS * min(len(shaping), 4), 3000 + 20 * rom.rank)
         points = [*spread_points(ranges, first, count, 0), *corners(ranges, first)[:count]]

@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -40,31 +41,21 @@ def build_windows(
     )
     states = [finished_array(catalog, run.item, "start") for run in runs]
     starts, judges = reduced_starts(trained.model, trained.twin, trained.equation.fields, states, points), 0
-    if catalog.start and (
-        ranges := {n: ends for n, ends in trained.training_range.items() if ends[0] < ends[1]}
-    ):
+    if catalog.start and (ranges := trained.varied_ranges):
         wanted, judges = min(_POINTS_ON_AN_AXIS * len(ranges), _MOST_POINTS) + _JUDGES, _JUDGES
         more = [point for point in corners(ranges, points[0])[:16] if point not in points]
         more += spread_points(ranges, points[0], wanted, 1)
         further = Request(**vars(trained), points=more).reduced_starts(more)
-        points, starts = (
-            points + more,
-            {name: np.vstack([own, further[name]]) for name, own in starts.items()},
-        )
-    choice, samples, facts = (
-        WindowChoice(trained.model, points, starts, timeline, judges),
-        {},
-        {"ranks": [0][:0]},
-    )
+        points, starts = points + more, {n: np.vstack([own, further[n]]) for n, own in starts.items()}
+    choice, samples = WindowChoice(trained.model, points, starts, timeline, judges), {}
+    facts: dict[str, Any] = {"ranks": []}
     if choice.sound and (number := count or choice.best_count(accuracy)):
         windows = choice.windows(number, accuracy)
         ranks = [window.rank for window in windows.members]
         sites = [sum(len(own.numbers) for own in window.choices) for window in windows.members]
         if count or choice.pays(ranks, sites):
-            samples, facts = (
-                windows.as_samples(),
-                {"ranks": ranks, "sites": sites, "times": windows.times.tolist()},
-            )
+            samples = windows.as_samples()
+            facts = {"ranks": ranks, "sites": sites, "times": windows.times.tolist()}
             del choice
             if trained.twin and (finer := WindowChoice(trained.twin, points, starts, timeline, judges)).sound:
                 own = finer.windows(number, _TWIN_SHARE * accuracy).as_samples()

@@ -58,7 +58,7 @@ class Family:
 
     interpolation: Interpolation
     places: Indices
-    """Those that give the coefficients, and then those that check them."""
+    """The places whose values give the coefficients, followed by the places that check them."""
     points: list[dict[str, float]]
     """The points whose shapes are combined, and then one more to verify the result on all places."""
     matrix: Array

@@ -33,7 +33,7 @@ class Standing:
         return max(map(judged_error, self.rows))
 
     def training_error(self, worst: bool = False) -> float:
-        """For the worst of the judged fields, the mean error of the training runs, or the `worst`."""
+        """The training runs' mean error, or with `worst` their largest, in the field where it is highest."""
         trained = [row for row in self.rows if row["regime"] == "train"]
         errors = (
             [judged_error(row) for row in trained if row["field"] == name]
@@ -62,7 +62,7 @@ class Standing:
 
     @property
     def speed_up(self) -> float | None:
-        """That of a point in a batch of predictions, with its estimate and its outputs."""
+        """The speed-up over a full run of one point in a batch, with its estimate and its outputs."""
         return speed_up(self.appraisal) if self.error < inf else None
 
     @property
@@ -77,7 +77,7 @@ def standing_of(catalog: Catalog, rom: RomEntry, seconds: dict[str, float | None
 
 
 def standings(catalog: Catalog) -> list[Standing]:
-    """Those of the models whose results are all there."""
+    """The standing of each model whose results are all finished."""
     seconds: dict[str, float | None] = {}
     finished = (rom for rom in catalog.roms if all(catalog.item(name).finished for name in rom.results))
     return [model for rom in finished if (model := standing_of(catalog, rom, seconds)).rows]

@@ -78,7 +78,7 @@ def corners(ranges: Ranges, centre: dict[str, float]) -> Points:
 
 
 def spread_points(ranges: Ranges, centre: dict[str, float], count: int, seed: int) -> Points:
-    """So many points of a Sobol sequence, rounded so that a user can name each."""
+    """`count` points of a Sobol sequence in the ranges, rounded so that a user can name each."""
     from scipy.stats import qmc
 
     low, high = np.transpose(list(ranges.values()))

@@ -60,7 +60,7 @@ def material_energy(material: str, young: Expr, poisson: Expr, dimension: int) -
 
 
 def energy_in_slopes(energy: Expr, dimension: int) -> Expr:
-    """With the INVARIANTS written out: the first two of FᵀF, and J = det F."""
+    """The energy with its INVARIANTS written out in slopes: the first two of FᵀF, and J = det F."""
     slopes = displacement_slopes(dimension)
     deformation, ratio = sympy.eye(dimension) + slopes, _volume_ratio(slopes)
     second = ratio**2 if dimension == 2 else sum(entry**2 for entry in deformation.cofactor_matrix("laplace"))

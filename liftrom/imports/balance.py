@@ -19,7 +19,10 @@ SIDES = {
     order: np.array([[side, 1 - 2 * side, side] for side in sides])
     for order, sides in {1: (1 / 6, 1 / 4, 0.0), 2: (1 / 12, 1 / 4, 0.0)}.items()
 }
-"""For a difference of each order, the weights of a triple's rates in exact, midpoint and leapfrog data."""
+"""By the order of a time difference, the weights on three successive snapshots' rates that it equals.
+
+There is one set each for exact, midpoint and leapfrog data.
+"""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class OutputFunction:
                 f"output: the model has no {output!r}. {did_you_mean(str(output), names) or known}"
             )
         self._name, ranges = names[output], request.training_range
-        self.parameters = tuple(name for name, (low, high) in ranges.items() if low < high) or tuple(ranges)
+        self.parameters = tuple(request.varied_ranges or ranges)
         self.times = request.timeline.times
         self._first = dict(request.training[0])
         self._bounds = [ranges[name] for name in self.parameters]

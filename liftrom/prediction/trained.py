@@ -42,6 +42,11 @@ class Trained:
         return self.starts[0].equation
 
     @property
+    def varied_ranges(self) -> dict[str, tuple[float, float]]:
+        """The training range of each parameter that had more than one value."""
+        return {name: ends for name, ends in self.training_range.items() if ends[0] < ends[1]}
+
+    @property
     def training_range(self) -> dict[str, tuple[float, float]]:
         spanned = {name: (float(v.min()), float(v.max())) for name, v in columns_of(self.training).items()}
         return spanned | {name: (low, high) for name, (low, high) in self.ranges.items()}
