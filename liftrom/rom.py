@@ -13,6 +13,7 @@ import xarray as xr
 from liftrom.arrays import Point, spans
 from liftrom.errors import InputError, LiftromWarning
 from liftrom.prediction.batches import MISSED, SCORES
+from liftrom.prediction.datasets import dataset_of
 from liftrom.prediction.doubts import warn_of_doubts
 from liftrom.prediction.function import OutputFunction
 from liftrom.prediction.outputs import PredictedOutputs
@@ -98,7 +99,7 @@ class Rom:
         warn_of_doubts(request, joined)
         del joined[MISSED]
         variables = {name: (outputs.dimensions(name), values) for name, values in joined.items()}
-        return xr.Dataset(variables, request.coordinates(nodes) | outputs.coordinates)
+        return dataset_of(variables, request.coordinates(nodes) | outputs.coordinates)
 
     def function(
         self,

@@ -38,10 +38,9 @@ def create_output(
         sizes |= dict(zip(dimensions, space.shape, strict=True))
         chunks = [1, _times(request), _slabs(request), *space.shape[1:]]
         coordinates = coordinates | spatial
-    auxiliary = [name for name, values in coordinates.items() if isinstance(values, tuple)]
+    auxiliary = [name for name, (dimension, _) in coordinates.items() if dimension != name]
     write_group(out.folder, attributes | {"coordinates": " ".join(auxiliary)})
-    for name, values in coordinates.items():
-        dimension, values = values if name in auxiliary else (name, values)
+    for name, (dimension, values) in coordinates.items():
         write_array(out, name, [dimension], values)
     for name, parts in request.equation.measured.items():
         create_array(out, name, sizes, chunks, float if len(parts) == 1 else complex)

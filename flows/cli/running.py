@@ -1,5 +1,7 @@
 """Commands that choose, run and watch a study."""
 
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +17,7 @@ from liftrom.flows.cli.options import (
     Workers,
     parse_points,
 )
+from liftrom.flows.runtime.garbage import lasting_objects
 from liftrom.flows.terminal import say
 from liftrom.store.catalog import read_catalog
 
@@ -35,8 +38,10 @@ def run(
     ] = False,
 ) -> None:
     """Run or resume a study."""
-    from liftrom.flows import study as flows
-    from liftrom.flows.runtime.cluster import ClusterChoice
+    # A later call in the same process imports nothing, and must not keep the garbage of the first.
+    with nullcontext() if "liftrom.flows.study" in sys.modules else lasting_objects():
+        from liftrom.flows import study as flows
+        from liftrom.flows.runtime.cluster import ClusterChoice
 
     if dry_run:
         flows.dry_run(

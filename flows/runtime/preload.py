@@ -1,14 +1,12 @@
 """What a local worker does before it joins, while the Prefect server is still starting."""
 
-import gc
+from liftrom.flows.runtime.garbage import lasting_objects
 
 
 def dask_setup(_worker: object) -> None:
     """Load liftrom in a worker. It is not done on import, since the workers' parent imports this too."""
-    gc.disable()  # The imports build many lasting objects, and searching them for garbage finds none.
-    import liftrom.tasks.plan  # noqa: F401
-    from liftrom.kernels.iteration import judge
+    with lasting_objects():
+        import liftrom.tasks.plan  # noqa: F401
+        from liftrom.kernels.iteration import judge
 
-    judge(0, 0.0, 0.0, 0.0, 1.0)  # numba sets itself up when it loads its first kernel.
-    gc.freeze()
-    gc.enable()
+        judge(0, 0.0, 0.0, 0.0, 1.0)  # numba sets itself up when it loads its first kernel.

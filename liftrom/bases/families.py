@@ -6,14 +6,13 @@ chosen places give that combination, and its values at a few more places check i
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import islice, product
 from typing import Any
 
 import numpy as np
 
 from liftrom.arrays import Array, Indices
-from liftrom.kernels.cubature_start import check_shapes
+from liftrom.kernels.small_sums import check_shapes
 
 Box = Mapping[str, tuple[float, float]]
 """The least and the largest value of each parameter, and perhaps of t."""
@@ -42,14 +41,8 @@ class Interpolation:
 
     def check(self, values: Any, columns: Mapping[str, Array], served: Any) -> None:
         """Clear `served` for each point that is outside the box, or whose values, (points, places), fail."""
-        check_shapes(values, self.checks, self.slack, served)
-        for name, (low, high) in self._box:
-            if not low <= (own := columns[name]).min() <= own.max() <= high:
-                served &= (low <= own) & (own <= high)
-
-    @cached_property
-    def _box(self) -> list[tuple[str, list[float]]]:
-        return list(zip(self.names, self.bounds.T.tolist(), strict=True))
+        settings = np.array([columns[name] for name in self.names])
+        check_shapes(values, self.checks, self.slack, settings, np.ascontiguousarray(self.bounds), served)
 
 
 @dataclass(frozen=True)

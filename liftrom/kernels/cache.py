@@ -16,6 +16,7 @@ import llvmlite.binding
 import numba.extending
 import platformdirs
 from numba.core import caching, ccallback, compiler, serialize
+from numba.core.runtime import rtsys
 
 from liftrom.errors import warn
 from liftrom.version import __version__
@@ -67,7 +68,7 @@ class _CodeCache(caching.FunctionCache):
         return cache_folder() / f"{function.__name__}-{digest}.code"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        target_context.refresh()
+        rtsys.initialize(target_context)  # A whole refresh imports all that only compiling needs.
         with suppress(Exception):  # Whatever is wrong with the file, compiling anew mends it.
             content = self._file(sig, target_context.codegen()).read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
@@ -110,6 +111,11 @@ def generated_loop(source: str, signature: Any) -> Any:
 def part(function: Callable[..., Any]) -> Any:
     """A piece of a kernel. It cannot allocate, and so counts no references."""
     return numba.njit(**_PART)(function)
+
+
+def called(function: Callable[..., Any]) -> Any:
+    """A large piece that is compiled once. numba would copy a `part` into each `inlined` caller."""
+    return numba.njit(**_PART | {"forceinline": False})(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:

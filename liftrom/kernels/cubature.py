@@ -17,7 +17,15 @@ from liftrom.kernels.contractions import TOGETHER
 from liftrom.kernels.lanes import LANES, Pointer, at, first, keep_loops_rolled, load, splat, store, total
 from liftrom.kernels.machine import BLOWN_UP
 from liftrom.kernels.pointwise import call_pointwise
-from liftrom.kernels.products import add_combination, add_combinations, add_product, copy, dot
+from liftrom.kernels.products import (
+    add_combination,
+    add_combinations,
+    add_in_pairs,
+    add_product,
+    add_to_each,
+    copy,
+    dot,
+)
 
 SUPPLIED, LAST_SUPPLIED, AUXILIARY, GAP = range(4)
 """The head of a record, which the state follows. A slot begins with a record."""
@@ -29,9 +37,13 @@ STATE, AHEAD, CONSTANT, STEADY, MOVE, GRADIENT, FORCE, ZERO, MISS, RESPONSES, NU
 the rest of f, zeros, the midpoint's last miss, and the last three s̄ H γ in rotation. Its numbers follow."""
 FUNCTION, PARAMETERS, CLOCK, VALUES, OUTPUTS, WIDTH, COUNT, DATA, READINGS, FIRST_READING, TAYLOR = range(11)
 """A row of `sums` or `drives`: a function, its parameters and time in a slot, and its inputs and outputs."""
+STEP, RESPONSE, DAMPING = range(3)
+"""The operators G and H, and the damping."""
 _MOST_CORRECTIONS = 12
 _NEAREST_CACHE = 3200
 """The doubles that the processor's nearest cache has room for, beside a slot."""
+_SECOND_CACHE = 2**17
+"""The doubles of the points' own matrices that the next cache has room for."""
 
 
 class Cubature(NamedTuple):
@@ -47,7 +59,9 @@ class Cubature(NamedTuple):
     halved: bool
     """Whether dense operators give only the velocities' part, from which that of the positions follows."""
     coupled: bool
-    """Whether a dense stiffness follows those three. Only a staggered step can take it as a force."""
+    """Whether a dense stiffness is kept out of G. Only a staggered step can take it as a force."""
+    couplings: Array
+    """That stiffness, as (1 or points, entries)."""
     sums: Indices
     """DATA is where the weights lie among the constants. The outputs are ∇V, V and, if timed, ∂V/∂t.
 
@@ -67,27 +81,85 @@ class Cubature(NamedTuple):
     """The time of the first step's forces."""
 
 
-@inlined
-def operator_at(c: Cubature, operators: Pointer, number: int) -> Pointer:
-    return at(operators, number * c.size * (c.size // 2 if c.halved else c.size if c.dense else 2))
+class Group(NamedTuple):
+    """One point, or TOGETHER points whose products are taken as one."""
+
+    slots: Pointer
+    lead: int
+    """The number of its first point."""
+    points: int
+    stride: int
 
 
 @inlined
-def _apply(c: Cubature, out: Pointer, base: Pointer, operator: Pointer, x: Pointer, rows: int) -> None:
-    """out = base + operator × x, where x is zero beyond `rows`."""
-    half = c.size // 2
+def group_at(slots: Array, lead: int, points: int) -> Group:
+    return Group(at(first(slots), lead * slots.shape[1]), lead, points, slots.shape[1])
+
+
+@inlined
+def _slot(group: Group, point: int) -> Pointer:
+    return at(group.slots, point * group.stride)
+
+
+@inlined
+def vector_at(c: Cubature, slot: Pointer, number: int) -> Pointer:
+    return at(slot, LANES + number * c.size)
+
+
+@inlined
+def stride_of(matrices: Array) -> int:
+    """How far apart the points' matrices lie, which is 0 if they share one."""
+    return matrices.shape[1] * (len(matrices) > 1)
+
+
+@inlined
+def _operator(c: Cubature, point: int, number: int) -> Pointer:
+    entries = c.size * (c.size // 2 if c.halved else c.size if c.dense else 2)
+    return at(first(c.operators), point * stride_of(c.operators) + number * entries)
+
+
+@inlined
+def apply(
+    c: Cubature, group: Group, out: int, base: int, operator: int, x: int, begin: int, end: int
+) -> None:
+    """out = base + operator × x, for vectors by their numbers. Only x[begin:end] adds anything."""
+    keep_loops_rolled()
     if c.dense:
-        skipped = half if c.halved else 0
-        add_combination(at(out, skipped), at(base, skipped), 1.0, operator, x, rows, c.size - skipped)
-        return
-    for j in range(0, half, LANES):
-        q, p = load(x, j), load(x, half + j)
-        store(out, j, load(base, j) + load(operator, j) * q + load(operator, 2 * half + j) * p)
-        store(
-            out,
-            half + j,
-            load(base, half + j) + load(operator, half + j) * q + load(operator, 3 * half + j) * p,
+        skipped = c.size // 2 if c.halved else 0
+        add_to_each(
+            at(vector_at(c, group.slots, out), skipped),
+            at(vector_at(c, group.slots, base), skipped),
+            at(_operator(c, group.lead, operator), begin * (c.size - skipped)),
+            stride_of(c.operators),
+            at(vector_at(c, group.slots, x), begin),
+            end - begin,
+            c.size - skipped,
+            group.points,
+            group.stride,
         )
+        return
+    for point in range(group.points):
+        slot, blocks = _slot(group, point), _operator(c, group.lead + point, operator)
+        add_in_pairs(
+            vector_at(c, slot, out), vector_at(c, slot, base), blocks, vector_at(c, slot, x), c.size // 2
+        )
+
+
+@inlined
+def couple(c: Cubature, group: Group, out: int) -> None:
+    """Put the coupling's product with the positions into the first half of a vector."""
+    own, half = stride_of(c.couplings), c.size // 2
+    add_to_each(
+        vector_at(c, group.slots, out),
+        vector_at(c, group.slots, ZERO),
+        at(first(c.couplings), group.lead * own),
+        own,
+        vector_at(c, group.slots, STATE),
+        half,
+        half,
+        group.points,
+        group.stride,
+    )
 
 
 @inlined
@@ -104,11 +176,6 @@ def _call(table: Indices, row: int, slot: Pointer, time: float, count: int) -> P
         count,
     )
     return out
-
-
-@inlined
-def vector_at(c: Cubature, slot: Pointer, number: int) -> Pointer:
-    return at(slot, LANES + number * c.size)
 
 
 @inlined
@@ -131,28 +198,37 @@ def loads_at(c: Cubature, slot: Pointer, time: float) -> None:
 
 
 @inlined
-def _predict(c: Cubature, slot: Pointer, operators: Pointer, step: int) -> None:
-    """The move without V, and where V is to be taken: at the midpoint, with its force extrapolated."""
+def _extrapolate(c: Cubature, slot: Pointer, step: int) -> None:
+    """Complete the move without V, and find where V is to be taken: at the midpoint, by its last forces."""
     y, ahead, d = vector_at(c, slot, STATE), vector_at(c, slot, AHEAD), vector_at(c, slot, MOVE)
-    force, zero, half = vector_at(c, slot, FORCE), vector_at(c, slot, ZERO), c.size // 2
-    _apply(c, d, vector_at(c, slot, CONSTANT), operators, y, c.size)
-    if len(c.drives):
-        loads_at(c, slot, c.start + step * c.dt)
-        _apply(c, d, d, operator_at(c, operators, 1), force, c.loaded)
     last, before = (
         vector_at(c, slot, RESPONSES + (step + 2) % 3),
         vector_at(c, slot, RESPONSES + (step + 1) % 3),
     )
-    oldest, gradient = vector_at(c, slot, RESPONSES + step % 3), vector_at(c, slot, GRADIENT)
-    if c.coupled:
-        add_combination(gradient, zero, 1.0, operator_at(c, operators, 3), y, half, half)
-        _apply(c, d, d, operator_at(c, operators, 1), gradient, half)
+    oldest, half = vector_at(c, slot, RESPONSES + step % 3), c.size // 2
     for j in range(0, half if c.halved else 0, LANES):
         store(d, j, splat(c.dt / 2) * (load(y, half + j) + load(d, half + j)))
     a, b, e = (3.0, -3.0, 1.0) if step > 2 else (2.0, -1.0, 0.0) if step == 2 else (1.0, 0.0, 0.0)
     for j in range(0, 0 if c.staggered else c.reach, LANES):
         guess = splat(a) * load(last, j) + splat(b) * load(before, j) + splat(e) * load(oldest, j)
         store(ahead, j, load(y, j) + load(d, j) + guess)
+
+
+@inlined
+def _predict(c: Cubature, group: Group, step: int) -> None:
+    """The move without V, and where V is to be taken."""
+    keep_loops_rolled()
+    half = c.size // 2
+    apply(c, group, MOVE, CONSTANT, STEP, STATE, half if c.coupled else 0, c.size)
+    if len(c.drives):
+        for point in range(group.points):
+            loads_at(c, _slot(group, point), c.start + step * c.dt)
+        apply(c, group, MOVE, MOVE, RESPONSE, FORCE, 0, c.loaded)
+    if c.coupled:
+        couple(c, group, GRADIENT)
+        apply(c, group, MOVE, MOVE, RESPONSE, GRADIENT, 0, half)
+    for point in range(group.points):
+        _extrapolate(c, _slot(group, point), step)
 
 
 @inlined
@@ -194,9 +270,10 @@ def _evaluate(c: Cubature, slot: Pointer, row: int, time: float) -> None:
 
 
 @inlined
-def potential_at(c: Cubature, slots: Pointer, points: int, stride: int, time: float) -> None:
-    """V and ∇V for one point, or for TOGETHER points as matrix products."""
+def potential_at(c: Cubature, group: Group, time: float) -> None:
+    """Put V and ∇V into the group's slots."""
     keep_loops_rolled()
+    slots, _, points, stride = group
     constants, field_width = first(c.constants), -(-c.modes // LANES) * LANES
     for point in range(points):
         slot = at(slots, point * stride)
@@ -233,10 +310,9 @@ def potential_at(c: Cubature, slots: Pointer, points: int, stride: int, time: fl
 
 @inlined
 def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -> tuple[float, float]:
-    """response = H ∇V. Returns the products of ∇V with d and with that."""
+    """Complete response = H ∇V, and return the products of ∇V with d and with that."""
     gradient, d, half = vector_at(c, slot, GRADIENT), vector_at(c, slot, MOVE), c.size // 2
     if c.dense or c.reach > half:
-        _apply(c, response, vector_at(c, slot, ZERO), operator, gradient, c.reach)
         if c.halved:
             _add(response, vector_at(c, slot, ZERO), c.dt / 2, at(response, half), half)
         return dot(gradient, d, c.reach), dot(gradient, response, c.reach)
@@ -252,14 +328,14 @@ def _respond(c: Cubature, slot: Pointer, response: Pointer, operator: Pointer) -
 
 
 @inlined
-def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: bool) -> bool:
+def _correct(c: Cubature, slot: Pointer, operator: Pointer, step: int, again: bool) -> bool:
     """Move the place where V is taken towards the midpoint that it leads to. Returns whether it moved.
 
     Aitken's rule sets how far, since whole corrections diverge where V stiffens a mode enough.
     """
     y, ahead, d = vector_at(c, slot, STATE), vector_at(c, slot, AHEAD), vector_at(c, slot, MOVE)
     response, last = vector_at(c, slot, RESPONSES + step % 3), vector_at(c, slot, MISS)
-    _respond(c, slot, response, operator_at(c, operators, 1))
+    _respond(c, slot, response, operator)
     squares = along = changes = splat(0.0)
     for j in range(0, c.reach, LANES):
         miss = load(y, j) + load(d, j) + load(response, j) - load(ahead, j)
@@ -280,15 +356,15 @@ def _correct(c: Cubature, slot: Pointer, operators: Pointer, step: int, again: b
 
 
 @inlined
-def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: Pointer, due: bool) -> bool:
-    """Whether the state is still in bounds. It writes a record, if one is `due`."""
+def _advance(c: Cubature, slot: Pointer, operator: Pointer, step: int, saved: Pointer, due: bool) -> bool:
+    """Move the state, and save it if that is `due`. Returns whether it is still in bounds."""
     y, ahead, d = vector_at(c, slot, STATE), vector_at(c, slot, AHEAD), vector_at(c, slot, MOVE)
     response, numbers = vector_at(c, slot, RESPONSES + step % 3), vector_at(c, slot, NUMBERS)
     size, half = c.size, c.size // 2
     root_0, sigma, gained = numbers[ROOT], numbers[SIGMA], numbers[POTENTIAL] - numbers[FIRST_POTENTIAL]
     square = root_0 * root_0 + 2 * gained
     root = math.sqrt(square)
-    pull, own = _respond(c, slot, response, operator_at(c, operators, 1))
+    pull, own = _respond(c, slot, response, operator)
     pull += c.dt / 2 * numbers[RATE]
     ratio = (root * (root_0 + sigma) + pull) / (square - own)  # s̄ over the root: 1 where s is exact.
     middle = sigma + (pull + ratio * own) / root
@@ -323,64 +399,82 @@ def _advance(c: Cubature, slot: Pointer, operators: Pointer, step: int, saved: P
         store(y, half + j, p)
         squares += q * q + p * p
     if c.exchanges:
-        _apply(c, d, vector_at(c, slot, ZERO), operator_at(c, operators, 2), ahead, size)
-        lost = dot(at(ahead, half), at(d, half), half)
-        slot[LAST_SUPPLIED] = c.dt * (ratio * numbers[RATE] - lost) - 2 * total(against)
-        slot[SUPPLIED] += slot[LAST_SUPPLIED]
-    for entry in range(GAP + 1 if due else 0):
-        saved[entry] = slot[entry]
+        slot[LAST_SUPPLIED] = c.dt * ratio * numbers[RATE] - 2 * total(against)
     if step == 0:
         numbers[LIMIT] = BLOWN_UP**2 * (1 + total(squares))
     return total(squares) < numbers[LIMIT]
 
 
 @inlined
-def _march(
-    c: Cubature, slots: Array, lead: int, points: int, save_every: int, out: Array, survived: Indices
-) -> None:
+def _count_losses(c: Cubature, group: Group) -> None:
+    """Take what the damping dissipated off the step's supply, and add that to the sum."""
     keep_loops_rolled()
-    stride, (_, saves, record) = slots.shape[1], out.shape
-    own_operators = c.operators.shape[1] * (len(c.operators) > 1)
-    steps, group = (saves - 1) * save_every + c.staggered, at(first(slots), lead * stride)
-    for point in range(lead, lead + points):
-        survived[point] = steps
-        copy(at(first(out), point * saves * record), at(first(slots), point * stride), record)
+    half = c.size // 2
+    apply(c, group, MOVE, ZERO, DAMPING, AHEAD, half if c.halved else 0, c.size)
+    for point in range(group.points):
+        slot = _slot(group, point)
+        lost = dot(at(vector_at(c, slot, AHEAD), half), at(vector_at(c, slot, MOVE), half), half)
+        slot[LAST_SUPPLIED] -= c.dt * lost
+        slot[SUPPLIED] += slot[LAST_SUPPLIED]
+
+
+@inlined
+def _settle(c: Cubature, group: Group, step: int) -> None:
+    """Take V where it is predicted, and again wherever that place has to be corrected."""
+    keep_loops_rolled()
+    for correction in range(_MOST_CORRECTIONS + 1):
+        potential_at(c, group, c.start + step * c.dt)
+        if len(c.sums) and (c.dense or c.reach > c.size // 2):
+            apply(c, group, RESPONSES + step % 3, ZERO, RESPONSE, GRADIENT, 0, c.reach)
+        moved = False
+        for point in range(group.points * (c.allowed_miss > 0 and correction < _MOST_CORRECTIONS)):
+            operator = _operator(c, group.lead + point, RESPONSE)
+            moved |= _correct(c, _slot(group, point), operator, step, correction > 0)
+        if not moved:
+            break
+
+
+@inlined
+def _march(c: Cubature, group: Group, save_every: int, out: Array, survived: Indices) -> None:
+    keep_loops_rolled()
+    (_, saves, record), lead = out.shape, group.lead
+    steps, records = (saves - 1) * save_every + c.staggered, at(first(out), lead * saves * record)
+    for point in range(group.points):
+        survived[lead + point] = steps
+        copy(at(records, point * saves * record), _slot(group, point), record)
     save, until_save = 1 - c.staggered, 1 if c.staggered else save_every
     for step in range(steps):
-        for point in range(lead, lead + points):
-            _predict(c, at(first(slots), point * stride), at(first(c.operators), point * own_operators), step)
-        for correction in range(_MOST_CORRECTIONS + 1):
-            potential_at(c, group, points, stride, c.start + step * c.dt)
-            moved = False
-            for point in range(lead, lead + points * (c.allowed_miss > 0 and correction < _MOST_CORRECTIONS)):
-                slot, operators = (
-                    at(first(slots), point * stride),
-                    at(first(c.operators), point * own_operators),
-                )
-                moved |= _correct(c, slot, operators, step, correction > 0)
-            if not moved:
-                break
+        _predict(c, group, step)
+        _settle(c, group, step)
         until_save -= 1
-        for point in range(lead, lead + points):
-            slot, saved = at(first(slots), point * stride), at(first(out), (point * saves + save) * record)
-            operators = at(first(c.operators), point * own_operators)
-            if not _advance(c, slot, operators, step, saved, until_save == 0):
-                survived[point] = min(survived[point], step)
+        for point in range(group.points):
+            saved, operator = (
+                at(records, (point * saves + save) * record),
+                _operator(c, lead + point, RESPONSE),
+            )
+            if not _advance(c, _slot(group, point), operator, step, saved, until_save == 0):
+                survived[lead + point] = min(survived[lead + point], step)
+        if c.exchanges:
+            _count_losses(c, group)
         if until_save == 0:
+            for point in range(group.points):
+                for entry in range(GAP + 1):
+                    records[(point * saves + save) * record + entry] = _slot(group, point)[entry]
             save, until_save = save + 1, save_every
 
 
 @inlined
 def _march_all(c: Cubature, slots: Array, save_every: int, out: Array, survived: Indices) -> None:
     keep_loops_rolled()
-    # Points with large matrices of their own would push one another's out of the cache.
-    apart = len(c.operators) > 1 and c.operators.shape[1] > _NEAREST_CACHE
+    # Points that share no product, or have large matrices, would only push one another out of the cache.
+    own = TOGETHER * (stride_of(c.operators) + stride_of(c.couplings))
+    apart = own > (_SECOND_CACHE if len(c.sums) or c.dense else _NEAREST_CACHE)
     grouped = 0 if apart else len(slots) - len(slots) % TOGETHER
     for lead in range(0, grouped, TOGETHER):
-        _march(c, slots, lead, np.int64(TOGETHER), save_every, out, survived)
+        _march(c, group_at(slots, lead, np.int64(TOGETHER)), save_every, out, survived)
     # A copy of its own has no loops over points. numba would compile the parts once more for a literal.
     for lead in range(grouped, len(slots)):
-        _march(c, slots, lead, np.int64(1), save_every, out, survived)
+        _march(c, group_at(slots, lead, np.int64(1)), save_every, out, survived)
 
 
 @kernel
@@ -402,6 +496,7 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
         dense=False,
         halved=False,
         coupled=False,
+        couplings=c.couplings[:0],
         sums=c.sums[:1],
         readings=c.readings,
         drives=c.drives[:0],

@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import models, overload, register_model
@@ -20,6 +20,8 @@ from liftrom.arrays import Array
 from liftrom.kernels.cache import intrinsic
 
 LANES = 8
+WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
+"""Whether a vector is one register, so that a loop can hold twice as many sums."""
 Pointer: TypeAlias = Any
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)

@@ -2,8 +2,20 @@
 
 from typing import Any
 
-from liftrom.kernels.cache import inlined
-from liftrom.kernels.lanes import LANES, Pointer, at, load, splat, store, total, totals
+from liftrom.kernels.cache import called, inlined
+from liftrom.kernels.contractions import TOGETHER
+from liftrom.kernels.lanes import (
+    LANES,
+    WIDE,
+    Pointer,
+    at,
+    keep_loops_rolled,
+    load,
+    splat,
+    store,
+    total,
+    totals,
+)
 
 
 @inlined
@@ -87,7 +99,7 @@ def add_combination(
         store(out, third, c)
 
 
-@inlined
+@called
 def add_combinations(
     out: Pointer,
     base: Pointer,
@@ -99,7 +111,23 @@ def add_combinations(
     stride: int,
 ) -> None:
     """out = base + matrixᵀ x for four points, whose x and out lie `stride` apart."""
-    for j in range(0, width, LANES):
+    keep_loops_rolled()
+    paired = width - width % (2 * LANES) if WIDE else 0
+    for j in range(0, paired, 2 * LANES):  # Four sums alone would wait for one another half of the time.
+        a, b = load(base, j), load(base, base_stride + j)
+        c, d = load(base, 2 * base_stride + j), load(base, 3 * base_stride + j)
+        e, f = load(base, j + LANES), load(base, base_stride + j + LANES)
+        g, h = load(base, 2 * base_stride + j + LANES), load(base, 3 * base_stride + j + LANES)
+        for k in range(rows):
+            left, right = load(matrix, k * width + j), load(matrix, k * width + j + LANES)
+            x0, x1 = splat(x[k]), splat(x[k + stride])
+            x2, x3 = splat(x[k + 2 * stride]), splat(x[k + 3 * stride])
+            a, b, c, d = a + x0 * left, b + x1 * left, c + x2 * left, d + x3 * left
+            e, f, g, h = e + x0 * right, f + x1 * right, g + x2 * right, h + x3 * right
+        for point, (left, right) in enumerate(((a, e), (b, f), (c, g), (d, h))):
+            store(out, point * stride + j, left)
+            store(out, point * stride + j + LANES, right)
+    for j in range(paired, width, LANES):
         a, b = load(base, j), load(base, base_stride + j)
         c, d = load(base, 2 * base_stride + j), load(base, 3 * base_stride + j)
         for k in range(rows):
@@ -112,6 +140,39 @@ def add_combinations(
         store(out, stride + j, b)
         store(out, 2 * stride + j, c)
         store(out, 3 * stride + j, d)
+
+
+@called
+def add_to_each(
+    out: Pointer,
+    base: Pointer,
+    matrices: Pointer,
+    matrix_stride: int,
+    x: Pointer,
+    rows: int,
+    width: int,
+    points: int,
+    stride: int,
+) -> None:
+    """out = base + matrixᵀ x for so many points, which share one matrix if `matrix_stride` is 0."""
+    keep_loops_rolled()
+    if points == TOGETHER and matrix_stride == 0:
+        add_combinations(out, base, stride, matrices, x, rows, width, stride)
+        return
+    for point in range(points):
+        matrix, own = at(matrices, point * matrix_stride), point * stride
+        add_combination(at(out, own), at(base, own), 1.0, matrix, at(x, own), rows, width)
+
+
+@inlined
+def add_in_pairs(out: Pointer, base: Pointer, blocks: Pointer, x: Pointer, half: int) -> None:
+    """out = base + matrix x, for a matrix of four diagonal blocks, which are given column by column."""
+    for j in range(0, half, LANES):
+        q, p = load(x, j), load(x, half + j)
+        store(out, j, load(base, j) + load(blocks, j) * q + load(blocks, 2 * half + j) * p)
+        store(
+            out, half + j, load(base, half + j) + load(blocks, half + j) * q + load(blocks, 3 * half + j) * p
+        )
 
 
 @inlined

@@ -161,8 +161,7 @@ class Request(Trained):
             estimate = np.maximum(reduce(np.fmax, estimates.values()), least)
             missed = self._missed(operators, finer, estimate)
             estimate = np.where(missed > 0, np.fmax(missed, estimate), estimate)
-        times = _gap_times(timeline.count)
-        gap = energy_gap(operators, run.at(times), timeline.times[times])
+        gap = energy_gap(operators, run, timeline, _gap_times(timeline.count))
         return Batch(
             run, dict(zip((*SCORES, MISSED), (gap, estimate, run.diverged_at, missed), strict=True)), finer
         )
@@ -214,12 +213,14 @@ class Request(Trained):
         return real + 1j * imaginary[0] if imaginary else real
 
     def coordinates(self, nodes: Sequence[int]) -> dict[str, Any]:
-        coordinates: dict[str, Any] = {"time": self.timeline.times}
+        coordinates: dict[str, Any] = {"time": ("time", self.timeline.times)}
         taken = {"time", "point", "probe", "node", "motion_error", *SCORES, *self.equation.measured}
         for name, values in columns_of(self.points).items():
             coordinates[f"{name}_parameter" if name in taken else name] = ("point", values)
         if nodes:
             positions = {"node": np.arange(self.model.space.size)} | self._node_positions
             coordinates |= {name: ("probe", values[nodes]) for name, values in positions.items()}
-            coordinates |= {"component": np.arange(self.components)} if self.components > 1 else {}
+            coordinates |= (
+                {"component": ("component", np.arange(self.components))} if self.components > 1 else {}
+            )
         return coordinates

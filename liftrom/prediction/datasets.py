@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from xarray.backends import BackendArray
 from xarray.core import indexing
@@ -19,6 +20,8 @@ from liftrom.spaces.space import Space
 
 Reader = Callable[[Any, slice], Array]
 """From leading indices and a range of nodes to the values, (leading, nodes)."""
+Labelled = tuple[str | tuple[str, ...], Any]
+"""An array's dimensions, and its data."""
 
 
 @dataclass(frozen=True)
@@ -101,26 +104,48 @@ def lazy_field(parts: Sequence[Reader], count: int, space: Space) -> Any:
     return indexing.LazilyIndexedArray(_LazyField(parts, (count, *space.shape)))
 
 
-def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Any]]:
+def dataset_of(variables: Mapping[str, Labelled], coordinates: Mapping[str, Labelled]) -> xr.Dataset:
+    """A Dataset of these arrays as they are. xarray's own look at them would import all of Dask's arrays."""
+
+    def wrapped(parts: Mapping[str, Labelled]) -> dict[str, xr.Variable]:
+        return {
+            name: xr.Variable(dimensions, pd.Index(data))
+            if dimensions == name
+            else xr.Variable(dimensions, data, fastpath=True)
+            for name, (dimensions, data) in parts.items()
+        }
+
+    return xr.Dataset(wrapped(variables), wrapped(coordinates))
+
+
+def spatial_coordinates(space: Space) -> tuple[tuple[str, ...], dict[str, Labelled]]:
     """The dimensions, and the coordinates along them."""
     if isinstance(space, Grid):
-        nodes = {name: axis.nodes for name, axis in zip(space.axis_names, space.axes, strict=True)}
-        return tuple(nodes), nodes
+        nodes = {name: (name, axis.nodes) for name, axis in zip(space.axis_names, space.axes, strict=True)}
+        return tuple(nodes), dict(nodes)
     dimensions = ("node", "component")[: len(space.shape)]
+    numbers = {name: (name, np.arange(size)) for name, size in zip(dimensions, space.shape, strict=True)}
     positions = {name: ("node", values) for name, values in zip("xyz", space.body.points.T, strict=False)}
-    return dimensions, dict(zip(dimensions, map(np.arange, space.shape), strict=True)) | positions
+    return dimensions, {**numbers, **positions}
 
 
 def lazy_dataset(
-    fields: Mapping[str, Sequence[Reader]], space: Space, leading: str, values: Any
+    fields: Mapping[str, Sequence[Reader]],
+    space: Space,
+    leading: str,
+    values: Any,
+    more: tuple[Mapping[str, Labelled], Mapping[str, Labelled]] = ({}, {}),
 ) -> xr.Dataset:
-    """Each field over (leading, x, y, z) or (leading, node, component). Two parts are complex."""
+    """Each field over (leading, x, y, z) or (leading, node, component). One of two parts is complex.
+
+    `more` has further variables, and their coordinates.
+    """
     dimensions, coordinates = spatial_coordinates(space)
     variables = {
-        name: xr.Variable((leading, *dimensions), lazy_field(parts, len(values), space))
+        name: ((leading, *dimensions), lazy_field(parts, len(values), space))
         for name, parts in fields.items()
     }
-    return xr.Dataset(variables, {leading: values} | coordinates)
+    return dataset_of({**variables, **more[0]}, {leading: (leading, values), **coordinates, **more[1]})
 
 
 def field_readers(

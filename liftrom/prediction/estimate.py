@@ -9,8 +9,9 @@ import numpy as np
 
 from liftrom.arrays import Array, Indices
 from liftrom.equations.statement import Equation
+from liftrom.kernels.small_sums import mean_squares
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.trajectories import Trajectories
+from liftrom.reduction.trajectories import Trajectories, times_rows
 from liftrom.yardsticks import AT_REST, NEARLY_AT_REST, SETTLED
 
 _MOST_TIMES = 32
@@ -30,13 +31,14 @@ def some_times(start: int, stop: int, most: int = _MOST_TIMES) -> Indices:
     return np.unique(start + (places * (stop - start) / most).astype(np.int64))
 
 
-def _mean_square(values: Array) -> Array:
-    return np.einsum("ptk,ptk->p", values, values) / values.shape[1]
+def _own_squares(paths: Array) -> Array:
+    """The mean squares of paths over (points, times, modes): about their mean in time, and about 0."""
+    return np.asarray(mean_squares(paths, np.empty((*paths.shape[:2], 0)))[1:])
 
 
 def squared_motion(coordinates: Array) -> Array:
     """For coordinates over (points, times, modes), the mean squared distance from their mean in time."""
-    return _mean_square(coordinates - coordinates.mean(axis=1, keepdims=True))
+    return np.asarray(_own_squares(np.ascontiguousarray(coordinates))[0])
 
 
 @dataclass(frozen=True)
@@ -50,31 +52,25 @@ class Twinned:
     starts: Mapping[str, Array]
     """The twin's starts, as `ReducedModel.reduce` gives them."""
 
-    def _squares(self, name: str, times: Indices) -> tuple[Array, Array, Array, Array]:
-        """The mean squares of the distance, the motion and the coordinates; and that of the missed start."""
-        own, theirs = self.own.coordinates[name][:, times], self.finer.coordinates[name][:, times]
-        rank, turn = own.shape[-1], self.own.rotations[name].T if name in self.own.rotations else None
-        if name in self.finer.rotations:
-            turn = (
-                self.finer.rotations[name][:rank]
-                if turn is None
-                else turn @ self.finer.rotations[name][:rank]
-            )
-        turned = own if turn is None else (own.reshape(-1, rank) @ turn).reshape(*own.shape[:2], -1)
-        distance = theirs.copy()
-        distance[..., : turned.shape[-1]] -= turned
-        missed = (self.starts[name][:, rank:] ** 2).sum(axis=1)
-        return _mean_square(distance), squared_motion(theirs), _mean_square(theirs), missed
+    def _missed(self, name: str, rank: int) -> Array:
+        """The square of what a model of this rank misses of a field's start."""
+        return np.asarray(np.vecdot(self.starts[name][:, rank:], self.starts[name][:, rank:]))
 
-    def _missed_velocity(self, names: tuple[str, ...], times: Indices) -> Array | float:
+    def _squares(self, name: str, times: Indices) -> tuple[Array, int]:
+        """The mean squares of the distance, the motion and the coordinates; and the model's rank."""
+        own, theirs = self.own.sampled(name, times), self.finer.sampled(name, times)
+        rank, turn = own.shape[-1], self.own.rotations.get(name)
+        if name in self.finer.rotations:
+            back = self.finer.rotations[name][:rank].T
+            turn = back if turn is None else back @ turn
+        return mean_squares(theirs, own if turn is None else times_rows(own, turn)), rank
+
+    def _missed_velocity(self, names: tuple[str, ...], times: Indices, rank: int) -> Array | float:
         """The squared share of the velocities that the basis misses at the start."""
-        if not (velocities := [self.equation.velocities[n] for n in names if n in self.equation.velocities]):
+        velocities = [self.equation.velocities[n] for n in names if n in self.equation.velocities]
+        if not np.any(missed := sum(self._missed(name, rank) for name in velocities)):
             return 0.0
-        rank = self.own.coordinates[names[0]].shape[-1]
-        missed = sum((self.starts[name][:, rank:] ** 2).sum(axis=1) for name in velocities)
-        if not np.any(missed):
-            return 0.0
-        speed = sum(_mean_square(self.finer.coordinates[name][:, times]) for name in velocities)
+        speed = sum(_own_squares(self.finer.sampled(name, times))[1] for name in velocities)
         return np.where(missed > 0, missed / (speed + missed), 0)
 
     @np.errstate(all="ignore")
@@ -87,16 +83,16 @@ class Twinned:
         each field's largest motion in training, below a share of which a run counts as nearly at rest.
         """
         some, found = some_times(times.start, times.stop), {}
-        ends = sum(
-            run.coordinates[self.equation.fields[0]][:, times.stop - 1, 0] for run in (self.own, self.finer)
-        )
+        last = some_times(times.stop - 1, times.stop)
+        ends = sum(run.sampled(self.equation.fields[0], last)[:, 0, 0] for run in (self.own, self.finer))
         for field, names in fields.items():
-            distance, motion, size, missed = np.sum([self._squares(name, some) for name in names], axis=0)
+            squares, (rank, *_) = zip(*(self._squares(name, some) for name in names), strict=True)
+            (distance, motion, size), missed = sum(squares), sum(self._missed(name, rank) for name in names)
             whole = size + sum(self.twin.mean_norms[name] for name in names)
             at_rest = (motion <= AT_REST**2 * whole) & (missed <= 1e-14 * whole)
             if times.start:
                 before = some_times(0, times.start)
-                earlier = sum(squared_motion(self.finer.coordinates[name][:, before]) for name in names)
+                earlier = sum(squared_motion(self.finer.sampled(name, before)) for name in names)
                 motion = np.where(motion < SETTLED**2 * earlier, earlier, motion)
             # What the basis misses of the start would move too, and is taken to last.
             most = (largest or {}).get(field, 0.0) ** 2
@@ -105,7 +101,7 @@ class Twinned:
             moved = np.where(
                 motion < np.minimum(distance + missed, NEARLY_AT_REST**2 * most / 100), most, moved
             )
-            lost = (missed + self._missed_velocity(names, some) * (motion + missed)) / moved
+            lost = (missed + self._missed_velocity(names, some, rank) * (motion + missed)) / moved
             estimate = np.where(at_rest, np.nan, np.sqrt(np.fmax(distance / moved, lost)))
             found[field] = np.where(np.isnan(ends), np.inf, estimate)
         return found

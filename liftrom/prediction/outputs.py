@@ -95,9 +95,9 @@ class PredictedOutputs:
         reduced = model.prepared.get(key, lambda: ReducedOutputs(model, self.request.equation, members))
         times = self.request.timeline.times
         if reduced.cheap or when is None:  # Picking the times would cost more than reading them all.
-            found = reduced.read(run.coordinates, points, times, run.rotations)
+            found = reduced.read(run, points, times)
             return found if when is None else found[..., when]
-        return reduced.read(run.at(when).coordinates, points, times[when], run.rotations)
+        return reduced.read(run.at(when), points, times[when])
 
     def values(self, name: str, batch: Batch, points: Sequence[Point]) -> Array:
         """One output over (point, time), or over (point, time, position) if it lists positions."""

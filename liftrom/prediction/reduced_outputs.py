@@ -17,27 +17,24 @@ from liftrom.equations.statement import Equation
 from liftrom.equations.system import TIME
 from liftrom.prediction.integral_forms import IntegralForm, integral_form, modes_and_mean, monomials
 from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.trajectories import Trajectories
 from liftrom.symbolic.expressions import names_in
 
 
 @dataclass(frozen=True)
 class _Linear:
-    """Values that are the sum over the fields of coordinates @ matrix, plus an offset."""
+    """Values that are the sum over the fields of their states times a matrix, plus an offset."""
 
     rows: list[int]
     matrices: dict[str, Array]
-    """Each field's matrix, which is (modes, rows)."""
+    """Each field's matrix, which is (rows, modes)."""
     offset: Array
 
-    def rotated(self, rotations: Mapping[str, Array]) -> "_Linear":
-        matrices = {n: rotations[n].T @ own if n in rotations else own for n, own in self.matrices.items()}
-        return _Linear(self.rows, matrices, self.offset)
-
-    def of(self, coordinates: Mapping[str, Array]) -> Array:
+    def of(self, run: Trajectories) -> Array:
         """The values over (points, rows, times)."""
         total = self.offset
         for field, matrix in self.matrices.items():
-            total = coordinates[field] @ matrix + total
+            total = run.times(field, matrix) + total
         return total.swapaxes(1, 2)
 
 
@@ -57,7 +54,7 @@ def _linear(model: ReducedModel, values: Values) -> _Linear | None:
             continue
         operator = values.samplings[names[0]]
         shapes = factor * (operator.matrix @ modes_and_mean(model, operator.field, operator.nodes)).T
-        matrices[operator.field] = np.ascontiguousarray(matrices.get(operator.field, 0) + shapes[:-1])
+        matrices[operator.field] = np.ascontiguousarray(matrices.get(operator.field, 0) + shapes[:-1].T)
         offset += shapes[-1]
     return _Linear(values.rows, matrices, offset)
 
@@ -81,48 +78,40 @@ class ReducedOutputs:
             for row, output in enumerate(projectable)
             if output.kind == "integral" and (form := integral_form(model, equation, output))
         }
-        self._projected = linear, forms
-        self._last: tuple[dict[str, Array], list[_Linear], dict[int, IntegralForm]] = {}, linear, forms
+        self._linear, self._forms = linear, forms
+        self._last: tuple[dict[str, Array], dict[int, IntegralForm]] = {}, forms
         served = {*forms, *(row for own in linear for row in own.rows)}
         self._rest = [row for row in range(len(outputs)) if row not in served]
         self._evaluator = OutputEvaluator(equation, model.space, [outputs[row] for row in self._rest])
         self._sampled = dict[Sampling, Array]()
         self.cheap = all(outputs[row].kind == "value" for row in self._rest)
 
-    def _rotated(self, rotations: Mapping[str, Array]) -> tuple[list[_Linear], dict[int, IntegralForm]]:
-        """The projected outputs for these rotations, which are mostly the very arrays of the call before."""
-        last, linear, forms = self._last
+    def _rotated_forms(self, rotations: Mapping[str, Array]) -> dict[int, IntegralForm]:
+        """The integrals for these rotations, which are mostly the very arrays of the call before."""
+        last, forms = self._last
         if len(last) != len(rotations) or not all(map(is_, map(last.get, rotations), rotations.values())):
-            linear = [own.rotated(rotations) for own in self._projected[0]]
-            forms = {row: form.rotated(rotations) for row, form in self._projected[1].items()}
-            self._last = dict(rotations), linear, forms
-        return linear, forms
+            forms = {row: form.rotated(rotations) for row, form in self._forms.items()}
+            self._last = dict(rotations), forms
+        return forms
 
-    def read(
-        self,
-        coordinates: Mapping[str, Array],
-        points: Sequence[Point],
-        times: Array,
-        rotations: Mapping[str, Array] | None = None,
-    ) -> Array:
-        """The outputs over (points, rows, times), from coordinates and rotations as Trajectories has them."""
-        linear, forms = self._rotated(rotations or {})
-        if len(linear) == 1 and not (forms or self._rest):
-            return linear[0].of(coordinates)
+    def read(self, run: Trajectories, points: Sequence[Point], times: Array) -> Array:
+        """The outputs of a run at these points and times, over (points, rows, times)."""
+        if len(self._linear) == 1 and not (self._forms or self._rest):
+            return self._linear[0].of(run)
         out = np.empty((len(points), self._count, len(times)))
         known = {name: column[:, None] for name, column in columns_of(points).items()} | {TIME: times}
         with np.errstate(all="ignore"):
-            for own in linear:
-                out[:, own.rows] = own.of(coordinates)
-            for row, form in forms.items():
-                out[:, row] = form.of(coordinates, known, (len(points), len(times)))
+            for own in self._linear:
+                out[:, own.rows] = own.of(run)
+            for row, form in self._rotated_forms(run.rotations).items():
+                out[:, row] = form.of(run.coordinates, known, (len(points), len(times)))
         if self._rest:
-            out[:, self._rest] = self._evaluated(coordinates, points, times, rotations or {})
+            out[:, self._rest] = self._evaluated(run, points, times)
         return out
 
-    def _evaluated(
-        self, coordinates: Mapping[str, Array], points: Sequence[Point], times: Array, rotations: Any
-    ) -> Array:
+    def _evaluated(self, run: Trajectories, points: Sequence[Point], times: Array) -> Array:
+        coordinates, rotations = run.coordinates, run.rotations
+
         def reader(field: str, nodes: Any, shapes: Array, matrix: Any = None) -> Reader:
             modes = shapes[:, :-1] @ rotations[field] if field in rotations else shapes[:, :-1]
 

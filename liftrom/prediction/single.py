@@ -43,9 +43,12 @@ def _template(outputs: PredictedOutputs) -> xr.Dataset:
     variables: dict[str, Any] = {}
     for name, estimate in outputs.estimates.items():
         sizes = outputs.sizes(name)
-        variables |= {name: (tuple(sizes), np.broadcast_to(0.0, tuple(sizes.values()))), estimate: 0.0}
-    dataset = lazy_dataset(fields, request.model.space, "time", request.timeline.times)
-    return dataset.assign(variables).assign_coords(outputs.coordinates)
+        variables |= {
+            name: (tuple(sizes), np.broadcast_to(0.0, tuple(sizes.values()))),
+            estimate: ((), np.zeros(())),
+        }
+    more = variables, outputs.coordinates
+    return lazy_dataset(fields, request.model.space, "time", request.timeline.times, more)
 
 
 def single_dataset(request: Request, batch: Batch) -> xr.Dataset:

@@ -2,15 +2,14 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
-from liftrom.arrays import Array, spans
+from liftrom.arrays import Array, Indices, spans
 from liftrom.equations.system import TIME, System, Term
-from liftrom.kernels.cubature import AUXILIARY, GAP, LAST_SUPPLIED, SUPPLIED
+from liftrom.kernels.cubature import AUXILIARY, LAST_SUPPLIED, SUPPLIED
 from liftrom.reduction.operators import Operators, Piece
-from liftrom.reduction.trajectories import Trajectories
+from liftrom.reduction.trajectories import Fields, Trajectories, times_rows
 from liftrom.reduction.windows import has_windows
 from liftrom.solvers.timeline import Timeline
 from liftrom.symbolic.evaluation import evaluate
@@ -50,39 +49,34 @@ def _motion_terms(system: System) -> list[Term]:
     ]
 
 
-def _product(states: Array, matrices: list[Array]) -> Array:
-    """States times matrices in turn, in the cheapest order. A matrix may be one for each point."""
-    if any(matrix.ndim > 2 and len(matrix) > 1 for matrix in matrices):
-        return reduce(np.matmul, matrices, states)
-    flat = [part.reshape(-1, part.shape[-1]) for part in (states, *matrices)]
-    return np.asarray(np.linalg.multi_dot(flat)).reshape(*states.shape[:2], -1)
+def _about_mean(values: Array, centred: bool) -> Array:
+    """The values, about their mean in time if they are `centred`. They are 0 once a run has diverged."""
+    if (finite := np.isfinite(values[..., :1])).all():
+        return values - values.sum(axis=1, keepdims=True) / values.shape[1] if centred else values
+    values = np.where(finite, values, 0)
+    mean = values.sum(axis=1, keepdims=True) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
+    return np.asarray(finite * (values - centred * mean))
 
 
-def motion_energy(operators: Operators, run: Trajectories) -> Array:
-    """For each point, the most that its velocities, and the gradients about its mean in time, ever hold.
+def motion_energy(operators: Operators, run: Trajectories, times: Indices) -> Array:
+    """For each point, the most that its velocities, and the gradients about its mean, hold at these times.
 
     Unlike the energy itself, it does not change with a constant in the potential, or a standing kink.
     """
-    model, states, turns = operators.model, run.coordinates, run.rotations
-    total, moving = _zeros(states), dict[str, Array]()
+    model, turns, moving = operators.model, run.rotations, Fields()
+    total, velocities = np.zeros((operators.count, len(times))), model.system.velocities.values()
     for term in model.prepared.get("terms of the motion", lambda: _motion_terms(model.system)):
         for name in (name for name in term.fields if name not in moving):
-            values, moved = states[name], name not in model.system.velocities.values()
-            if (finite := np.isfinite(values[..., :1])).all():
-                moving[name] = values - values.mean(axis=1, keepdims=True) if moved else values
-            else:  # Up to where the run diverged.
-                values = np.where(finite, values, 0)
-                mean = values.sum(axis=1, keepdims=True) / np.maximum(finite.sum(axis=1, keepdims=True), 1)
-                moving[name] = finite * (values - moved * mean)
-        left, right = (moving[name] for name in term.fields)
-        first, second = (turns.get(name) for name in term.fields)
-        bases = tuple(model.system.fields[name].basis for name in term.fields)
-        between = [] if term.form.kind == "mass" else [operators.moment(term.form, bases)]
-        if between or first is not second:
-            before, after = [] if first is None else [first.T], [] if second is None else [second]
-            left = _product(left, [*before, *between, *after])
-        total += operators.coefficient(term.coefficient)[:, None] * np.einsum("ptk,ptk->pt", left, right)
-    return abs(total).max(axis=1)
+            moving[name] = _about_mean(run.sampled(name, times), name not in velocities)
+        own, plain = {name: moving[name] for name in term.fields}, term.form.kind == "mass"
+        if not plain or len(own) > 1:  # A rotation changes no sum of squares.
+            own = {n: times_rows(values, turns[n]) if n in turns else values for n, values in own.items()}
+        left, right = own[term.fields[0]], own[term.fields[1]]
+        if not plain:
+            moment = operators.moment(term.form, tuple(model.system.fields[n].basis for n in term.fields))
+            left = left @ moment if len(moment) > 1 else times_rows(left, moment[0].T)
+        total += operators.coefficient(term.coefficient)[:, None] * np.vecdot(left, right)
+    return np.asarray(abs(total).max(axis=1))
 
 
 def _settings(operators: Operators, times: Array) -> dict[str, Array]:
@@ -154,21 +148,21 @@ def lifted_balance(operators: Operators, run: Trajectories, timeline: Timeline) 
 
 
 @np.errstate(all="ignore")
-def energy_gap(operators: Operators, run: Trajectories, times: Array) -> Array:
+def energy_gap(operators: Operators, run: Trajectories, timeline: Timeline, times: Indices) -> Array:
     """For each point, how far the lifted potential strays from the true one, over the energy of the motion.
 
-    Cubature's true one is that on its sites. The gap is NaN for a model that is not lifted, and infinite
-    where the run diverged or the potential has no value.
+    It is taken at these saved `times`. Cubature's true one is that on its sites, at every step. The gap is
+    NaN for a model that is not lifted, and infinite where the run diverged or the potential has no value.
     """
     system = operators.model.system
     if system.scalar_lifted:
-        gap = run.energy_ledger[:, -1, GAP]
+        gap = run.gap
     elif system.lifted_energy is not None:
-        lifted = _sum(operators.pieces(system.lifted_energy), run.states)
-        gap = abs(potential_energy(operators, run.states, times) - lifted).max(axis=1)
+        lifted = _sum(operators.pieces(system.lifted_energy), states := run.at(times).states)
+        gap = abs(potential_energy(operators, states, timeline.times[times]) - lifted).max(axis=1)
     else:
         return np.full(operators.count, np.nan)
-    gap = np.where(gap == 0, 0, gap / motion_energy(operators, run))
+    gap = np.where(gap == 0, 0, gap / motion_energy(operators, run, times))
     return np.where(np.isnan(run.diverged_at) & ~np.isnan(gap), gap, np.inf)
 
 
@@ -207,4 +201,4 @@ def energies(operators: Operators, run: Trajectories, timeline: Timeline) -> Ene
                 + _sum(operators.pieces(system.lifted_energy), run.at(slice(1)).states)
             )
         lifted = start + change + supplied
-    return Energies(true, supplied, lifted, change, motion_energy(operators, run))
+    return Energies(true, supplied, lifted, change, motion_energy(operators, run, np.arange(len(times))))

@@ -15,6 +15,7 @@ from sympy import Expr, S
 
 from liftrom.arrays import Array, Point
 from liftrom.equations.system import TIME, Local, System, Term
+from liftrom.kernels.lanes import aligned_empty
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.reduction.expansion import Expansion, blocks_of
 from liftrom.reduction.operators import Operators
@@ -41,6 +42,38 @@ def stacked(total: Affine, count: int, size: int = 0) -> Array:
     for number, values in total.items():
         rows[number] = values.ravel()
     return rows
+
+
+class AffineSum:
+    """An Affine, ready to be taken at many θ, with its arrays flattened to so many entries."""
+
+    def __init__(self, parts: Affine, entries: int) -> None:
+        varying = {number: values.ravel() for number, values in parts.items() if number and values.any()}
+        self._steady = aligned_empty(1, entries)
+        self._steady[0] = parts[0].ravel() if 0 in parts else 0
+        self.fixed, self._numbers = not varying, np.array([0, *varying])
+        rows = np.array([self._steady[0], *varying.values()])
+        places = np.flatnonzero(rows[1:].any(axis=0))
+        # Reading the zeros of many terms would push a small model out of the cache.
+        self._places = places if 2 * len(places) < entries else None
+        self._rows = rows if self._places is None else np.ascontiguousarray(rows[:, places])
+
+    def for_each(self, theta: Array) -> Array:
+        """The sum for each θ, as a new array that starts on a cache line."""
+        out = aligned_empty(len(theta), self._steady.shape[1])
+        if self._places is None:
+            return np.matmul(theta.take(self._numbers, axis=1), self._rows, out=out)
+        out[:] = self._steady
+        if not self.fixed:
+            out[:, self._places] = theta.take(self._numbers, axis=1) @ self._rows
+        return out
+
+    def at(self, theta: Array) -> Array:
+        """The sum for each θ, or only once if it is the same for all."""
+        if self.fixed:
+            return self._steady
+        alike = len(theta) > 1 and (theta[:, self._numbers] == theta[0, self._numbers]).all()
+        return self.for_each(theta[:1] if alike else theta)
 
 
 class Block(NamedTuple):

@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from liftrom.arrays import Array, for_point
 from liftrom.equations.outputs import NamedOutput, named_outputs
 from liftrom.prediction.reduced_outputs import ReducedOutputs
+from liftrom.reduction.trajectories import Trajectories
 from liftrom.report.findings import Example, Findings, Result, evenly, spread
 from liftrom.report.histories import mark_end_of_training
 from liftrom.report.receivers import receiver_plate
@@ -39,7 +40,7 @@ def _reduced(example: Example, result: Result) -> Array:
     model = read_projected(catalog, result.rom.method, result.rom.rank)
     states = {n: finished_array(catalog, result.item, n)[[result.place]] for n in example.equation.fields}
     outputs = ReducedOutputs(model, example.equation, unpack(catalog.outputs))
-    return outputs.read(states, [example.run.point], example.times)[0]
+    return outputs.read(Trajectories.stored(states), [example.run.point], example.times)[0]
 
 
 def _some_runs(found: Findings, measured: Measured, most: int) -> tuple[dict[int, str], str]:

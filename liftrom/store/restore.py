@@ -17,6 +17,7 @@ from liftrom.prediction.trained import Trained
 from liftrom.reduction.learning import with_learnt_stiffness
 from liftrom.reduction.methods import UNIVERSAL, with_choices
 from liftrom.reduction.reduced import ReducedModel
+from liftrom.reduction.trajectories import Trajectories
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.mesh import Mesh
 from liftrom.spaces.space import Space, places_of
@@ -192,5 +193,5 @@ def read_rom_outputs(catalog: Catalog, rom: RomEntry, numbers: set[int]) -> dict
                 [catalog.runs[n].point for n in own],
                 Timeline(**catalog.runs[own[0]].timeline).times,
             )
-            found |= zip(own, outputs.read(states, points, times), strict=True)
+            found |= zip(own, outputs.read(Trajectories.stored(states), points, times), strict=True)
     return found

@@ -1,6 +1,8 @@
 """Predictions that touch no nodes, and `Rom.function`."""
 
 import pickle
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -44,6 +46,35 @@ def test_moving_shapes_touch_no_node_in_the_range_and_are_exact_beyond_it(method
         monkeypatch.delattr(operators, "project_forms")
         monkeypatch.delattr("liftrom.prediction.starts.projected_starts")
         np.testing.assert_allclose(rom.predict_many(points[::2]).centre, mixed[::2], atol=1e-12)
+
+
+@pytest.mark.parametrize("scheme", ["leapfrog", "midpoint"])
+@pytest.mark.parametrize(
+    ("speed", "damping"),
+    [("a", "sech(x)"), ("1 + a*sech(x)/3", "sech(x)"), ("1 + sech(x)/3", "a*sech(x)"), ("a", "a*sech(x)")],
+)
+def test_a_linear_model_with_a_sponge_is_the_galerkin_one_whatever_its_points_share(speed, damping, scheme):
+    model = {"potential": "0", "wave_speed": speed, "damping": damping, "q0": "sech(x)"}
+    study = STUDY | {
+        "model": model | {"source": "sin(2*t)*sech(x + 2)"},
+        "time": STUDY["time"] | {"scheme": scheme},
+        "parameters": {"train": {"a": [1, 1.5]}},
+        "reduce": {"ranks": [20], "methods": ["cubature", "psd"], "basis": "balanced", "estimate": False},
+    }
+    with stored(study) as store:
+        points = [{"a": a} for a in np.linspace(1, 1.5, 5)]
+        own, galerkin = (store.rom(method).predict_many(points).row for method in ("cubature", "psd"))
+        assert store.results(method="cubature").lifted_energy_drift.max() < 1e-12
+    np.testing.assert_allclose(own, galerkin, atol=1e-11)
+
+
+def test_a_prediction_does_not_wait_for_the_import_of_dask(roms, tmp_path):
+    roms["cubature"].export(tmp_path / "rom.npz")
+    program = (
+        "import sys, liftrom; rom = liftrom.load_rom(sys.argv[1]); rom.predict(s=0, a=1).row.values\n"
+        "rom.predict_many([dict(s=0, a=1)], probes=[0]).q.values; print('dask.array' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program, tmp_path / "rom.npz"]).strip() == b"False"
 
 
 def test_a_shape_with_no_short_interpolation_has_none():

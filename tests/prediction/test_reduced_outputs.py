@@ -8,6 +8,7 @@ import pytest
 from liftrom.equations import patches
 from liftrom.equations.output_evaluator import OutputEvaluator
 from liftrom.prediction.reduced_outputs import ReducedOutputs
+from liftrom.reduction.trajectories import Trajectories
 from liftrom.study.loading import load_study
 from liftrom.study.problem import make_problem
 
@@ -69,11 +70,13 @@ def compared(tables, outputs):
         )
         assert np.isfinite(expected).all()
         np.testing.assert_allclose(
-            reduced.read(coordinates, points, TIMES, rotations), expected, 1e-10, 1e-10
+            reduced.read(Trajectories.stored(coordinates, rotations), points, TIMES), expected, 1e-10, 1e-10
         )
     if reduced.cheap:
         model.modes = model.mean = None
-        np.testing.assert_allclose(reduced.read(coordinates, points, TIMES), expected, 1e-10, 1e-10)
+        np.testing.assert_allclose(
+            reduced.read(Trajectories.stored(coordinates), points, TIMES), expected, 1e-10, 1e-10
+        )
     return reduced
 
 

@@ -1,7 +1,6 @@
 """Studies at the edges of what the methods serve: unlike sizes, fixed nodes, complex loads and sharp ones."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -120,9 +119,9 @@ def test_a_gap_that_has_no_value_is_infinite():
     grid, timeline = models.line(60), Timeline(0.05, 20)
     start = models.breather_start(grid.axes[0].nodes) / 4
     rom = models.train(models.wave("q^4"), grid, timeline, start, "cubature", 4)
-    run = models.run(rom)
-    lost = replace(run, energy_ledger=run.energy_ledger * np.nan)
-    gaps = [energy_gap(Operators(rom.model, [{}]), each, timeline.times)[0] for each in (run, lost)]
+    run, lost = models.run(rom), models.run(rom)
+    lost.energy_ledger[:] = np.nan
+    gaps = [energy_gap(Operators(rom.model, [{}]), each, timeline, np.arange(20))[0] for each in (run, lost)]
     assert 0 < gaps[0] < 0.01 and gaps[1] == np.inf
 
 

@@ -1,5 +1,6 @@
 """Windows in time: a pulse that crosses its line needs many modes in all, and few at any time."""
 
+import pickle
 import warnings
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 import liftrom as library
 from liftrom.flows import run_study
+from liftrom.kernels.cubature import GAP
 from liftrom.prediction.checking import true_motion_error
 from liftrom.prediction.requests import prepare
 from liftrom.store.catalog import read_catalog
@@ -97,6 +99,19 @@ def test_batches_exports_and_resuming_agree(folder, tmp_path):
         run_study(PULSE, folder, workers=0)
     assert items(folder) == before
     liftrom("verify", folder)
+
+
+def test_what_is_read_window_by_window_is_that_of_the_whole_run(folder):
+    rom = library.open(folder).rom()
+    request = prepare(rom._trained, [{"c": 0.12}, {"c": 0.19}], {}, 17, None, 7)
+    run, rows = request.run(request.points).own, np.random.default_rng(0).standard_normal((2, 72))
+    times = np.array([0, 1, 7, 8, 30, 57, 60])
+    for name, whole in run.states.items():
+        np.testing.assert_allclose(run.sampled(name, times), whole[:, times], atol=1e-13)
+        np.testing.assert_allclose(run.times(name, rows), whole @ rows.T, atol=1e-12)
+    np.testing.assert_array_equal(run.gap, run.energy_ledger[:, -1, GAP])
+    single = rom.predict(c=0.16)
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(single)).middle, single.middle, atol=1e-13)
 
 
 def test_a_tolerance_takes_windows_only_where_they_pay():

@@ -2,8 +2,9 @@
 
 y holds all positions and then all momenta, each field padded to whole vectors. Where every term is diagonal
 in those modes, each mode has a 2 × 2 matrix of its own; otherwise there is one dense matrix. Either way,
-matrices are (points or 1, blocks, rows, columns). A staggered step only multiplies by the stiffness, so
-there a dense stiffness stays apart, as the `coupling`, and the rest keeps its 2 × 2 matrices.
+matrices are (points or 1, blocks, rows, columns), and the kernels read them packed in the reverse order.
+A staggered step only multiplies by the stiffness. It stays apart there, as the `coupling`, if the rest can
+then keep its 2 × 2 matrices, or be solved once for all points.
 """
 
 import numpy as np
@@ -11,24 +12,14 @@ import numpy as np
 from liftrom.arrays import Array
 from liftrom.kernels.cubature_start import LinearPart
 from liftrom.kernels.lanes import aligned_empty, padded
-from liftrom.reduction.separated import Affine, Block, Blocks, Terms, add_to
+from liftrom.reduction.separated import Affine, AffineSum, Block, Blocks, Terms, add_to
+
+_Entry = tuple[Block, int, Array]
+"""A matrix, with where it acts and the number of the entry of θ that multiplies it."""
 
 
-class _Sum:
-    """An Affine, ready to be taken at many θ."""
-
-    def __init__(self, parts: Affine, shape: tuple[int, ...]) -> None:
-        parts = parts or {0: np.zeros(shape)}
-        self._numbers, self._shape, self.fixed = np.array(list(parts)), shape, list(parts) == [0]
-        self.rows = np.reshape(list(parts.values()), (len(parts), -1))
-
-    def factors(self, theta: Array) -> Array:
-        """What multiplies the rows: for each point, or once if that is the same for all."""
-        own = theta[:, self._numbers]
-        return own[:1] if len(own) > 1 and (own == own[0]).all() else own
-
-    def at(self, theta: Array) -> Array:
-        return (self.rows if self.fixed else self.factors(theta) @ self.rows).reshape(-1, *self._shape)
+def _packed(matrices: Array) -> Array:
+    return np.ascontiguousarray(matrices.transpose(0, 3, 2, 1)).reshape(len(matrices), -1)
 
 
 def _with_expansion(terms: Terms) -> Blocks:
@@ -54,15 +45,20 @@ class Modal:
         rates = _with_expansion(terms)
         self.rotations = self._modes(rates)
         linear, inertia = (self._rotated(blocks) for blocks in (rates, terms.inertia))
-        full = [entry for entry in (*linear, *inertia) if not self._is_diagonal(entry[0], entry[2])]
-        self.coupled = (
-            staggered and bool(full) and all(block.fields[0] in system.velocities for block, *_ in full)
-        )
-        self.dense = bool(full) and not self.coupled
+        stiffness = [entry for entry in linear if entry[0].fields[0] in system.velocities]
+        rest = [entry for entry in (*linear, *inertia) if entry[0].fields[0] not in system.velocities]
+        full = [entry for entry in stiffness if not self._is_diagonal(entry)]
+        if all(map(self._is_diagonal, rest)):
+            apart, self.dense = full * staggered, bool(full) and not staggered
+        else:
+            alone_varies = any(number for _, number, _ in stiffness) > any(number for _, number, _ in rest)
+            apart, self.dense = stiffness * (staggered and alone_varies), True
+        self.coupled = bool(apart)
         self.halved = self.dense and len(system.velocities) == len(system.pairs)
         """Whether the solved matrices have only the velocities' rows, from which the positions' follow."""
-        self._coupling = _Sum(self._couplings(full) if self.coupled else {}, (self.half**2 * self.coupled,))
-        linear = [entry for entry in linear if not self.coupled or self._is_diagonal(entry[0], entry[2])]
+        self.coupling = AffineSum(self._couplings(apart), self.half**2 * self.coupled)
+        self._shape = (1, self.size, self.size) if self.dense else (self.half, 2, 2)
+        linear = [entry for entry in linear if not any(entry is other for other in apart)]
         inertia += [(Block(n, (n,)), 0, np.eye(rank)) for n in names if n not in (system.inertia or ())]
         conjugates = {name: system.conjugate(name) for name in names}
         self._structure = self._assembled(
@@ -71,8 +67,9 @@ class Modal:
                 for name, (target, factor) in conjugates.items()
             ]
         ).at(np.empty(0))
-        self._inverse_structure = -self._structure / np.maximum(
-            (self._structure**2).sum(axis=-1, keepdims=True), 1e-300
+        structure = self._unpacked(self._structure)
+        self._inverse_structure = _packed(
+            -structure / np.maximum((structure**2).sum(-1, keepdims=True), 1e-300)
         )
         self._rates, self._inertia = self._assembled(linear), self._assembled(inertia, padding=1.0)
         self._damping = self._assembled(
@@ -102,7 +99,7 @@ class Modal:
             rotations |= dict.fromkeys(own, np.linalg.eigh(mixed)[1] if blocks else np.eye(self._rank))
         return rotations
 
-    def _rotated(self, blocks: Blocks) -> list[tuple[Block, int, Array]]:
+    def _rotated(self, blocks: Blocks) -> list[_Entry]:
         found, identity = [], np.eye(self._rank)
         for block, parts in blocks.items():
             for number, matrix in parts.items() if block.fields else ():
@@ -114,12 +111,13 @@ class Modal:
                 found.append((block, number, matrix))
         return found
 
-    def _is_diagonal(self, block: Block, matrix: Array) -> bool:
+    def _is_diagonal(self, entry: _Entry) -> bool:
+        block, _, matrix = entry
         rows, columns = self.places[block.target], self.places[block.fields[0]]
         in_pair = rows.start % self.half == columns.start % self.half
         return in_pair and abs(matrix * (1 - np.eye(self._rank))).max() <= 1e-13 * abs(matrix).max()
 
-    def _couplings(self, entries: list[tuple[Block, int, Array]]) -> Affine:
+    def _couplings(self, entries: list[_Entry]) -> Affine:
         """The matrix, (half, half), whose product with the positions adds to b."""
         total = Affine()
         for block, number, matrix in entries:
@@ -128,20 +126,22 @@ class Modal:
             add_to(total, number, own / float(self._system.conjugate(position)[1]))
         return {number: (matrix + matrix.T) / 2 for number, matrix in total.items()}
 
-    def _assembled(self, entries: list[tuple[Block, int, Array]], padding: float = 0.0) -> _Sum:
+    def _assembled(self, entries: list[_Entry], padding: float = 0.0) -> AffineSum:
         """The entries as one matrix, with this value on the diagonal where the fields are padded."""
-        shape = (1, self.size, self.size) if self.dense else (self.half, 2, 2)
         pads = padding * (np.arange(self.size) % padded(self._rank) >= self._rank)
         total: Affine = {0: np.diag(pads)[None] if self.dense else pads.reshape(2, -1).T[:, None] * np.eye(2)}
         for block, number, matrix in entries:
             rows, columns = self.places[block.target], self.places[block.fields[0]]
-            own = total.setdefault(number, np.zeros(shape))
+            own = total.setdefault(number, np.zeros(self._shape))
             if self.dense:
                 own[0, rows, columns] += matrix
             else:
                 (row, mode), column = divmod(rows.start, self.half), columns.start // self.half
                 own[mode : mode + self._rank, row, column] += matrix.diagonal()
-        return _Sum(total, shape)
+        return AffineSum({number: own.T for number, own in total.items()}, total[0].size)
+
+    def _unpacked(self, packed: Array) -> Array:
+        return packed.reshape(-1, *self._shape[::-1]).transpose(0, 3, 2, 1)
 
     def as_gradient(self, target: str, values: Array) -> Array:
         """f, for which J f gives these values, (size of the target, ...), in the target's rate."""
@@ -151,17 +151,17 @@ class Modal:
         )
         return gradient
 
-    def _solved_for_velocities(self, rates: Array, inertia: Array) -> tuple[Array, Array]:
+    def _solved_for_velocities(self, rates: Array, inertia: Array, structure: Array) -> tuple[Array, Array]:
         """The velocities' rows of G and H, with the positions' move h (p + the velocities' move) put in."""
         h, q, p = self._h, slice(self.half), slice(self.half, None)
         pull, drag = h * rates[..., p, q], h * rates[..., p, p]
         drag = drag if self._staggered else drag + h * pull
-        sides = np.concatenate(np.broadcast_arrays(pull, drag, h * self._structure[..., p, q]), axis=-1)
+        sides = np.concatenate(np.broadcast_arrays(pull, drag, h * structure[..., p, q]), axis=-1)
         solution = np.linalg.solve(inertia[..., p, p] - drag, sides)
         response = solution[..., self.size :]
         return solution[..., : self.size], np.concatenate([response, np.zeros_like(response)], axis=-1)
 
-    def _solved_whole(self, rates: Array, inertia: Array) -> tuple[Array, Array]:
+    def _solved_whole(self, rates: Array, inertia: Array, structure: Array) -> tuple[Array, Array]:
         """G and H. In a staggered step, no force sees the positions' move."""
         h, implicit, side = self._h, rates.copy(), rates.shape[-1]
         if self._staggered:
@@ -172,40 +172,29 @@ class Modal:
             scales[self.places[velocity]] = 2.0 ** round(np.log2(h))
         scales = scales[None] if self.dense else scales.reshape(2, -1).T
         rows = scales[:, :, None]
-        sides = np.concatenate(np.broadcast_arrays(h * rates, h * self._structure), axis=-1)
+        sides = np.concatenate(np.broadcast_arrays(h * rates, h * structure), axis=-1)
         solution = np.linalg.solve(rows * (inertia - h * implicit) / scales[:, None], rows * sides) / rows
         return solution[..., :side], solution[..., side:]
 
     def _solved(self, theta: Array) -> tuple[LinearPart, Array]:
-        """The step solved: G = (W - hL)⁻¹ hL and H = (W - hL)⁻¹ hJ, packed by columns, rows and blocks."""
+        """The step solved: G = (W - hL)⁻¹ hL and H = (W - hL)⁻¹ hJ."""
         rates, inertia = self._rates.at(theta), self._inertia.at(theta)
-        step, response = (self._solved_for_velocities if self.halved else self._solved_whole)(rates, inertia)
-        rows = slice(-self.half if self.halved else 0, None)
-        matrices = (step, response, self._damping.at(theta))
-        parts = [matrix[:, :, rows].transpose(0, 3, 2, 1).reshape(len(matrix), -1) for matrix in matrices]
-        inverse = np.linalg.inv(inertia) if self._staggered and self._system.inertia else inertia
-        own = (rates, inertia, inverse, self._structure, self._inverse_structure, response)
-        return LinearPart(*map(np.ascontiguousarray, own)), _side_by_side(parts)
+        solve = self._solved_for_velocities if self.halved else self._solved_whole
+        step, response = solve(*map(self._unpacked, (rates, inertia, self._structure)))
+        damping = self._unpacked(self._damping.at(theta))[:, :, self.half * self.halved :]
+        inverted = self._staggered and self._system.inertia
+        inverse = _packed(np.linalg.inv(self._unpacked(inertia))) if inverted else inertia
+        linear = LinearPart(rates, inertia, inverse, self._structure, self._inverse_structure)
+        return linear, _side_by_side([step, response, damping])
 
     def at(self, theta: Array) -> tuple[LinearPart, Array]:
-        """The linear part at these θ; and G, H, the damping and any coupling, as the kernel reads them."""
-        linear, packed = self._solved_once or self._solved(theta)
-        if not self.coupled:
-            return linear, packed
-        own = self._coupling.factors(theta)
-        joined = aligned_empty(max(len(own), len(packed)), packed.shape[1] + self.half**2)
-        joined[:, : packed.shape[1]] = packed
-        np.matmul(
-            np.broadcast_to(own, (len(joined), own.shape[1])) if len(own) < len(joined) else own,
-            self._coupling.rows,
-            out=joined[:, packed.shape[1] :],
-        )
-        return linear, joined
+        """The linear part at these θ; and G, H and the damping, as the kernel reads them."""
+        return self._solved_once or self._solved(theta)
 
 
 def _side_by_side(parts: list[Array]) -> Array:
-    """Arrays of (points or 1, entries) as one, which starts on a cache line."""
-    joined, start = aligned_empty(max(map(len, parts)), sum(part.shape[1] for part in parts)), 0
-    for part in parts:
-        joined[:, start : (start := start + part.shape[1])] = part
-    return joined
+    """Matrices of one shape, packed one after the other for each point. They start on a cache line."""
+    joined = aligned_empty(max(map(len, parts)), len(parts), *parts[0].shape[:0:-1])
+    for number, part in enumerate(parts):
+        joined[:, number] = part.transpose(0, 3, 2, 1)
+    return joined.reshape(len(joined), -1)

@@ -8,11 +8,11 @@ import numpy as np
 from liftrom.arrays import Array
 from liftrom.kernels import cubature
 from liftrom.kernels.cubature_start import MOTION, POWER, begin
-from liftrom.kernels.lanes import LANES, aligned_empty, padded
+from liftrom.kernels.lanes import LANES, padded
 from liftrom.kernels.pointwise import Pointwise
 from liftrom.kernels.program import Program
 from liftrom.reduction.integrators.modal import Modal
-from liftrom.reduction.separated import Affine, Separation, Terms, stacked
+from liftrom.reduction.separated import Affine, AffineSum, Separation, Terms, stacked
 from liftrom.reduction.trajectories import Trajectories, record
 from liftrom.solvers.timeline import Timeline
 
@@ -39,8 +39,10 @@ class Started:
     def of(self, points: slice) -> "Started":
         if points == slice(None):
             return self
-        operators = self.table.operators
-        table = self.table._replace(operators=operators[points]) if len(operators) > 1 else self.table
+        operators, couplings = (
+            own[points] if len(own) > 1 else own for own in (self.table.operators, self.table.couplings)
+        )
+        table = self.table._replace(operators=operators, couplings=couplings)
         return Started(table, self.slots[points], self.motion[points], self.power[points])
 
 
@@ -79,7 +81,7 @@ class ScalarStep:
         ]
         sums, readings = self._sums()
         constants, slots = program.memory()
-        self._slots = np.ascontiguousarray(slots[:, self._head :])
+        self._slots = AffineSum(dict(enumerate(slots[:, self._head :])), slots.shape[1] - self._head)
         self._table = cubature.Cubature(
             size=modal.size,
             reach=modal.size if any(reading[0] >= modal.half for reading in readings) else modal.half,
@@ -89,6 +91,7 @@ class ScalarStep:
             dense=modal.dense,
             halved=modal.halved,
             coupled=modal.coupled,
+            couplings=np.empty((0, 0)),
             sums=np.array(sums, np.int64).reshape(-1, cubature.TAYLOR + 1),
             readings=np.array(readings, np.int64).reshape(-1, 4),
             drives=np.array(drives, np.int64).reshape(-1, cubature.DATA + 1),
@@ -152,17 +155,18 @@ class ScalarStep:
         """Each field of the states y, (..., size), as a view. They are in the rotated modes."""
         return {name: y[..., place] for name, place in self.modal.places.items()}
 
-    def start(self, theta: Array, fields: Mapping[str, Array], time: float) -> Started:
-        """The slots of the points with these θ, whose fields are (points, rank or more) at this time."""
-        modal, table, slots = self.modal, self._table, aligned_empty(len(theta), self._slots.shape[1])
-        np.matmul(theta, self._slots, out=slots)
-        (linear, packed), found, rank = modal.at(theta), np.empty((len(theta), 2)), self._terms.rank
+    def start(self, theta: Array, fields: Mapping[str, Array], time: float, first: bool = True) -> Started:
+        """The slots of the points with these θ, whose fields in the rotated modes are given at this time.
+
+        Only a run's `first` start finds its motion.
+        """
+        modal, table, slots = self.modal, self._table, self._slots.for_each(theta)
+        (linear, packed), found = modal.at(theta), np.zeros((len(theta), 2))
         for name, place in modal.places.items():
-            slots[:, LANES + place.start : LANES + place.stop] = (
-                fields[name][:, :rank] @ modal.rotations[name]
-            )
-        table = table._replace(operators=packed, start=time + (0 if table.staggered else table.dt / 2))
-        begin(table, linear, slots, float(time), found)
+            slots[:, LANES + place.start : LANES + place.stop] = fields[name]
+        start = time + (0 if table.staggered else table.dt / 2)
+        table = table._replace(operators=packed, couplings=modal.coupling.at(theta), start=start)
+        begin(table, linear, slots, float(time), first, found)
         return Started(table, slots, np.fmax(found[:, MOTION], self._swing), found[:, POWER])
 
     def run(self, started: Started, root: Array, timeline: Timeline) -> Trajectories:

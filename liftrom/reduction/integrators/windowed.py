@@ -4,9 +4,9 @@ At a switch the state is projected on the next window, and s takes up what that 
 The lifted energy thus stays exact, and still bounds the solution. What the projection lost joins the gap.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -15,58 +15,48 @@ from liftrom.arrays import Array, Point
 from liftrom.kernels.cubature import AUXILIARY, GAP, LAST_SUPPLIED, STATE, SUPPLIED
 from liftrom.reduction.integrators.scalar import ScalarStep, Started
 from liftrom.reduction.operators import Operators
+from liftrom.reduction.passages import Passage, WindowedTrajectories
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.separated import Blocks, Separation, Terms
-from liftrom.reduction.trajectories import Trajectories
+from liftrom.reduction.separated import Affine, Blocks, Separation, Terms, add_to, stacked
+from liftrom.reduction.trajectories import Fields, Trajectories
 from liftrom.reduction.windows import Window, windows_of
 from liftrom.solvers.timeline import Timeline
-
-Fields = dict[str, Array]
 
 
 class _Energy:
     """Terms of degree up to 2, in a step's rotated modes. A gradient's blocks count as their energy."""
 
-    def __init__(self, blocks: Blocks, rotations: Mapping[str, Array]) -> None:
-        self._terms = []
+    def __init__(self, blocks: Blocks, rotations: Mapping[str, Array], count: int) -> None:
+        """`count` is the length of θ."""
+        terms = dict[tuple[str, ...], Affine]()
         for (target, fields, _), parts in blocks.items():
-            names, values = (*filter(None, [target]), *fields), np.array(list(parts.values()))
-            for name in names:
-                values = np.moveaxis(values, 1, -1) @ rotations[name]
-            values = values / (len(names) if target else 1)
-            self._terms.append(
-                (
-                    names,
-                    np.array(list(parts)),
-                    np.ascontiguousarray(np.moveaxis(values, 0, 1 if names else 0)),
-                )
-            )
+            names = (*filter(None, [target]), *fields)
+            for number, values in parts.items():
+                for name in names:
+                    values = np.moveaxis(values, 0, -1) @ rotations[name]
+                add_to(terms.setdefault(names, {}), number, values / (len(names) if target else 1))
+        self._constant = stacked(terms.pop((), {}), count, 1)[:, 0]
+        self._linear = {
+            names[0]: stacked(own, count).T / 2 for names, own in terms.items() if len(names) == 1
+        }
+        self._quadratic = {
+            names: (np.array(list(own)), np.hstack(list(own.values())))
+            for names, own in terms.items()
+            if len(names) == 2
+        }
 
     def __call__(self, theta: Array, early: Fields, late: Fields) -> Array:
         """The energy of states (points, times, rank). A staggered step pairs those of two whole steps."""
-        total = np.zeros(next(iter(early.values())).shape[:2])
-        for names, numbers, values in self._terms:
-            if not names:
-                total += (theta[:, numbers] @ values)[:, None]
-            elif len(names) == 1:
-                total += ((early[names[0]] + late[names[0]]) @ (theta[:, numbers] @ values.T)[..., None])[
-                    ..., 0
-                ] / 2
-            else:
-                for a, b in ((early, late), (late, early))[: 1 + (names[0] != names[1])]:
-                    left = a[names[0]].reshape(total.size, -1) @ values.reshape(len(values), -1)
-                    products = left.reshape(*total.shape, len(numbers), -1) @ b[names[1]][..., None]
-                    total += (products[..., 0] * theta[:, None, numbers]).sum(axis=2) / (
-                        1 + (names[0] != names[1])
-                    )
-        return total
-
-    def stiffness(self, theta: Array, name: str) -> Array:
-        """For each point, the energy of one unit in a typical mode of a field."""
-        own = ((numbers, values) for names, numbers, values in self._terms if names == (name, name))
-        return abs(
-            sum((theta[:, n] @ np.trace(v, axis1=0, axis2=2) / len(v) for n, v in own), np.zeros(len(theta)))
-        )
+        shape = next(iter(early.values())).shape[:2]
+        shares = np.empty((*shape, len(self._constant)))
+        shares[:] = self._constant
+        for name, matrix in self._linear.items():
+            shares += (early[name] + late[name]) @ matrix
+        for (left, right), (numbers, matrices) in self._quadratic.items():
+            for a, b in (orders := ((early, late), (late, early))[: 1 + (left != right)]):
+                products = (a[left].reshape(-1, len(matrices)) @ matrices).reshape(*shape, len(numbers), -1)
+                shares[..., numbers] += np.vecdot(products, b[right][:, :, None]) / len(orders)
+        return np.asarray(np.vecdot(shares, theta[:, None]))
 
 
 class _Stage:
@@ -76,13 +66,40 @@ class _Stage:
         self, separation: Separation, terms: Terms, window: Window | None, timeline: Timeline
     ) -> None:
         self.step, system = ScalarStep(separation, terms, timeline.step, timeline.staggered), terms.system
-        rotations, identity = self.step.modal.rotations, np.eye(terms.rank)
-        self.modes = {name: window.modes_of(system, name) if window else identity for name in system.fields}
-        self.centres = window.centres if window else dict.fromkeys(system.fields, identity[0] * 0)
-        self.rotated = {
-            name: np.ascontiguousarray((modes @ rotations[name]).T) for name, modes in self.modes.items()
-        }
-        self.energy, self.expansion = _Energy(terms.energy, rotations), _Energy(terms.expansion, rotations)
+        self._terms, self._count, rotations = terms, separation.count, self.step.modal.rotations
+        self.modes = {n: window.modes_of(system, n) @ own if window else own for n, own in rotations.items()}
+        """For each field, the matrix from the step's coordinates to the global ones."""
+        self.centres = window.centres if window else dict.fromkeys(system.fields, np.zeros(terms.rank))
+        self.energy = _Energy(terms.energy | terms.expansion, rotations, self._count)
+        self.stiffness = {name: np.zeros(self._count) for name in system.fields}
+        """For each field, what θ multiplies to give the energy of one unit in a typical mode."""
+        for block, parts in terms.energy.items():
+            for number, matrix in parts.items() if block.fields[1:] == block.fields[:1] != () else ():
+                self.stiffness[block.fields[0]][number] += np.trace(matrix) / len(matrix)
+        self._switches = dict[_Stage | None, dict[str, tuple[Array, Array]]]()
+
+    @cached_property
+    def expansion(self) -> _Energy:
+        return _Energy(self._terms.expansion, self.step.modal.rotations, self._count)
+
+    def _switch(self, name: str, earlier: "_Stage | None") -> tuple[Array, Array]:
+        """The affine map from a field's earlier coordinates y to these, and then to |y + shift|² - |y|²."""
+        modes = earlier.modes[name] if earlier else np.eye(len(self.modes[name]))
+        shift = (earlier.centres[name] if earlier else 0) - self.centres[name]
+        wanted = np.column_stack([self.modes[name], 2 * shift])
+        return modes.T @ wanted, np.append(shift @ self.modes[name], shift @ shift)
+
+    def entered(self, theta: Array, fields: Fields, earlier: "_Stage | None") -> tuple[Fields, Array]:
+        """The earlier stage's fields, or the global ones, projected on this stage; and the energy lost."""
+        if earlier not in self._switches:
+            self._switches[earlier] = {name: self._switch(name, earlier) for name in fields}
+        inside, lost = Fields(), np.zeros(len(theta))
+        for name, (matrix, offset) in self._switches[earlier].items():
+            both = fields[name] @ matrix + offset
+            inside[name] = own = both[:, :-1]
+            squares = np.vecdot(fields[name], fields[name]) + both[:, -1] - np.vecdot(own, own)
+            lost += np.maximum(squares, 0) * abs(theta @ (earlier or self).stiffness[name])
+        return inside, lost
 
 
 class _Prepared:
@@ -153,7 +170,10 @@ class CubatureStepper:
             start,
             timeline,
         )
-        self._started = None if prepared.windows else prepared.whole.start(theta, start, timeline.start)
+        self._started = None
+        if not prepared.windows:
+            turned = {n: start[n][:, : model.rank] @ own for n, own in prepared.whole.modal.rotations.items()}
+            self._started = prepared.whole.start(theta, turned, timeline.start)
 
     @property
     def dense_products(self) -> int:
@@ -166,7 +186,7 @@ class CubatureStepper:
             started = self._started.of(points)
             return self._prepared.whole.run(started, started.root, self._timeline)
         with np.errstate(all="ignore"):
-            return self._joined(self._theta[points], list(self._stages(points)))
+            return self._in_windows(points)
 
     def _pair(self, fields: Fields, sign: int) -> tuple[Fields, Fields]:
         """A state as the step holds it, and the same with the positions of the whole step after or before."""
@@ -181,7 +201,7 @@ class CubatureStepper:
         """√(2(V + C)) at a stage's start, for which the lifted energy is what it was; and that energy."""
         assert self._prepared.windows
         both = self._pair(stage.step.fields(stage.step.vector(started.slots, STATE)[:, None]), -1)
-        quadratic = (stage.energy(theta, *both) + stage.expansion(theta, *both))[:, 0]
+        quadratic = stage.energy(theta, *both)[:, 0]
         back = self._timeline.step / 2 * started.power  # s is the root less this over the root.
         if lifted is None:
             root = replace(started, motion=np.maximum(started.motion, self._prepared.windows.swing)).root
@@ -189,62 +209,41 @@ class CubatureStepper:
         s = np.sqrt(2 * (lifted - quadratic))
         return (s + np.sqrt(s * s + 4 * back)) / 2, lifted
 
-    def _stages(self, points: slice) -> Iterator[tuple[_Stage, Trajectories, slice, slice]]:
-        """Each stage's run, with its ledger continued; and which records of it go to which saved times."""
+    def _ledger(self, stage: _Stage, theta: Array, run: Trajectories, earlier: dict[int, Array]) -> Array:
+        """A stage's ledger, with what the `earlier` stages add to its entries."""
+        ledger = run.energy_ledger.copy()
+        for entry, values in earlier.items():
+            ledger[..., entry] += values[:, None]
+        # The ledger has s²/2 less its first value, and the expansion, which differs from stage to stage.
+        ledger[..., AUXILIARY] += stage.expansion(theta, *self._pair(run.coordinates | run.ahead, 1))
+        return ledger
+
+    def _in_windows(self, points: slice) -> Trajectories:
         assert self._prepared.windows
-        theta, timeline, (cuts, parts) = (
-            self._theta[points],
-            self._timeline,
-            _parts(self._prepared.windows.times, self._timeline),
-        )
-        state = {name: self._start[name][points, : self._model.rank] for name in self._model.system.fields}
-        lifted, first, earlier = None, None, None
+        theta, timeline, passages = self._theta[points], self._timeline, list[Passage]()
+        cuts, parts = _parts(self._prepared.windows.times, timeline)
+        fields = {name: self._start[name][points, : self._model.rank] for name in self._model.system.fields}
+        lifted, first, earlier, every = None, None, None, timeline.save_every // cuts
         supplied: Array = np.zeros(len(theta))
         gap: Array = np.zeros(len(theta))
         for number, a, b in parts:
-            stage, every = self._prepared.stage(number), timeline.save_every // cuts
-            own = replace(
-                timeline, count=b - a + 1, save_every=every, start=timeline.start + a * every * timeline.step
+            stage = self._prepared.stage(number)
+            own = Timeline(
+                timeline.step, b - a + 1, every, timeline.start + a * every * timeline.step, timeline.scheme
             )
-            moved = {name: values - stage.centres[name] for name, values in state.items()}
-            inside = {name: values @ stage.modes[name] for name, values in moved.items()}
-            for name in moved:
-                lost = np.einsum("pk,pk->p", moved[name], moved[name]) - np.einsum(
-                    "pk,pk->p", inside[name], inside[name]
-                )
-                gap = gap + np.maximum(lost, 0) * (earlier or stage).energy.stiffness(theta, name)
-            started = stage.step.start(theta, inside, own.start)
+            inside, lost = stage.entered(theta, fields, earlier)
+            started = stage.step.start(theta, inside, own.start, first=earlier is None)
             root, lifted = self._root(stage, theta, started, lifted)
-            run, first = stage.step.run(started, root, own), root if first is None else first
-            ledger = run.energy_ledger
-            # The ledger has s²/2 less its first value, and the expansion, which differs from stage to stage.
-            ledger[..., AUXILIARY] += ((root - first) * (root + first) / 2)[:, None]
-            ledger[..., AUXILIARY] += stage.expansion(theta, *self._pair(run.coordinates | run.ahead, 1))
-            gained = ledger[:, -1, SUPPLIED] - timeline.staggered * ledger[:, -1, LAST_SUPPLIED]
-            ledger[..., SUPPLIED] += supplied[:, None]
-            ledger[..., GAP] += gap[:, None]
-            lifted, supplied, gap, earlier = lifted + gained, supplied + gained, ledger[:, -1, GAP], stage
-            state = {n: stage.centres[n] + y[:, -1] @ stage.rotated[n] for n, y in run.coordinates.items()}
+            run, first, gap = stage.step.run(started, root, own), root if first is None else first, gap + lost
+            before = {SUPPLIED: supplied, AUXILIARY: (root - first) * (root + first) / 2, GAP: gap}
             saves = slice(a // cuts + (a > 0), b // cuts + 1)
-            yield stage, run, slice(saves.start * cuts - a, None, cuts), saves
-
-    def _joined(self, theta: Array, stages: list[tuple[_Stage, Trajectories, slice, slice]]) -> Trajectories:
-        """The stages' runs as one, in the coordinates of the global basis."""
-        shape, first = (len(theta), self._timeline.count), stages[0][1]
-        coordinates, ahead = (
-            Fields({n: np.empty((*shape, self._model.rank)) for n in part})
-            for part in (first.coordinates, first.ahead)
-        )
-        ledger, diverged_at = (
-            np.empty((*shape, 4)),
-            np.fmin.reduce([run.diverged_at for _, run, _, _ in stages]),
-        )
-        for stage, run, records, saves in stages:
-            ledger[:, saves] = run.energy_ledger[:, records]
-            for whole, own in ((coordinates, run.coordinates), (ahead, run.ahead)):
-                for name, values in own.items():
-                    np.matmul(values[:, records], stage.rotated[name], out=whole[name][:, saves])
-                    if stage.centres[name].any():
-                        whole[name][:, saves] += stage.centres[name]
-        seconds = sum(run.seconds for _, run, _, _ in stages)
-        return Trajectories(coordinates, ahead, ledger, diverged_at, seconds)
+            records, ledger = (
+                slice(saves.start * cuts - a, None, cuts),
+                partial(self._ledger, stage, theta, run, before),
+            )
+            passages.append(Passage(run, stage.modes, stage.centres, records, saves, ledger))
+            last = run.energy_ledger[:, -1]
+            gained = last[:, SUPPLIED] - timeline.staggered * last[:, LAST_SUPPLIED]
+            lifted, supplied, gap, earlier = lifted + gained, supplied + gained, gap + run.gap, stage
+            fields = {name: values[:, -1] for name, values in run.coordinates.items()}
+        return WindowedTrajectories(passages, gap)
