@@ -32,7 +32,7 @@ from liftrom.store.restore import read_rom_outputs
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.ledger import Ledger
 
-_ENOUGH_SECONDS, _BATCH_SECONDS, _LONG_SECONDS = 0.02, 0.08, 2.0
+_ENOUGH_SECONDS, _BATCH_SECONDS, _LONG_SECONDS = 0.02, 0.04, 2.0
 _FEW, _MOST_POINTS = 4, 128
 """The points of a first batch that is timed, and the most of a second."""
 _SURVEY_WORK, _FEWEST_ON_AN_AXIS, _SURVEYED_ON_AN_AXIS = 4e9, 6, 24
@@ -91,10 +91,10 @@ def add_surveys(ledger: Ledger, budget: Budget) -> None:
             catalog.methods[method] = replace(entry, survey=name)
 
 
-def _seconds(call: Callable[[], Any], warm: bool = False) -> float:
-    """The least processor time of a few calls. Unless all is `warm`, the first may prepare for the rest."""
+def _seconds(call: Callable[[], Any]) -> float:
+    """The least processor time of a few calls, since the first may prepare what the later ones share."""
     spent = list[float]()
-    while len(spent) < 3 and sum(spent) < (_ENOUGH_SECONDS if len(spent) + warm > 1 else _LONG_SECONDS / 2):
+    while len(spent) < 3 and sum(spent) < (_ENOUGH_SECONDS if len(spent) > 1 else _LONG_SECONDS / 2):
         began = time.thread_time()
         call()
         spent.append(time.thread_time() - began)
@@ -125,9 +125,7 @@ def _call_seconds(trained: Trained) -> dict[str, float]:
         few = _seconds(lambda: rom.predict_many(points(_FEW))) / _FEW if one < 1 else one
         # What a call costs once may be most of that, so a batch is as large as is affordable.
         count = int(min(_MOST_POINTS, _LONG_SECONDS / few, max(24 * (one / few - 1), _BATCH_SECONDS / few)))
-        batch = (
-            _seconds(lambda: rom.predict_many(points(count)), warm=True) / count if count > 2 * _FEW else few
-        )
+        batch = _seconds(lambda: rom.predict_many(points(count))) / count if count > 2 * _FEW else few
     return {"single": one, "batch": batch}
 
 

@@ -26,7 +26,7 @@ from liftrom.reduction.reduced import ReducedModel
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import InnerProduct, Space, most_modes, node_chunk
 from liftrom.store.catalog import Catalog
-from liftrom.store.chunks import StoredArray, create_array, write_array
+from liftrom.store.chunks import StoredArray, create_array, read_arrays, write_array
 from liftrom.store.items import Item
 from liftrom.store.location import remove
 from liftrom.store.restore import finished_array, read_projected, read_run, read_space
@@ -213,10 +213,14 @@ def build_samples(
     rank: int,
     count: int,
     seed: int,
+    earlier: Sequence[str],
     item: Item,
     blocking: Blocking,
 ) -> Facts:
-    """Each batch has the numbers of some training runs, and the item with each field's projection."""
+    """Each batch has the numbers of some training runs, and the item with each field's projection.
+
+    `earlier` names the items with the samples of a search's last round.
+    """
     model = read_projected(catalog, name, rank)
     runs, coordinates = [catalog.runs[number] for numbers, _ in batches for number in numbers], {}
     for field in batches[0][1]:
@@ -228,12 +232,9 @@ def build_samples(
     times = tuple((run.point, Timeline(**run.timeline).times[: run.train_count]) for run in runs)
     sampling = METHODS[method].sampling(model.system)
     assert sampling
-    samples = sampling.choose(
-        Training(
-            model, coordinates, times, blocking, seed, lambda size: _create_modes(item, model.space, size)
-        ),
-        count,
-    )
+    inherited = [read_arrays(own) for own in map(catalog.item, earlier) if own.finished]
+    scratch = partial(_create_modes, item, model.space)
+    samples = sampling.choose(Training(model, coordinates, times, blocking, seed, scratch, inherited), count)
     for kept in coordinates.values():
         discard(kept)
     if "modes" in item.arrays:

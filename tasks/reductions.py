@@ -207,8 +207,18 @@ class Reductions:
             *dict.fromkeys(item for _, items in batches for item in items.values()),
         ]
         key = [method, pack(system.forces), rank * sampling.by_rank, most, self.reduction.seed]
+        earlier = list(self._lineage.sites) if self._lineage and method == UNIVERSAL else []
+        key += earlier
         work = partial(
-            bases.build_samples, self.catalog, name, method, batches, rank, most or 0, self.reduction.seed
+            bases.build_samples,
+            self.catalog,
+            name,
+            method,
+            batches,
+            rank,
+            most or 0,
+            self.reduction.seed,
+            earlier,
         )
         label = f"sites of {method}" + f", r={rank}, m={most}" * sampling.by_rank
         return self.ledger.add("samples", key, label, inputs, work, group=f"sites, r={rank}"), wanted

@@ -64,9 +64,9 @@ def _conclude(catalog: Catalog, state: State, terms: Terms, seed: int, item: Ite
         facts |= {"estimate": float(estimates.max()), "estimate_at": points[int(estimates.argmax())]}
         after = search.after_survey(state, terms, model, points, estimates)
     if len(after.train) > len(state.train):
-        lineage = replace(
-            _lineage(state), covered=len(state.train), parents=catalog.methods[rom.method].bases
-        )
+        sites = list(filter(None, [rom.samples, (rom.twin or {}).get("samples")]))
+        parents = catalog.methods[rom.method].bases
+        lineage = replace(_lineage(state), covered=len(state.train), parents=parents, sites=sites)
         after = replace(after, lineage=asdict(lineage))
     made = [name for name in [*catalog.items, *catalog.tried] if not name.startswith(("runs", "rounds"))]
     item.finish(next=asdict(after), made=made, seconds=time.thread_time() - began, **facts)

@@ -1,6 +1,6 @@
-"""How a search's bases follow from those of the round before."""
+"""How a search's bases and sites follow from those of the round before."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 SEARCH_PASSES = 2
@@ -17,3 +17,5 @@ class Lineage:
     """How many of the first runs the parents were built from."""
     parents: Mapping[str, str] = field(default_factory=dict)
     """The item of each basis's parent."""
+    sites: Sequence[str] = ()
+    """The items with the sites of the last round's model and of its twin, which are candidates again."""

@@ -30,6 +30,8 @@ _COUNTS, _SHORTEST = (4, 8, 12, 16, 24, 32), 4
 """The numbers of windows that are tried, and the fewest saved intervals in one."""
 _STEP_WORK, _SWITCH_WORK = 600, 2e5
 """What any step, and any switch, costs beside its products, counted as multiplications."""
+_REBUILT_STATES = 50
+"""About so many states are rebuilt in the global basis, for a prediction's estimate and its gap."""
 _LEAST_WORK, _WORTHWHILE = 1e7, 0.6
 """Windows are chosen only for a run of more work than this, and if they leave at most this share of it."""
 _MOST_SNAPSHOTS, _FINEST = 256, 1e-7
@@ -270,7 +272,7 @@ class WindowChoice:
         stepping = steps * sum(
             step_work(r, m, readings, self._dense) for r, m in zip(ranks, sites, strict=True)
         )
-        rebuilding = self._timeline.count * np.mean(ranks) * self._model.rank * len(self._states)
+        rebuilding = _REBUILT_STATES * np.mean(ranks) * self._model.rank
         return stepping + (len(ranks) > 1) * (_SWITCH_WORK * len(ranks) + float(rebuilding))
 
     def pays(self, ranks: Sequence[int], sites: Sequence[int]) -> bool:

@@ -5,6 +5,7 @@ import io
 import json
 import os
 from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from typing import Any
 import jinja2
 import matplotlib
 import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.image import imsave
 
 from liftrom.errors import InputError
 from liftrom.report import curves, histories
@@ -79,18 +82,22 @@ def _plates(found: Findings) -> Iterator[Plate | None]:
         yield draw(found)
 
 
-def _embedded(plate: Plate, folder: Path | None) -> dict[str, Any]:
-    plate.figure.savefig(
-        image := io.BytesIO(), dpi=_DOTS_PER_INCH, format="png", pil_kwargs={"compress_level": 2}
-    )
+def _png(pixels: Any) -> str:
+    imsave(image := io.BytesIO(), pixels, format="png", origin="upper", pil_kwargs={"compress_level": 2})
+    return base64.b64encode(image.getvalue()).decode()
+
+
+def _embedded(plate: Plate, folder: Path | None, packer: Executor) -> dict[str, Any]:
+    """A plate as the page shows it. The packer compresses its picture while the next one is drawn."""
     for suffix in ("png", "pdf") if folder else ():
         plate.figure.savefig(f"{folder}/{plate.name}.{suffix}", dpi=200)
-    width = round(_SHOWN_PER_INCH * plate.figure.get_figwidth())
+    plate.figure.set_dpi(_DOTS_PER_INCH)
+    (canvas := FigureCanvasAgg(plate.figure)).draw()
     return {
         "title": plate.title,
         "caption": plate.caption,
-        "width": width,
-        "png": base64.b64encode(image.getvalue()).decode(),
+        "width": round(_SHOWN_PER_INCH * plate.figure.get_figwidth()),
+        "png": packer.submit(_png, canvas.buffer_rgba()),
     }
 
 
@@ -117,8 +124,8 @@ def write_report(
 
 def _page(found: Findings, figures: Path | None) -> str:
     catalog = found.catalog
-    with matplotlib.rc_context(SETTINGS), np.errstate(all="ignore"):
-        shown = [_embedded(plate, figures) for plate in _plates(found) if plate]
+    with matplotlib.rc_context(SETTINGS), np.errstate(all="ignore"), ThreadPoolExecutor(1) as packer:
+        shown = [_embedded(plate, figures, packer) for plate in _plates(found) if plate]
     template = jinja2.Environment(autoescape=True).from_string(
         files(__package__).joinpath("page.html").read_text("utf-8")
     )
@@ -134,7 +141,7 @@ def _page(found: Findings, figures: Path | None) -> str:
             if row["status"] != "ok"
         ),
         missing=unfinished(catalog),
-        figures=shown,
+        figures=[plate | {"png": plate["png"].result()} for plate in shown],
         study=_settings(catalog.study),
         colour_of=colour_of,
     )

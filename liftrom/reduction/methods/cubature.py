@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from sympy import Expr
 
-from liftrom.arrays import Array, Point, spans
+from liftrom.arrays import Array, Indices, Point, spans
 from liftrom.bases.blocking import Blocking, recall
 from liftrom.equations.discretisation import system_of
 from liftrom.equations.statement import Equation
@@ -135,26 +135,26 @@ def _pooled(forces: SiteForces, count: int, offers: Iterable[Offer]) -> Offer:
     return _joined(pool), totals
 
 
-def _with_drawn(kept: ReducedSites, among: ReducedSites, count: int) -> ReducedSites:
-    """The kept sites and so many more, drawn by how much of the modes lies at each."""
+def _with_drawn(kept: Indices, among: ReducedSites, count: int) -> ReducedSites:
+    """Those of the sites that have the kept numbers, and so many more, drawn by the modes' size at each."""
     sizes = among.weights * sum((rows**2).sum(axis=1) for rows in among.rows.values())
-    keys = sizes / np.random.default_rng(0).exponential(size=len(sizes))
-    drawn = np.argsort(np.where(np.isin(among.numbers, kept.numbers), -np.inf, -keys))
-    return among[np.sort(drawn[: len(kept.numbers) + count])]
+    keys, known = sizes / np.random.default_rng(0).exponential(size=len(sizes)), np.isin(among.numbers, kept)
+    return among[np.sort(np.argsort(np.where(known, -np.inf, -keys))[: known.sum() + count])]
 
 
-def _offer(forces: SiteForces, survey: _Survey, count: int, rows: slice) -> Offer:
+def _offer(forces: SiteForces, survey: _Survey, count: int, earlier: Sequence[Indices], rows: slice) -> Offer:
+    """The candidates in these rows. Each part's `earlier` sites, if given, spare the panels their choice."""
     offers = []
     for candidates in _panels(forces.model, rows):
         share = max(own / (survey.modes[key] or 1) for key, own in _mode_squares(candidates).items())
         wanted = min(2 * count, math.ceil(_CANDIDATES * count * share) + 4)
-        kept, _, totals = forces.choose(candidates, min(count, wanted, _MOST_GREEDY))
-        if min(count, wanted) > _MOST_GREEDY:
-            kept = [
-                _with_drawn(own, among, wanted - _MOST_GREEDY)
-                for own, among in zip(kept, candidates, strict=True)
-            ]
-        offers.append((kept, totals))
+        if earlier:
+            kept, drawn, totals = earlier, wanted, [each.total() for each in forces.contributions(candidates)]
+        else:
+            chosen, _, totals = forces.choose(candidates, min(count, wanted, _MOST_GREEDY))
+            kept = [sites.numbers for sites in chosen]
+            drawn = wanted - _MOST_GREEDY if min(count, wanted) > _MOST_GREEDY else 0
+        offers.append(([_with_drawn(*pair, drawn) for pair in zip(kept, candidates, strict=True)], totals))
     return _pooled(forces, count, offers)
 
 
@@ -207,7 +207,9 @@ def _choose(training: Training, count: int) -> Samples:
     )
     forces, offer = replace(forces, mode_weights=_mode_weights(forces, survey, blocking)), None
     if model.space.size * _readings_in_a_row(model) > _POOL:
-        offer = _pooled(forces, count, blocking.map(partial(_offer, forces, survey, count), blocks))
+        choices = (_choices(model.system, samples, count) for samples in training.earlier)
+        earlier = [np.concatenate([own.numbers for own in part]) for part in zip(*choices, strict=True)]
+        offer = _pooled(forces, count, blocking.map(partial(_offer, forces, survey, count, earlier), blocks))
     return next(blocking.map(partial(_finish, forces, survey, count), [offer]))
 
 

@@ -33,6 +33,8 @@ class Training:
     seed: int
     scratch: Callable[[int], Sliceable]
     """Gives room for so many modes, which all workers can write."""
+    earlier: Sequence[Samples] = ()
+    """What was chosen from fewer runs, in a search's last round."""
 
 
 @dataclass(frozen=True)
