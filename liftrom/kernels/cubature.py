@@ -61,7 +61,9 @@ class Cubature(NamedTuple):
     coupled: bool
     """Whether a dense stiffness is kept out of G. Only a staggered step can take it as a force."""
     couplings: Array
-    """That stiffness, as (1 or points, entries)."""
+    """That stiffness, as (1 or points, entries); or else a few terms that all points share, side by side."""
+    shares: Array
+    """For each point, the factors of those terms. It is empty where the stiffness is given whole."""
     sums: Indices
     """DATA is where the weights lie among the constants. The outputs are ∇V, V and, if timed, ∂V/∂t.
 
@@ -148,18 +150,23 @@ def apply(
 @inlined
 def couple(c: Cubature, group: Group, out: int) -> None:
     """Put the coupling's product with the positions into the first half of a vector."""
-    own, half = stride_of(c.couplings), c.size // 2
-    add_to_each(
-        vector_at(c, group.slots, out),
-        vector_at(c, group.slots, ZERO),
-        at(first(c.couplings), group.lead * own),
-        own,
-        vector_at(c, group.slots, STATE),
-        half,
-        half,
-        group.points,
-        group.stride,
-    )
+    keep_loops_rolled()
+    own, half, scaled = stride_of(c.couplings), c.size // 2, len(c.shares) > 0
+    for term in range(c.shares.shape[1] if scaled else 1):
+        for point in range(group.points * scaled):
+            slot, share = _slot(group, point), c.shares[group.lead + point, term]
+            _add(vector_at(c, slot, MISS), vector_at(c, slot, ZERO), share, vector_at(c, slot, STATE), half)
+        add_to_each(
+            vector_at(c, group.slots, out),
+            vector_at(c, group.slots, out if term else ZERO),
+            at(first(c.couplings), group.lead * own + term * half * half),
+            own,
+            vector_at(c, group.slots, MISS if scaled else STATE),
+            half,
+            half,
+            group.points,
+            group.stride,
+        )
 
 
 @inlined
@@ -497,6 +504,7 @@ def _run_plain(c: Cubature, slots: Array, save_every: int, out: Array, survived:
         halved=False,
         coupled=False,
         couplings=c.couplings[:0],
+        shares=c.shares[:0],
         sums=c.sums[:1],
         readings=c.readings,
         drives=c.drives[:0],

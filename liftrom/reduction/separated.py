@@ -30,6 +30,8 @@ from liftrom.symbolic.expressions import symbol
 
 Affine = dict[int, Array]
 """A sum of fixed arrays, each under the number of the entry of θ that multiplies it."""
+_FEW_TERMS = 3
+"""Products with so many shared matrices take no longer than one with a matrix of each point's own."""
 
 
 def add_to(total: Affine, number: int, values: Array) -> None:
@@ -56,7 +58,9 @@ class AffineSum:
         places = np.flatnonzero(rows[1:].any(axis=0))
         # Reading the zeros of many terms would push a small model out of the cache.
         self._places = places if 2 * len(places) < entries else None
-        self._rows = rows if self._places is None else np.ascontiguousarray(rows[:, places])
+        rows = rows if self._places is None else rows[:, places]
+        self._rows = aligned_empty(*rows.shape)
+        self._rows[:] = rows
 
     def for_each(self, theta: Array) -> Array:
         """The sum for each θ, as a new array that starts on a cache line."""
@@ -67,6 +71,12 @@ class AffineSum:
         if not self.fixed:
             out[:, self._places] = theta.take(self._numbers, axis=1) @ self._rows
         return out
+
+    def few_terms(self, theta: Array) -> tuple[Array, Array] | None:
+        """The terms side by side in one row, and their factors for each θ; or None if they are not few."""
+        if self._places is None and 1 < len(self._rows) <= _FEW_TERMS:
+            return self._rows.reshape(1, -1), theta.take(self._numbers, axis=1)
+        return None
 
     def at(self, theta: Array) -> Array:
         """The sum for each θ, or only once if it is the same for all."""

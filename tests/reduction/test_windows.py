@@ -92,7 +92,8 @@ def test_batches_exports_and_resuming_agree(folder, tmp_path):
     (rom := library.open(folder).rom()).export(tmp_path / "rom.npz")
     points = [{"c": c} for c in np.linspace(0.1, 0.2, 6)]
     many = library.load_rom(tmp_path / "rom.npz").predict_many(points)
-    np.testing.assert_allclose(many.middle[2], rom.predict(points[2]).middle, atol=1e-11)
+    for number in (2, 5):  # One is stepped in a group of four, and one alone.
+        np.testing.assert_allclose(many.middle[number], rom.predict(points[number]).middle, atol=1e-11)
     np.testing.assert_allclose(many.middle, rom.function("middle")([[p["c"]] for p in points]), atol=1e-11)
     before = items(folder)
     with warnings.catch_warnings(action="ignore"):

@@ -7,6 +7,7 @@ import numpy as np
 
 from liftrom.arrays import Array
 from liftrom.kernels import cubature
+from liftrom.kernels.contractions import TOGETHER
 from liftrom.kernels.cubature_start import MOTION, POWER, begin
 from liftrom.kernels.lanes import LANES, padded
 from liftrom.kernels.pointwise import Pointwise
@@ -92,6 +93,7 @@ class ScalarStep:
             halved=modal.halved,
             coupled=modal.coupled,
             couplings=np.empty((0, 0)),
+            shares=np.empty((0, 0)),
             sums=np.array(sums, np.int64).reshape(-1, cubature.TAYLOR + 1),
             readings=np.array(readings, np.int64).reshape(-1, 4),
             drives=np.array(drives, np.int64).reshape(-1, cubature.DATA + 1),
@@ -155,17 +157,22 @@ class ScalarStep:
         """Each field of the states y, (..., size), as a view. They are in the rotated modes."""
         return {name: y[..., place] for name, place in self.modal.places.items()}
 
-    def start(self, theta: Array, fields: Mapping[str, Array], time: float, first: bool = True) -> Started:
+    def start(
+        self, theta: Array, fields: Mapping[str, Array], time: float, first: bool = True, brief: bool = False
+    ) -> Started:
         """The slots of the points with these θ, whose fields in the rotated modes are given at this time.
 
-        Only a run's `first` start finds its motion.
+        Only a run's `first` start finds its motion. For a `brief` run of all the points at once, a stiffness
+        of few terms is not summed for each point, which would cost as much as several steps.
         """
         modal, table, slots = self.modal, self._table, self._slots.for_each(theta)
         (linear, packed), found = modal.at(theta), np.zeros((len(theta), 2))
         for name, place in modal.places.items():
             slots[:, LANES + place.start : LANES + place.stop] = fields[name]
         start = time + (0 if table.staggered else table.dt / 2)
-        table = table._replace(operators=packed, couplings=modal.coupling.at(theta), start=start)
+        terms = modal.coupling.few_terms(theta) if brief and len(theta) >= TOGETHER else None
+        couplings, shares = terms or (modal.coupling.at(theta), table.shares)
+        table = table._replace(operators=packed, couplings=couplings, shares=shares, start=start)
         begin(table, linear, slots, float(time), first, found)
         return Started(table, slots, np.fmax(found[:, MOTION], self._swing), found[:, POWER])
 

@@ -232,7 +232,7 @@ class CubatureStepper:
                 timeline.step, b - a + 1, every, timeline.start + a * every * timeline.step, timeline.scheme
             )
             inside, lost = stage.entered(theta, fields, earlier)
-            started = stage.step.start(theta, inside, own.start, first=earlier is None)
+            started = stage.step.start(theta, inside, own.start, first=earlier is None, brief=True)
             root, lifted = self._root(stage, theta, started, lifted)
             run, first, gap = stage.step.run(started, root, own), root if first is None else first, gap + lost
             before = {SUPPLIED: supplied, AUXILIARY: (root - first) * (root + first) / 2, GAP: gap}
