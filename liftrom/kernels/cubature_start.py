@@ -7,7 +7,8 @@ import numpy as np
 
 from liftrom.arrays import Array
 from liftrom.kernels.cache import called, inlined, kernel
-from liftrom.kernels.cubature import (
+from liftrom.kernels.cubature_forces import loads_at, potential_at
+from liftrom.kernels.cubature_slots import (
     AHEAD,
     CONSTANT,
     FIRST_POTENTIAL,
@@ -26,8 +27,6 @@ from liftrom.kernels.cubature import (
     apply,
     couple,
     group_at,
-    loads_at,
-    potential_at,
     stride_of,
     vector_at,
 )

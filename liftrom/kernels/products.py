@@ -25,6 +25,12 @@ def copy(out: Pointer, x: Pointer, width: int) -> None:
 
 
 @inlined
+def add_scaled(out: Pointer, base: Pointer, scale: float, x: Pointer, size: int) -> None:
+    for j in range(0, size, LANES):
+        store(out, j, load(base, j) + splat(scale) * load(x, j))
+
+
+@inlined
 def dot(x: Pointer, y: Pointer, width: int) -> float:
     sums = splat(0.0)
     for j in range(0, width, LANES):

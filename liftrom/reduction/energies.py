@@ -7,7 +7,7 @@ import numpy as np
 
 from liftrom.arrays import Array, Indices, spans
 from liftrom.equations.system import TIME, System, Term
-from liftrom.kernels.cubature import AUXILIARY, LAST_SUPPLIED, SUPPLIED
+from liftrom.kernels.cubature_slots import AUXILIARY, LAST_SUPPLIED, SUPPLIED
 from liftrom.reduction.operators import Operators, Piece
 from liftrom.reduction.trajectories import Fields, Trajectories, times_rows
 from liftrom.reduction.windows import has_windows

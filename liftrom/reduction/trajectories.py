@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from liftrom.arrays import Array, Indices
-from liftrom.kernels.cubature import GAP
+from liftrom.kernels.cubature_slots import GAP
 from liftrom.kernels.lanes import aligned_empty
 from liftrom.kernels.small_sums import picked_times
 from liftrom.solvers.timeline import Timeline

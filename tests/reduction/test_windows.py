@@ -8,7 +8,7 @@ import pytest
 
 import liftrom as library
 from liftrom.flows import run_study
-from liftrom.kernels.cubature import GAP
+from liftrom.kernels.cubature_slots import GAP
 from liftrom.prediction.checking import true_motion_error
 from liftrom.prediction.requests import prepare
 from liftrom.store.catalog import read_catalog

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from liftrom.arrays import Array
-from liftrom.kernels import cubature
 from liftrom.kernels.contractions import TOGETHER
+from liftrom.kernels.cubature import time_loop
+from liftrom.kernels.cubature_slots import CONSTANT, DATA, NUMBERS, ROOT, SIGMA, STEADY, TAYLOR, Cubature
 from liftrom.kernels.cubature_start import MOTION, POWER, begin
 from liftrom.kernels.lanes import LANES, padded
 from liftrom.kernels.pointwise import Pointwise
@@ -25,7 +26,7 @@ _HEADROOM = 30
 class Started:
     """Some points at their start, in the kernel's slots. Only their s is still to be set."""
 
-    table: cubature.Cubature
+    table: Cubature
     slots: Array
     motion: Array
     """For each point, at least the energy of its motion."""
@@ -60,8 +61,8 @@ class ScalarStep:
         self._ahead = list(terms.system.velocities.values()) * staggered
         self._head = program.vector(LANES).offset
         # Until the start, the slot's g holds b.
-        filled = {cubature.CONSTANT: modal.gradient, cubature.STEADY: modal.supplied}
-        for number in range(cubature.NUMBERS + 1):
+        filled = {CONSTANT: modal.gradient, STEADY: modal.supplied}
+        for number in range(NUMBERS + 1):
             program.vector(modal.size, stacked(filled.get(number, {}), self._count, modal.size))
         operators = [
             {n: modal.as_gradient(load.target, own) for n, own in load.operator.items()}
@@ -83,7 +84,7 @@ class ScalarStep:
         sums, readings = self._sums()
         constants, slots = program.memory()
         self._slots = AffineSum(dict(enumerate(slots[:, self._head :])), slots.shape[1] - self._head)
-        self._table = cubature.Cubature(
+        self._table = Cubature(
             size=modal.size,
             reach=modal.size if any(reading[0] >= modal.half for reading in readings) else modal.half,
             loaded=loaded,
@@ -94,9 +95,9 @@ class ScalarStep:
             coupled=modal.coupled,
             couplings=np.empty((0, 0)),
             shares=np.empty((0, 0)),
-            sums=np.array(sums, np.int64).reshape(-1, cubature.TAYLOR + 1),
+            sums=np.array(sums, np.int64).reshape(-1, TAYLOR + 1),
             readings=np.array(readings, np.int64).reshape(-1, 4),
-            drives=np.array(drives, np.int64).reshape(-1, cubature.DATA + 1),
+            drives=np.array(drives, np.int64).reshape(-1, DATA + 1),
             constants=constants,
             exchanges=terms.system.exchanges_energy,
             staggered=staggered,
@@ -178,10 +179,10 @@ class ScalarStep:
 
     def run(self, started: Started, root: Array, timeline: Timeline) -> Trajectories:
         """Step from a start at which √(2(V + C)) is this root."""
-        modal, table, numbers = self.modal, started.table, self.vector(started.slots, cubature.NUMBERS)
-        numbers[:, cubature.ROOT], numbers[:, cubature.SIGMA] = root, -table.dt / 2 * started.power / root
+        modal, table, numbers = self.modal, started.table, self.vector(started.slots, NUMBERS)
+        numbers[:, ROOT], numbers[:, SIGMA] = root, -table.dt / 2 * started.power / root
         size = LANES + modal.size + table.staggered * modal.half
-        out, diverged_at, seconds = record(cubature.time_loop(table), table, started.slots, size, timeline)
+        out, diverged_at, seconds = record(time_loop(table), table, started.slots, size, timeline)
         fields = self.fields(out[..., LANES:])
         ahead = {name: fields[name] for name in self._ahead}
         for name in ahead:

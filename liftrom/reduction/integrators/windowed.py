@@ -12,94 +12,16 @@ from itertools import pairwise
 import numpy as np
 
 from liftrom.arrays import Array, Point
-from liftrom.kernels.cubature import AUXILIARY, GAP, LAST_SUPPLIED, STATE, SUPPLIED
+from liftrom.kernels.cubature_slots import AUXILIARY, GAP, LAST_SUPPLIED, STATE, SUPPLIED
 from liftrom.reduction.integrators.scalar import ScalarStep, Started
+from liftrom.reduction.integrators.stage import Stage
 from liftrom.reduction.operators import Operators
 from liftrom.reduction.passages import Passage, WindowedTrajectories
 from liftrom.reduction.reduced import ReducedModel
-from liftrom.reduction.separated import Affine, Blocks, Separation, Terms, add_to, stacked
+from liftrom.reduction.separated import Separation
 from liftrom.reduction.trajectories import Fields, Trajectories
-from liftrom.reduction.windows import Window, windows_of
+from liftrom.reduction.windows import windows_of
 from liftrom.solvers.timeline import Timeline
-
-
-class _Energy:
-    """Terms of degree up to 2, in a step's rotated modes. A gradient's blocks count as their energy."""
-
-    def __init__(self, blocks: Blocks, rotations: Mapping[str, Array], count: int) -> None:
-        """`count` is the length of θ."""
-        terms = dict[tuple[str, ...], Affine]()
-        for (target, fields, _), parts in blocks.items():
-            names = (*filter(None, [target]), *fields)
-            for number, values in parts.items():
-                for name in names:
-                    values = np.moveaxis(values, 0, -1) @ rotations[name]
-                add_to(terms.setdefault(names, {}), number, values / (len(names) if target else 1))
-        self._constant = stacked(terms.pop((), {}), count, 1)[:, 0]
-        self._linear = {
-            names[0]: stacked(own, count).T / 2 for names, own in terms.items() if len(names) == 1
-        }
-        self._quadratic = {
-            names: (np.array(list(own)), np.hstack(list(own.values())))
-            for names, own in terms.items()
-            if len(names) == 2
-        }
-
-    def __call__(self, theta: Array, early: Fields, late: Fields) -> Array:
-        """The energy of states (points, times, rank). A staggered step pairs those of two whole steps."""
-        shape = next(iter(early.values())).shape[:2]
-        shares = np.empty((*shape, len(self._constant)))
-        shares[:] = self._constant
-        for name, matrix in self._linear.items():
-            shares += (early[name] + late[name]) @ matrix
-        for (left, right), (numbers, matrices) in self._quadratic.items():
-            for a, b in (orders := ((early, late), (late, early))[: 1 + (left != right)]):
-                products = (a[left].reshape(-1, len(matrices)) @ matrices).reshape(*shape, len(numbers), -1)
-                shares[..., numbers] += np.vecdot(products, b[right][:, :, None]) / len(orders)
-        return np.asarray(np.vecdot(shares, theta[:, None]))
-
-
-class _Stage:
-    """One window's step, or the global model's, with what it takes to enter and to leave it."""
-
-    def __init__(
-        self, separation: Separation, terms: Terms, window: Window | None, timeline: Timeline
-    ) -> None:
-        self.step, system = ScalarStep(separation, terms, timeline.step, timeline.staggered), terms.system
-        self._terms, self._count, rotations = terms, separation.count, self.step.modal.rotations
-        self.modes = {n: window.modes_of(system, n) @ own if window else own for n, own in rotations.items()}
-        """For each field, the matrix from the step's coordinates to the global ones."""
-        self.centres = window.centres if window else dict.fromkeys(system.fields, np.zeros(terms.rank))
-        self.energy = _Energy(terms.energy | terms.expansion, rotations, self._count)
-        self.stiffness = {name: np.zeros(self._count) for name in system.fields}
-        """For each field, what θ multiplies to give the energy of one unit in a typical mode."""
-        for block, parts in terms.energy.items():
-            for number, matrix in parts.items() if block.fields[1:] == block.fields[:1] != () else ():
-                self.stiffness[block.fields[0]][number] += np.trace(matrix) / len(matrix)
-        self._switches = dict[_Stage | None, dict[str, tuple[Array, Array]]]()
-
-    @cached_property
-    def expansion(self) -> _Energy:
-        return _Energy(self._terms.expansion, self.step.modal.rotations, self._count)
-
-    def _switch(self, name: str, earlier: "_Stage | None") -> tuple[Array, Array]:
-        """The affine map from a field's earlier coordinates y to these, and then to |y + shift|² - |y|²."""
-        modes = earlier.modes[name] if earlier else np.eye(len(self.modes[name]))
-        shift = (earlier.centres[name] if earlier else 0) - self.centres[name]
-        wanted = np.column_stack([self.modes[name], 2 * shift])
-        return modes.T @ wanted, np.append(shift @ self.modes[name], shift @ shift)
-
-    def entered(self, theta: Array, fields: Fields, earlier: "_Stage | None") -> tuple[Fields, Array]:
-        """The earlier stage's fields, or the global ones, projected on this stage; and the energy lost."""
-        if earlier not in self._switches:
-            self._switches[earlier] = {name: self._switch(name, earlier) for name in fields}
-        inside, lost = Fields(), np.zeros(len(theta))
-        for name, (matrix, offset) in self._switches[earlier].items():
-            both = fields[name] @ matrix + offset
-            inside[name] = own = both[:, :-1]
-            squares = np.vecdot(fields[name], fields[name]) + both[:, -1] - np.vecdot(own, own)
-            lost += np.maximum(squares, 0) * abs(theta @ (earlier or self).stiffness[name])
-        return inside, lost
 
 
 class _Prepared:
@@ -109,7 +31,7 @@ class _Prepared:
         self, model: ReducedModel, names: Sequence[str], timeline: Timeline, exact: Sequence[Point] = ()
     ) -> None:
         self.separation, self._timeline = Separation(model, names, exact), timeline
-        self.windows, self._stages = windows_of(model.system, model.samples), dict[int, _Stage]()
+        self.windows, self._stages = windows_of(model.system, model.samples), dict[int, Stage]()
         members = self.windows.members if self.windows else ()
         # All terms come first, since each may add entries to θ.
         self._terms = [(window.terms(self.separation, model.chosen_sites), window) for window in members]
@@ -120,13 +42,13 @@ class _Prepared:
             self.separation, self.separation.terms, self._timeline.step, self._timeline.staggered
         )
 
-    def stage(self, number: int) -> _Stage:
+    def stage(self, number: int) -> Stage:
         """A window by its number or, after the last, the global model."""
         if number not in self._stages:
             terms, window = (
                 self._terms[number] if number < len(self._terms) else (self.separation.terms, None)
             )
-            self._stages[number] = _Stage(self.separation, terms, window, self._timeline)
+            self._stages[number] = Stage(self.separation, terms, window, self._timeline)
         return self._stages[number]
 
 
@@ -196,7 +118,7 @@ class CubatureStepper:
         }
 
     def _root(
-        self, stage: _Stage, theta: Array, started: Started, lifted: Array | None
+        self, stage: Stage, theta: Array, started: Started, lifted: Array | None
     ) -> tuple[Array, Array]:
         """√(2(V + C)) at a stage's start, for which the lifted energy is what it was; and that energy."""
         assert self._prepared.windows
@@ -209,7 +131,7 @@ class CubatureStepper:
         s = np.sqrt(2 * (lifted - quadratic))
         return (s + np.sqrt(s * s + 4 * back)) / 2, lifted
 
-    def _ledger(self, stage: _Stage, theta: Array, run: Trajectories, earlier: dict[int, Array]) -> Array:
+    def _ledger(self, stage: Stage, theta: Array, run: Trajectories, earlier: dict[int, Array]) -> Array:
         """A stage's ledger, with what the `earlier` stages add to its entries."""
         ledger = run.energy_ledger.copy()
         for entry, values in earlier.items():
