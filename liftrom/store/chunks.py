@@ -1,4 +1,7 @@
-"""The arrays of an item: checksummed on the way in, and never read as zeros where a chunk is missing."""
+"""The arrays of an item: checksummed on the way in, and never read as zeros where a chunk is missing.
+
+zarr is imported only where it writes, since reading and small studies would wait for it in vain.
+"""
 
 import itertools
 import json
@@ -7,16 +10,13 @@ import operator
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from functools import cache, cached_property
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import google_crc32c
 import numpy as np
-import zarr
 from numcodecs import blosc
-from zarr.codecs import BloscCodec, Crc32cCodec
-from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from liftrom.store.items import DamagedItem, Item
 from liftrom.store.location import METADATA, Location, is_plain_name, read_file, remove, write_new
@@ -24,7 +24,6 @@ from liftrom.store.location import METADATA, Location, is_plain_name, read_file,
 CHUNK_ENTRIES = 2**19
 """A chunk holds about 4 MB, since parallel file systems dislike small files."""
 _COMPRESSION: Any = {"cname": "lz4", "clevel": 1}
-_CODECS = (BloscCodec(**_COMPRESSION, shuffle="shuffle"), Crc32cCodec())
 _BLOSC = blosc.Blosc(**_COMPRESSION, shuffle=blosc.SHUFFLE)
 _CONFIG: Any = {"write_empty_chunks": True}
 
@@ -35,6 +34,8 @@ _SOUND = 0x48674BC7
 
 
 def _writer(folder: Location) -> Any:
+    from zarr.storage import FsspecStore, LocalStore
+
     if isinstance(folder, Path):
         return LocalStore(folder)
     from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
@@ -105,8 +106,11 @@ class StoredArray:
         return dtype.kind in "biufc" and math.prod(chunks) * dtype.itemsize < 2**31  # The limit is Blosc's.
 
     @cached_property
-    def _array(self) -> zarr.Array:
+    def _array(self) -> Any:
         """The array for zarr to write, with liftrom's own codecs whatever the stored metadata name."""
+        import zarr
+        from zarr.storage import StorePath
+
         metadata, place = _metadata(self._layout), StorePath(_writer(self._folder))
         try:
             return zarr.Array(zarr.AsyncArray(metadata, place, config=_CONFIG))
@@ -151,8 +155,10 @@ class StoredArray:
         return out.squeeze(single)
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        layout = self._layout
-        if key is ... and np.shape(value) == layout.shape == layout.chunks:
+        layout, keys = self._layout, key if isinstance(key, tuple) else (key,)
+        in_order = all(part is ... or (isinstance(part, slice) and part.step is None) for part in keys)
+        whole = in_order and np.broadcast_to(0, layout.shape)[key].shape == layout.shape
+        if whole and np.shape(value) == layout.shape == layout.chunks:
             content = _BLOSC.encode(np.ascontiguousarray(value, layout.dtype))
             checksum = google_crc32c.value(content).to_bytes(4, "little")
             write_new(self._folder / _chunk_name([0] * len(layout.shape)), content + checksum)
@@ -166,18 +172,28 @@ class StoredArray:
             self._chunk(index)
 
 
-@cache
-def _template(dtype: Any) -> dict[str, Any]:
-    """zarr's own metadata for this type. Asking it for each small array takes longer than computing that."""
-    files = dict[str, Any]()
-    zarr.create_array(files, shape=(1,), dtype=dtype, compressors=_CODECS)
-    return dict(json.loads(files[METADATA].to_bytes()))
-
-
 def _metadata(layout: _Layout) -> Any:
-    grid = {"name": "regular", "configuration": {"chunk_shape": list(layout.chunks)}}
-    own = {"shape": list(layout.shape), "chunk_grid": grid, "dimension_names": layout.dimensions}
-    return _template(layout.dtype) | own
+    """An array's metadata, as zarr would write them. Asking it would take longer than a small array does."""
+    dtype = layout.dtype
+    order = {"configuration": {"endian": "little"}} if dtype.itemsize > 1 else {}
+    packing = {"typesize": dtype.itemsize, **_COMPRESSION, "shuffle": "shuffle", "blocksize": 0}
+    return {
+        "shape": list(layout.shape),
+        "data_type": dtype.name,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(layout.chunks)}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": [0.0, 0.0] if dtype.kind == "c" else dtype.type(0).item(),
+        "codecs": [
+            {"name": "bytes", **order},
+            {"name": "blosc", "configuration": packing},
+            {"name": "crc32c"},
+        ],
+        "attributes": {},
+        "zarr_format": 3,
+        "node_type": "array",
+        "storage_transformers": [],
+        "dimension_names": layout.dimensions,
+    }
 
 
 def create_array(
@@ -202,6 +218,8 @@ def write_array(item: Item, name: str, dimensions: Sequence[str], values: Any) -
 
 def consolidate(item: Item) -> None:
     """Gather the metadata of a group that will get no more arrays, or xarray would warn of it."""
+    import zarr
+
     with warnings.catch_warnings(action="ignore"):  # That it is not yet in zarr's specification.
         zarr.consolidate_metadata(_writer(item.folder))
 

@@ -44,7 +44,16 @@ def test_reads_what_zarr_reads(values, tmp_path):
         np.testing.assert_array_equal(found, values, strict=True)
 
 
-@pytest.mark.parametrize("values", [VALUES, VALUES.T, VALUES[0] * 1j, np.arange(5, dtype="int32")])
+@pytest.mark.parametrize("key", [np.s_[0:7, :], np.s_[:, 0:99], np.s_[2:4], np.s_[..., 1], np.s_[:, ::2]])
+def test_slices_of_one_chunk_are_written_as_numpy_assigns_them(key, tmp_path):
+    write_array(item := Item(tmp_path, "item"), "a", "ijk", expected := np.ones(VALUES.shape))
+    StoredArray(item, "a")[key] = expected[key] = VALUES[key]
+    np.testing.assert_array_equal(zarr.open_array(item.folder / "a")[...], expected)
+
+
+@pytest.mark.parametrize(
+    "values", [VALUES, VALUES.T, VALUES[0] * 1j, *(np.arange(5).astype(kind) for kind in "?Bilf")]
+)
 def test_a_small_array_is_written_as_zarr_writes_it(values, tmp_path):
     item, dimensions = Item(tmp_path, "item"), list("ijk"[: values.ndim])
     create_array(item, "a", {"i": 9}, [2])[...] = np.arange(9)  # None of this may stay.
