@@ -32,7 +32,7 @@ from liftrom.store.restore import read_rom_outputs
 from liftrom.tasks.budget import Budget
 from liftrom.tasks.ledger import Ledger
 
-_ENOUGH_SECONDS, _BATCH_SECONDS, _LONG_SECONDS = 0.02, 0.04, 2.0
+_ENOUGH_SECONDS, _LONG_SECONDS = 0.02, 2.0
 _FEW, _MOST_POINTS = 4, 128
 """The points of a first batch that is timed, and the most of a second."""
 _SURVEY_WORK, _FEWEST_ON_AN_AXIS, _SURVEYED_ON_AN_AXIS = 4e9, 6, 24
@@ -124,7 +124,7 @@ def _call_seconds(trained: Trained) -> dict[str, float]:
         one = _seconds(single)
         few = _seconds(lambda: rom.predict_many(points(_FEW))) / _FEW if one < 1 else one
         # What a call costs once may be most of that, so a batch is as large as is affordable.
-        count = int(min(_MOST_POINTS, _LONG_SECONDS / few, max(24 * (one / few - 1), _BATCH_SECONDS / few)))
+        count = int(min(_MOST_POINTS, _LONG_SECONDS / few, max(24 * (one / few - 1), _ENOUGH_SECONDS / few)))
         batch = _seconds(lambda: rom.predict_many(points(count))) / count if count > 2 * _FEW else few
     return {"single": one, "batch": batch}
 

@@ -76,6 +76,8 @@ def main() -> None:
     # Searching the libraries' many lasting objects for garbage would cost seconds, at import and at exit.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
+    # OpenBLAS's idle threads would spin for a tenth of a second after it loads, and hold up the imports.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "20")
     logging.raiseExceptions = False  # Prefect would complain of each log that a lost server missed.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
