@@ -6,10 +6,10 @@ the global one within a given accuracy, at points that chose nothing too.
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 
@@ -35,7 +35,10 @@ _REBUILT_STATES = 50
 _LEAST_WORK, _WORTHWHILE = 1e7, 0.6
 """Windows are chosen only for a run of more work than this, and if they leave at most this share of it."""
 _MOST_SNAPSHOTS, _FINEST = 256, 1e-7
-_FACTORS = (1, 1.5, 2, 3, 4, 6)
+_FACTORS, _FINER = (1, 1.5, 2, 3, 4, 6), 0.6
+"""The sites for each mode that are tried; and the share of the first cut of the modes that is tried too."""
+_FAR_OFF = 3
+"""Windows that miss their accuracy by this factor have too few sites for any cut."""
 
 
 def step_work(rank: int, sites: int, readings: int, dense: int) -> float:
@@ -292,19 +295,31 @@ class WindowChoice:
         count = min(ranks, key=lambda count: self._work(ranks[count], sites[count]))
         return count if self.pays(ranks[count], sites[count]) else None
 
+    def _by_work(self, count: int, cuts: Sequence[float]) -> list[tuple[float, float]]:
+        """Pairs of a cut and a factor to try, the cheapest first. A few more modes may spare many sites."""
+
+        def work(pair: tuple[float, float]) -> float:
+            ranks = [spread.rank(pair[0]) for spread in self._spreads(count)]
+            return self._work(ranks, [math.ceil(pair[1] * r * len(self._system.pairs)) for r in ranks])
+
+        return sorted(product(cuts, _FACTORS), key=work) if self._system.forces else []
+
     def windows(self, count: int, accuracy: float) -> Windows:
-        """So many windows, with ranks and then sites that are just large enough for the accuracy."""
+        """So many windows, with the ranks and sites that reach the accuracy for the least work.
+
+        A window keeps the modes that leave no more than a `cut` of any run.
+        """
         cut = (accuracy := max(accuracy, _FINEST)) / 2
         for _ in range(6):
-            if (error := self._error(found := self._windows(count, cut, None))) <= 0.8 * accuracy:
+            if (error := self._error(found := self._windows(count, cut, None))) <= accuracy:
                 break
             cut *= float(np.clip(0.7 * accuracy / error, 0.25, 0.7))
         else:
             return found
-        return (
-            _first_that(lambda f: self._windows(count, cut, f), lambda w: self._error(w) <= accuracy) or found
-        )
-
-
-def _first_that(make: Callable[[float], Windows], serves: Callable[[Windows], bool]) -> Windows | None:
-    return next(filter(serves, map(make, _FACTORS)), None)
+        too_few = 0.0
+        for finer, factor in self._by_work(count, [cut, _FINER * cut]):
+            if factor > too_few:
+                if (error := self._error(tried := self._windows(count, finer, factor))) <= accuracy:
+                    return tried
+                too_few = factor if error > _FAR_OFF * accuracy else too_few
+        return found
