@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 from liftrom.arrays import Array, describe_point
-from liftrom.solvers.full_order import solve_in_chunks
+from liftrom.solvers.full_order import Chunks, solve_in_chunks
 from liftrom.solvers.timeline import Timeline
 from liftrom.spaces.space import node_chunk
 from liftrom.store.catalog import Catalog, RunEntry
@@ -78,9 +78,7 @@ def _stream(
         for name in names:
             create_array(item, name, {"time": len(times), "node": space.size}, (chunk, node_chunk(space)))
     progress.resumed_at = progress.done
-    began = time.thread_time()
-    source = chunks(progress.time_chunk, progress.done, last)
-    set_up, began = time.thread_time() - began, time.thread_time()
+    source, began = chunks(progress.time_chunk, progress.done, last), time.thread_time()
     for snapshots in source:
         progress.seconds += time.thread_time() - began
         if progress.done == 0:
@@ -91,18 +89,22 @@ def _stream(
         item.update(progress=asdict(progress))
         began = time.thread_time()
     facts = {key: getattr(progress, key) for key in ("seconds", "time_chunk", "resumed_at")}
-    return facts | {"set_up_seconds": set_up}
+    return facts | {"set_up_seconds": source.set_up_seconds if isinstance(source, Chunks) else 0.0}
 
 
-def solved_chunks(
-    catalog: Catalog, run: RunEntry, size: int, done: int = 0, last: Any = None
-) -> Iterator[Array]:
+def solved_chunks(catalog: Catalog, run: RunEntry, size: int, done: int = 0, last: Any = None) -> Chunks:
     """The full model's chunks of snapshots, from the start or from the `last` of those that are `done`."""
-    space = read_space(catalog)
-    state = read_start(catalog).state(space, run.point) if last is None else last
-    return solve_in_chunks(
+    space, start, began = (
+        read_space(catalog),
+        read_start(catalog) if last is None else None,
+        time.thread_time(),
+    )
+    state, starting = start.state(space, run.point) if start else last, time.thread_time() - began
+    chunks = solve_in_chunks(
         read_equation(catalog), space, run.point, Timeline(**run.timeline), state, size, done
     )
+    chunks.set_up_seconds += starting
+    return chunks
 
 
 def solve_run(catalog: Catalog, run: RunEntry, chunk: int, item: Item, label: str) -> None:

@@ -1,6 +1,8 @@
 """The full-order model: an equation on a space, stepped by one of the SCHEMES."""
 
+import time
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -42,6 +44,24 @@ def working_memory(equation: Equation, space: Space, point: Point, timeline: Tim
     return 8.0 * space.size * _scheme(timeline).doubles(_run(equation, space, point, timeline))
 
 
+@dataclass
+class Chunks(Iterator[Array]):
+    """A run's snapshots, chunk by chunk."""
+
+    source: Iterator[Array]
+    set_up_seconds: float
+    """What the run took before its first step, but for the room for snapshots, which it need not keep."""
+
+    def __next__(self) -> Array:
+        return next(self.source)
+
+
+def _room(*shape: int) -> Array:
+    buffer = np.empty(shape)
+    buffer.ravel()[::_PAGE] = 0  # Or the first touch of each page would count as stepping, and flatter a ROM.
+    return buffer
+
+
 def solve_in_chunks(
     equation: Equation,
     space: Space,
@@ -50,21 +70,20 @@ def solve_in_chunks(
     state: Array,
     chunk: int,
     done: int = 0,
-) -> Iterator[Array]:
+) -> Chunks:
     """The snapshots from number `done` on, as (fields, times, nodes), `chunk` times at once.
 
     `state` is (fields, nodes): the start, or the last snapshot done. Each chunk overwrites the one before.
     """
+    buffer, began = _room(len(state), min(chunk, timeline.count), space.size), time.thread_time()
     state, run = np.asarray(state, dtype=float), _run(equation, space, point, timeline, done)
-    buffer = np.empty((len(state), min(chunk, timeline.count), space.size))
-    buffer.ravel()[::_PAGE] = 0  # Or the first touch of each page would count as stepping, and flatter a ROM.
     buffer[:, 0] = state
     floor = negligible(state)
     buffer[:, 0][(-floor < state) & (state < floor)] = 0
     stepper = _scheme(timeline).stepper(run, buffer[:, 0])
     # Compile now, so that timing the chunks times only the steps.
     stepper.advance(run.first_step, 1, buffer, 0)
-    return _chunks(stepper, run, timeline, buffer, chunk, done)
+    return Chunks(_chunks(stepper, run, timeline, buffer, chunk, done), time.thread_time() - began)
 
 
 def _chunks(

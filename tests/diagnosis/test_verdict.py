@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -12,8 +13,10 @@ import pytest
 
 import liftrom as library
 from liftrom.flows.formatting import markdown_results
+from liftrom.solvers import full_order
 from liftrom.store.catalog import read_catalog
 from support.command import liftrom, run_here
+from support.equations import stored
 from support.verdicts import said
 
 PULSE = {
@@ -230,3 +233,21 @@ from liftrom.diagnosis import verdict
 from liftrom.store import catalog
 verdict.verdict(catalog.read_catalog(sys.argv[1]))"""
     subprocess.run([sys.executable, "-c", script, small_store], check=True)
+
+
+def test_the_room_for_a_runs_snapshots_is_no_part_of_what_a_prediction_saves(monkeypatch):
+    waited, room, clock = [], full_order._room, time.thread_time
+    monkeypatch.setattr(time, "thread_time", lambda: clock() + sum(waited))
+    monkeypatch.setattr(full_order, "_room", lambda *shape: waited.append(1e6) or room(*shape))
+    study = {
+        "model": {"potential": "mu*q^4", "q0": "sech(x)"},
+        "grid": {"domain": [-8, 8], "points": 40, "boundary": "periodic", "grid_error": False},
+        "time": {"step": 0.05, "end": 1, "step_error": False},
+        "parameters": {"train": {"mu": [1, 1.5, 2]}},
+        "reduce": {"ranks": [6], "methods": ["cubature"]},
+    }
+    with stored(study) as store:
+        catalog = read_catalog(store.path)
+        assert (
+            len(waited) >= 3 and catalog.item(catalog.roms[0].appraisal).facts["full_seconds"]["batch"] < 1e5
+        )
