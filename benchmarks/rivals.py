@@ -63,7 +63,7 @@ def _is_stable(study: Study) -> bool:
 
 
 def _as_accurate(study: Study, error: Error, most: float) -> Iterator[tuple[Study, float]]:
-    """For each order, the full model with the fewest nodes × steps whose error is no more than `most`."""
+    """Yields each order's full model with the fewest nodes × steps and an error of at most `most`."""
     nodes, usual = study["grid"]["points"], study["time"]["save_every"]
 
     def tried(order: int, side: int, steps: int) -> float:

@@ -94,12 +94,11 @@ def _stream(
 
 def solved_chunks(catalog: Catalog, run: RunEntry, size: int, done: int = 0, last: Any = None) -> Chunks:
     """The full model's chunks of snapshots, from the start or from the `last` of those that are `done`."""
-    space, start, began = (
-        read_space(catalog),
-        read_start(catalog) if last is None else None,
-        time.thread_time(),
-    )
-    state, starting = start.state(space, run.point) if start else last, time.thread_time() - began
+    space = read_space(catalog)
+    start = read_start(catalog) if last is None else None
+    began = time.thread_time()
+    state = start.state(space, run.point) if start else last
+    starting = time.thread_time() - began
     chunks = solve_in_chunks(
         read_equation(catalog), space, run.point, Timeline(**run.timeline), state, size, done
     )

@@ -105,7 +105,7 @@ def _of_divergence(catalog: Catalog, models: list[Standing], model: Standing | N
 
 
 def _training_sizes(catalog: Catalog) -> dict[str, Any]:
-    """For each field, the squared norms of its training snapshots and of their motion."""
+    """The squared norms of each field's training snapshots, and of their motion."""
     from liftrom.store.chunks import StoredArray
 
     sizes: dict[str, Any] = {}

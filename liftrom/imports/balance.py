@@ -19,7 +19,7 @@ SIDES = {
     order: np.array([[side, 1 - 2 * side, side] for side in sides])
     for order, sides in {1: (1 / 6, 1 / 4, 0.0), 2: (1 / 12, 1 / 4, 0.0)}.items()
 }
-"""By the order of a time difference, the weights on three successive snapshots' rates that it equals.
+"""The weights by which a time difference of each order equals a sum of three successive snapshots' rates.
 
 There is one set each for exact, midpoint and leapfrog data.
 """

@@ -45,16 +45,16 @@ class Cubature(NamedTuple):
     coupled: bool
     """Whether a dense stiffness is kept out of G. Only a staggered step can take it as a force."""
     couplings: Array
-    """That stiffness, as (1 or points, entries); or else a few terms that all points share, side by side."""
+    """The stiffness outside G: (1 or points, entries), or a few terms that all points share, in a row."""
     shares: Array
-    """For each point, the factors of those terms. It is empty where the stiffness is given whole."""
+    """The factors of the shared terms in `couplings`: (points, terms), or empty if it has none."""
     sums: Indices
     """DATA is where the weights lie among the constants. The outputs are ∇V, V and, if timed, ∂V/∂t.
 
     TAYLOR is -1, or where the slot has, for each reading, the expansion's slope and its row of curvatures.
     """
     readings: Indices
-    """For each reading: its field in y, and among the constants its offsets, its columns and its rows."""
+    """A table of the readings. Each row locates its field in y, and its offsets, columns and rows."""
     drives: Indices
     """DATA is where the operator lies in the slot."""
     constants: Array

@@ -31,7 +31,7 @@ from liftrom.kernels.cubature_slots import (
     vector_at,
 )
 from liftrom.kernels.lanes import Pointer, at, first, keep_loops_rolled
-from liftrom.kernels.products import add_combination, add_in_pairs, copy
+from liftrom.kernels.products import add_combination, add_in_pairs, add_scaled, copy
 
 MOTION, POWER = range(2)
 """What `begin` finds for each point: at least the energy of its motion, and ∇V·p."""
@@ -65,8 +65,8 @@ def _add_product(
 def _respond(c: Cubature, group: Group, x: int, out: int) -> None:
     apply(c, group, out, ZERO, RESPONSE, x, 0, c.size)
     response, half = vector_at(c, group.slots, out), c.size // 2
-    for j in range(half if c.halved else 0):
-        response[j] = c.dt / 2 * response[half + j]
+    if c.halved:
+        add_scaled(response, vector_at(c, group.slots, ZERO), c.dt / 2, at(response, half), half)
 
 
 @inlined

@@ -59,7 +59,7 @@ def _about_mean(values: Array, centred: bool) -> Array:
 
 
 def motion_energy(operators: Operators, run: Trajectories, times: Indices) -> Array:
-    """For each point, the most that its velocities, and the gradients about its mean, hold at these times.
+    """Each point's largest energy, at these times, in its velocities and in the gradients about its mean.
 
     Unlike the energy itself, it does not change with a constant in the potential, or a standing kink.
     """

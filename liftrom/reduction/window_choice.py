@@ -185,6 +185,9 @@ class WindowChoice:
             found.append(expansion.Expansion(number, coefficient, projected, shape))
         return found
 
+    def _site_count(self, factor: float, rank: int) -> int:
+        return math.ceil(factor * rank * len(self._system.pairs))
+
     def _with_sites(self, spread: _Spread, accuracy: float, factor: float | None) -> Window:
         """A window with so many sites for each mode, or with all those of the global model."""
         window, system, model = spread.window(accuracy), self._system, self._model
@@ -215,7 +218,7 @@ class WindowChoice:
             t for n in expanded for t in self._expansions(window, n, system.forces[n], pool[n], reference)
         ]
         choices = [Choice(np.arange(len(sites.weights)), sites.weights) for sites in pool]
-        count = math.ceil((factor or math.inf) * window.rank * len(system.pairs)) if factor else math.inf
+        count = self._site_count(factor, window.rank) if factor else math.inf
         if count < sum(len(sites.weights) for sites in pool):
             weights = {
                 n: over_frequency(own.T @ self._stiffness[n] @ own, states[n]) for n, own in modes.items()
@@ -300,7 +303,7 @@ class WindowChoice:
 
         def work(pair: tuple[float, float]) -> float:
             ranks = [spread.rank(pair[0]) for spread in self._spreads(count)]
-            return self._work(ranks, [math.ceil(pair[1] * r * len(self._system.pairs)) for r in ranks])
+            return self._work(ranks, [self._site_count(pair[1], rank) for rank in ranks])
 
         return sorted(product(cuts, _FACTORS), key=work) if self._system.forces else []
 

@@ -58,11 +58,11 @@ class Stage:
         self.step, system = ScalarStep(separation, terms, timeline.step, timeline.staggered), terms.system
         self._terms, self._count, rotations = terms, separation.count, self.step.modal.rotations
         self.modes = {n: window.modes_of(system, n) @ own if window else own for n, own in rotations.items()}
-        """For each field, the matrix from the step's coordinates to the global ones."""
+        """The matrices that take each field from the step's coordinates to the global ones."""
         self.centres = window.centres if window else dict.fromkeys(system.fields, np.zeros(terms.rank))
         self.energy = _Energy(terms.energy | terms.expansion, rotations, self._count)
         self.stiffness = {name: np.zeros(self._count) for name in system.fields}
-        """For each field, what θ multiplies to give the energy of one unit in a typical mode."""
+        """The vectors whose product with θ is the energy of one unit in a typical mode of each field."""
         for block, parts in terms.energy.items():
             for number, matrix in parts.items() if block.fields[1:] == block.fields[:1] != () else ():
                 self.stiffness[block.fields[0]][number] += np.trace(matrix) / len(matrix)

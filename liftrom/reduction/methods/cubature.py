@@ -136,7 +136,7 @@ def _pooled(forces: SiteForces, count: int, offers: Iterable[Offer]) -> Offer:
 
 
 def _with_drawn(kept: Indices, among: ReducedSites, count: int) -> ReducedSites:
-    """Those of the sites that have the kept numbers, and so many more, drawn by the modes' size at each."""
+    """The sites whose numbers are `kept`, and `count` others that are drawn by the modes' size at each."""
     sizes = among.weights * sum((rows**2).sum(axis=1) for rows in among.rows.values())
     keys, known = sizes / np.random.default_rng(0).exponential(size=len(sizes)), np.isin(among.numbers, kept)
     return among[np.sort(np.argsort(np.where(known, -np.inf, -keys))[: known.sum() + count])]
