@@ -59,7 +59,7 @@ def read_points(path: Path, names: Sequence[str]) -> list[dict[str, float]]:
         lines = without_remarks(
             lines, lambda cells: bool(names) and set(map(meant, cells)) >= set(names), meant
         )
-        table = parse_lines(lines, one_column=len(names) == 1)
+        table = parse_lines(lines, one_column=len(names) == 1, is_title=meant)
         columns = _columns(table, names)
         if len(bad := np.argwhere(~np.isfinite(table.values) | (table.values.imag != 0))):
             row, column = bad[0]

@@ -193,7 +193,10 @@ def _check_column(lines: Lines, rows: list[int], header: int | None) -> None:
         )
 
 
-def parse_lines(lines: Lines, one_column: bool = False) -> Table:
+def parse_lines(
+    lines: Lines, one_column: bool = False, is_title: Callable[[str], Any] = lambda _: False
+) -> Table:
+    """The table in these lines. A line of known titles is a header, though c2 could mean about 2."""
     stated = re.fullmatch(r'"?sep=([^"])"?[,;\s]*', lines[0][1], re.IGNORECASE) if lines else None
     delimiter, lines = (stated[1], lines[1:]) if stated else (_delimiter(lines, one_column), lines)
     comments, words, rows = _split(lines, delimiter)
@@ -216,7 +219,8 @@ def parse_lines(lines: Lines, one_column: bool = False) -> Table:
     if titles and _is_row_index(titles, values):
         return Table([titles[1:]], list(rows), values[:, 1:])
     for number, cells in words.items():
-        _check_heading(number, cells, width, number == max(words))
+        if not all(map(is_title, cells)):
+            _check_heading(number, cells, width, number == max(words))
     if (
         width > 2
         and _cells(dict(lines)[first], delimiter) == _counting(width)

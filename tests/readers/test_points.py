@@ -22,6 +22,13 @@ def test_one_parameter_may_have_decimal_commas(tmp_path):
     assert points(tmp_path, "mu\n0,5\n1\n", ["mu"]) == [{"mu": 0.5}, {"mu": 1}]
 
 
+@pytest.mark.parametrize("name", ["c0", "c2", "v0"])
+def test_a_lone_parameter_may_look_like_a_rough_number(tmp_path, name):
+    assert points(tmp_path, f"{name}\n0.5\n1\n", [name]) == [{name: 0.5}, {name: 1}]
+    with pytest.raises(InputError, match="c3"):
+        points(tmp_path, f"{name}\nc3\n0.5\n1\n", [name])
+
+
 def test_letter_case_counts_where_names_differ_only_in_it(tmp_path):
     assert points(tmp_path, "A,a\n1,2\n", ["a", "A"]) == [{"A": 1, "a": 2}]
     with pytest.raises(InputError, match="unknown column 'MU'"):
